@@ -1,0 +1,1 @@
+"""From users' models, fits and files to a target."""

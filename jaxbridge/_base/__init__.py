@@ -1,0 +1,1 @@
+"""Errors, limits and small services that every layer may use."""

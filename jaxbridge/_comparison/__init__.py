@@ -1,0 +1,1 @@
+"""Bayes factors, model probabilities and the Savage-Dickey ratio."""

@@ -1,0 +1,1 @@
+"""Pure, traceable estimators. Each ends as two vectors of log ratios."""

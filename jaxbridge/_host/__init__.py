@@ -1,0 +1,1 @@
+"""The public calls: they check input, add effort, warn and show progress."""

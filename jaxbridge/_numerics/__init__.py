@@ -1,0 +1,1 @@
+"""Pure, traceable numerical routines that know nothing of models."""

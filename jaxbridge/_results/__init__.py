@@ -1,0 +1,1 @@
+"""The result of an estimate: its status, its words and its file."""

@@ -1,0 +1,195 @@
+"""The result of every estimator."""
+
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbridge._base.errors import InputError, warn
+from jaxbridge._base.trees import is_traced, pytree, static
+from jaxbridge._base.version import __version__
+from jaxbridge._results import words
+from jaxbridge._results.status import FAULTS, Flag, flags_of
+
+RATIO_SAMPLE = 256
+EFFORT_POINTS = 12
+
+
+@dataclasses.dataclass(frozen=True)
+class Record:
+    """What is known of an estimate before it is computed. All members of a batch share it."""
+
+    settings: tuple[tuple[str, Any], ...] = ()  # JSON scalars
+    notes: tuple[str, ...] = ()
+    improper: tuple[str, ...] = ()
+    sites: tuple[tuple[str, tuple[int, ...]], ...] = ()  # names and shapes of the flat vector's parts
+    version: str = __version__
+
+
+def _default(value: Any, shape: tuple[int, ...] = ()) -> Any:
+    dtype = np.int32 if isinstance(value, int) else np.float32
+    return dataclasses.field(default_factory=lambda: np.full(shape, value, dtype))
+
+
+@pytree
+class Diagnostics:
+    """Details of an estimate. NaN or -1 marks what a method does not measure.
+
+    Attributes:
+        n_draws: Posterior draws that entered the estimate.
+        n_proposals: Proposal draws that entered it.
+        ess: Effective number of those posterior draws.
+        rhat: The largest split R-hat of what the estimate rests on.
+        worst_ess: The smallest effective sample size of any parameter, as information.
+        pareto_k: Tail index of the importance weights.
+        n_nan: Points at which the density was NaN or +inf.
+        n_divergent: Divergent transitions that the sampler reported.
+        particles: Particles for each group in the grouped bridge.
+        posterior_share: The share of the variance that comes from the posterior draws.
+        draws_needed: About how many posterior draws a missed `target_mcse` would take.
+        suspect: Flat index of the parameter that failed the mismatch check.
+        missed_mass: For each group, the posterior mass that the draws lack; zero if none was found.
+        posterior_ratios: An evenly spaced sample of log(q / g) - log_ml at posterior draws.
+        proposal_ratios: The same at proposal draws.
+        effort: Rows of (draws used, shift of the estimate from log_ml, its error) as draws are added.
+    """
+
+    n_draws: Any = _default(0)
+    n_proposals: Any = _default(0)
+    ess: Any = _default(np.nan)
+    rhat: Any = _default(np.nan)
+    worst_ess: Any = _default(np.nan)
+    pareto_k: Any = _default(np.nan)
+    n_nan: Any = _default(0)
+    n_divergent: Any = _default(0)
+    particles: Any = _default(0)
+    posterior_share: Any = _default(np.nan)
+    draws_needed: Any = _default(-1)
+    suspect: Any = _default(-1)
+    missed_mass: Any = _default(0.0, (0,))
+    posterior_ratios: Any = _default(np.nan, (RATIO_SAMPLE,))
+    proposal_ratios: Any = _default(np.nan, (RATIO_SAMPLE,))
+    effort: Any = _default(np.nan, (EFFORT_POINTS, 3))
+
+
+@pytree
+class Evidence:
+    """A log marginal likelihood, its error, and how far to trust it.
+
+    It is a pytree. A batched result indexes and iterates like an array.
+
+    Attributes:
+        log_ml: The log marginal likelihood.
+        mcse: The Monte Carlo standard error of `log_ml`.
+        status: An integer whose bits `flags` names; usable under a trace.
+        overlap: How much proposal and posterior overlap, from 0 to 1.
+        iterations: Steps that the solver took.
+        diagnostics: Further measurements.
+        method: The method that was used; never "auto".
+    """
+
+    log_ml: Any
+    mcse: Any
+    status: Any = _default(0)
+    overlap: Any = _default(np.nan)
+    iterations: Any = _default(0)
+    diagnostics: Diagnostics = dataclasses.field(default_factory=Diagnostics)
+    method: str = static(default="bridge")
+    _record: Record = static(default=Record())
+
+    @property
+    def cv(self) -> Any:
+        """The coefficient of variation of the marginal likelihood."""
+        xp = jnp if is_traced(self.mcse) else np
+        return xp.sqrt(xp.expm1(self.mcse**2))
+
+    @property
+    def reliable(self) -> Any:
+        """Whether every check passed: a bool, or an array for a batch or under a trace."""
+        if is_traced(self.status):
+            return (self.status & FAULTS) == 0
+        passed = (np.asarray(self.status) & FAULTS) == 0
+        return passed if passed.ndim else bool(passed)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.shape(self.log_ml)
+
+    @property
+    def flags(self) -> tuple[str, ...]:
+        """Names of the faults and notes that are set, in any member."""
+        status = np.bitwise_or.reduce(np.ravel(self.status))
+        return tuple(str(flag.name).lower() for flag in flags_of(status))
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        """Why the result is not reliable, and what to do. Empty if it is."""
+        return words.messages(self, FAULTS)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What else is worth knowing."""
+        return words.messages(self, ~FAULTS) + self._record.notes
+
+    @property
+    def missed_groups(self) -> tuple[int, ...]:
+        """Indices of the groups in which the chains missed posterior mass, in any member."""
+        return tuple(np.unique(np.nonzero(np.asarray(self.diagnostics.missed_mass) > 0)[-1]).tolist())
+
+    @property
+    def improper(self) -> tuple[str, ...]:
+        """Names of the parameters with an improper prior."""
+        return self._record.improper
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The options that the estimate was made with."""
+        return dict(self._record.settings)
+
+    @property
+    def version(self) -> str:
+        """The version of jaxbridge that made the estimate."""
+        return self._record.version
+
+    def check(self, *, strict: bool = False) -> "Evidence":
+        """Do what a traced call cannot: raise on invalid draws, and warn on doubt.
+
+        With `strict`, any unreliable result raises. Returns the result itself.
+        """
+        if is_traced(self.status):
+            raise InputError("check() needs values. Call it on the result after jit, vmap or grad returns.")
+        invalid = not self.shape and int(self.status) & Flag.INVALID_DRAWS
+        if self.reasons:
+            text = "The estimate is not reliable. " + " ".join(self.reasons)
+            if strict or invalid:
+                raise InputError(text)
+            warn(text)
+        elif missed := words.messages(self, Flag.MISSED_MODES):
+            warn(" ".join(missed))
+        return self
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("A single result has no length.")
+        return self.shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> "Evidence":
+        if not self.shape:
+            raise TypeError("A single result cannot be indexed.")
+        # Going through flat positions keeps an index such as [..., 0] off the diagnostics' own axes.
+        xp = jnp if is_traced(self, index) else np
+        size, rank = int(np.prod(self.shape)), len(self.shape)
+        positions = xp.arange(size).reshape(self.shape)[index]
+        return jax.tree.map(lambda leaf: xp.asarray(leaf).reshape(size, *leaf.shape[rank:])[positions], self)
+
+    def __iter__(self) -> Iterator["Evidence"]:
+        return (self[member] for member in range(len(self)))
+
+    def __repr__(self) -> str:
+        return words.describe(self)

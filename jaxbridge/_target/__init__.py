@@ -1,0 +1,1 @@
+"""A density on the real line with its draws, and its split into groups."""

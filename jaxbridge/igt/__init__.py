@@ -1,0 +1,1 @@
+"""The Iowa gambling task and its Expectancy Valence model."""
