@@ -1,0 +1,82 @@
+"""Do the draws come from the density? Score identities pick suspects, and finite moves confirm them.
+
+The identities E[∇log q] = 0 and Cov(x, ∇log q) = -I fail for a density that jumps, although its
+draws are sound. So they only accuse. The verdict rests on an identity that holds for every density:
+a Metropolis move and its inverse are accepted equally often.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.special import ndtri
+
+from jaxbridge._numerics.chains import autocorrelation_time, variance_of_mean
+
+_FALSE_ALARMS = 0.001
+_SMALLEST_EFFECT = 0.05  # in SDs of the tested quantity; rounding and mild sampler bias stay below it
+_REGRESSIONS = 32
+_MOVE = 0.4
+_CONFIRMING_Z = 3.5
+
+
+class Suspect(NamedTuple):
+    """The worst departure from the identities, as the move x -> x + shift + (x - mean) * stretch."""
+
+    accused: jax.Array
+    index: jax.Array
+    mean: jax.Array
+    shift: jax.Array
+    stretch: jax.Array
+
+
+def find_suspect(draws: jax.Array, scores: jax.Array, times: jax.Array, leading: jax.Array) -> Suspect:
+    """Test each coordinate's location and scale, and shifts along the regressions on `leading` ones.
+
+    A shift along a long axis of the posterior barely shows in any one score, hence the regressions.
+    `times` are the coordinates' own autocorrelation times.
+    """
+    count, size = draws.shape[0] * draws.shape[1], draws.shape[2]
+    mean, sd = draws.mean((0, 1)), draws.std((0, 1))
+    x = (draws - mean) / sd
+    s = jnp.where(jnp.isfinite(scores), scores, 0) * sd
+    leading = leading[:_REGRESSIONS]
+    directions = jnp.einsum("cnd,cnk->dk", x, x[..., leading]) / count
+    owner = jnp.concatenate([jnp.arange(size), jnp.arange(size), leading])
+    series = jnp.concatenate([s, x * s + 1, s @ directions], axis=-1)
+
+    # A slow coordinate can hide behind a quick score, so take the longer of the two times.
+    effective = count / jnp.maximum(autocorrelation_time(series), times[owner])
+    effect = jnp.abs(series.mean((0, 1))) / (series.std((0, 1)) + 1e-6)
+    z = -ndtri(_FALSE_ALARMS / (2 * owner.size))
+    threshold = z * (1 + (z**2 + 1) / effective)  # few effective draws give a Student's tails
+    excess = jnp.where(effect > _SMALLEST_EFFECT, effect * jnp.sqrt(effective) / threshold, 0)
+    worst = jnp.argmax(excess)
+
+    axis = (jnp.arange(size) == owner[worst]).astype(draws.dtype)
+    regression = jnp.einsum("cnd,cn->d", x, x[..., owner[worst]]) / count
+    direction = jnp.where(worst < size, axis, regression)
+    # Size the move by the density's own curvature, or it would always or never be accepted.
+    step = _MOVE / jnp.maximum(series[..., worst].std(), 0.5)
+    scaling = (worst >= size) & (worst < 2 * size)
+    shift = jnp.where(scaling, 0, step * sd * direction)
+    stretch = jnp.where(scaling, step * axis, 0)
+    return Suspect(excess[worst] > 1, owner[worst].astype(jnp.int32), mean, shift, stretch)
+
+
+def acceptance_gap(
+    log_q: Callable[[jax.Array], jax.Array], x: jax.Array, at_x: jax.Array, suspect: Suspect
+) -> jax.Array:
+    """The chance of accepting the suspect's move from x, less that of its inverse. Its mean is zero."""
+
+    def accept(sign: jax.Array) -> jax.Array:
+        moved = x + sign * suspect.shift + (x - suspect.mean) * jnp.expm1(sign * suspect.stretch)
+        return jnp.exp(jnp.minimum(log_q(moved) - at_x + sign * suspect.stretch.sum(), 0))
+
+    forth, back = jax.vmap(accept)(jnp.array([1, -1], x.dtype))
+    return forth - back
+
+
+def is_confirmed(gaps: jax.Array) -> jax.Array:
+    return jnp.abs(gaps.mean()) > _CONFIRMING_Z * jnp.sqrt(variance_of_mean(gaps))
