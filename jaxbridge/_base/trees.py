@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import numpy as np
 
 T = TypeVar("T")
 
@@ -21,3 +22,8 @@ def pytree(cls: type[T]) -> type[T]:
 
 def is_traced(*trees: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def under_trace() -> bool:
+    """Whether operations are being staged out, as inside `jit`, even those on concrete values."""
+    return is_traced(jax.lax.add(np.int32(0), np.int32(0)))

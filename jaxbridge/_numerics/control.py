@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxbridge._base.trees import is_traced
 
@@ -42,3 +43,10 @@ def when(condition: Any, change: Callable[[State], State], state: State) -> Stat
     return jax.lax.while_loop(
         lambda pair: pair[0], lambda pair: (jnp.zeros_like(pair[0]), change(pair[1])), (condition, state)
     )[1]
+
+
+def map_steps(step: Callable[[Any], State], items: jax.Array, traced: bool) -> State:
+    """Stack `step(item)` for each item, one at a time and so in the memory of one."""
+    if traced:
+        return jax.lax.map(step, items)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda *parts: np.stack(parts), *(jax.device_get(step(item)) for item in items))  # type: ignore[no-any-return]

@@ -1,0 +1,51 @@
+"""What an adapter returns: a target, and what the model and the sampler said about it."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+is_draw_source = read_draws = lambda x: False  # TEMP
+from jaxbridge._adapters.draws import gather_lists
+from jaxbridge._target.build import Faults
+from jaxbridge._target.program import Binding
+from jaxbridge._target.target import Target
+
+
+@dataclasses.dataclass
+class Origin:
+    """What is known of the draws besides their values."""
+
+    notes: list[str] = dataclasses.field(default_factory=list)
+    n_divergent: Any = 0
+    stored_log_density: Any = None  # up to a constant, on the sampler's unconstrained scale
+    left_out: list[str] = dataclasses.field(default_factory=list)
+
+
+@dataclasses.dataclass
+class Source:
+    target: Target
+    kinds: tuple[str, ...]
+    faults: Faults
+    binding: Binding
+    origin: Origin
+    improper: tuple[str, ...] = ()
+    unnormalised: tuple[str, ...] = ()  # a sentence for each
+    # Gives, for priors that may not integrate to one, their NumPyro distributions at one draw.
+    doubtful_priors: Callable[[], dict[str, Any]] = dict
+
+
+def open_draws(draws: Any, num_chains: int | None) -> tuple[Any, Origin]:
+    """A pytree of arrays from whatever holds the draws."""
+    if is_draw_source(draws):
+        draws = read_draws(draws)
+    origin = Origin(
+        list(getattr(draws, "notes", ())), getattr(draws, "n_divergent", 0), getattr(draws, "log_density", None)
+    ) if isinstance(draws, Mapping) else Origin()
+    return gather_lists(draws, num_chains, origin.notes), origin
+
+
+def one_draw(draws: Mapping[str, Any]) -> dict[str, Any]:
+    return jax.tree.map(lambda site: np.asarray(site)[0, -1], dict(draws))  # type: ignore[no-any-return]

@@ -1,0 +1,75 @@
+"""The general bridge, and its one-sided special cases."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxbridge._estimators.checks import Checks
+from jaxbridge._estimators.conclude import one_sided, report
+from jaxbridge._estimators.joint import JointPlan, as_ratios, evaluate
+from jaxbridge._estimators.run import Ratios
+from jaxbridge._numerics.chains import effective_size, variance_of_mean
+from jaxbridge._numerics.chunks import Work
+from jaxbridge._numerics.control import compiled
+from jaxbridge._numerics.pareto import has_heavy_tail, pareto_k
+from jaxbridge._numerics.solver import Solution, log_mean
+from jaxbridge._results.evidence import Evidence
+from jaxbridge._results.status import Flag, flag_if
+from jaxbridge._target.target import Target
+
+FINITE_VARIANCE_K = 0.5  # above it the weights have no variance, so a standard error means nothing
+
+LogBridge = Callable[[jax.Array, jax.Array], jax.Array]
+
+
+def _tails(checks: Checks, *sides: jax.Array) -> tuple[Checks, jax.Array]:
+    ks = [pareto_k(side) for side in sides]
+    heavy = jnp.stack([has_heavy_tail(side, k, FINITE_VARIANCE_K) for side, k in zip(sides, ks, strict=True)])
+    few = jnp.array(min(side.size for side in sides) < 25)  # too few to have a tail to check
+    status = checks.status | flag_if(heavy.any(), Flag.HEAVY_TAILS) | flag_if(few, Flag.FEW_DRAWS)
+    return checks._replace(status=status), jnp.nanmax(jnp.stack(ks))
+
+
+@compiled("size")
+def importance(ratios: Ratios, checks: Checks, size: int) -> Evidence:
+    checks, k = _tails(checks, ratios.proposal)
+    return report(one_sided(ratios.proposal, ratios), ratios, checks, size, n_draws=0, pareto_k=k)
+
+
+def _ratio_of_means(top: jax.Array | None, bottom: jax.Array) -> Solution:
+    log_bottom, f2 = log_mean(bottom)
+    log_top, f1 = (0.0, jnp.zeros((1, 0))) if top is None else log_mean(top)
+    a = jnp.zeros(()) if top is None else f1.var(ddof=1) / f1.size
+    nan, done = jnp.full((), jnp.nan), jnp.array(True)
+    return Solution(log_top - log_bottom, a, variance_of_mean(f2), nan, jnp.int32(0), done, effective_size(f2), nan, -f2, f1)
+
+
+@compiled("size")
+def harmonic(ratios: Ratios, checks: Checks, size: int) -> Evidence:
+    checks, k = _tails(checks, -ratios.posterior)
+    # Mass that the density puts where q is zero is never seen at the draws, and inflates the estimate.
+    spills = flag_if((ratios.proposal == -jnp.inf).mean() > 0.001, Flag.HEAVY_TAILS)
+    ratios = ratios._replace(proposal=ratios.proposal[:, :0], status=ratios.status | spills)
+    return report(_ratio_of_means(None, -ratios.posterior), ratios, checks, size, pareto_k=k)
+
+
+@compiled("work")
+def both_densities(plan: JointPlan, target: Target, work: Work) -> Any:
+    return evaluate(plan, target, target.inputs, work)
+
+
+def general(first: Any, second: Any, log_bridge: LogBridge, checks: Checks, size: int) -> Evidence:
+    """Z = mean of q h at proposal draws, over mean of g h at posterior draws."""
+    (q1, g1, _), (q2, g2, _) = first, second
+    log_h = jax.vmap(jax.vmap(log_bridge))
+    ratios = as_ratios(first, second)
+    top = jnp.where(q2 == -jnp.inf, -jnp.inf, q2 + log_h(q2, g2))
+    return _general(top, g1 + log_h(q1, g1), ratios, checks, size)
+
+
+@compiled("size")
+def _general(top: jax.Array, bottom: jax.Array, ratios: Ratios, checks: Checks, size: int) -> Evidence:
+    checks, k = _tails(checks, top, bottom)
+    return report(_ratio_of_means(top, bottom), ratios, checks, size, pareto_k=k)
