@@ -1,0 +1,108 @@
+"""The data sets among some tables: each long table is one, and all sets of three wide tables are one."""
+
+import collections
+import dataclasses
+
+import numpy as np
+
+from jaxbridge import InputError
+from jaxbridge._base.text import listed, natural_order
+from jaxbridge.igt._data import IGTData
+from jaxbridge.igt._files import limits
+from jaxbridge.igt._files.coding import encode
+from jaxbridge.igt._files.long import find_header, read_long
+from jaxbridge.igt._files.names import TRIAL_PARTS, table_role
+from jaxbridge.igt._files.table import Table
+from jaxbridge.igt._files.wide import read_wide
+
+_USUAL_NAME = {"choice": "choice", "gain": "wi", "loss": "lo"}
+
+
+def is_wide(table: Table) -> bool:
+    return table_role(table.label) is not None and find_header(table) is None
+
+
+def holds_trials(table: Table) -> bool:
+    return table_role(table.label) is not None or find_header(table) is not None
+
+
+def read_data_sets(tables: list[Table], payoffs: str) -> dict[str, IGTData]:
+    """Each data set, under the name that a message would give it."""
+    found = {}
+    sets: dict[str, dict[str, Table]] = collections.defaultdict(dict)
+    for table in tables:
+        if (header := find_header(table)) is not None:
+            notes = list(table.notes)
+            found[table.source] = encode(read_long(table, header, notes), payoffs, notes)
+        elif role := table_role(table.label):
+            part, key = role
+            if (other := sets[key].setdefault(part, table)) is not table:
+                raise InputError(f"Both {other.source} and {table.source} hold the {part} table. Keep one.")
+    if sets:
+        read = {key: _read_set(sets[key], payoffs) for key in sorted(sets, key=natural_order)}
+        source = sets[next(iter(read))]["choice"].source
+        found[source] = _pool(read, source)
+    return found
+
+
+def _read_set(parts: dict[str, Table], payoffs: str) -> IGTData:
+    if absent := [part for part in TRIAL_PARTS if part not in parts]:
+        raise InputError(
+            f"{next(iter(parts.values())).source} is named like one of three wide tables, but there is no "
+            f"{absent[0]} table beside it, named alike with {_USUAL_NAME[absent[0]]!r}. "
+            "If it is a long table, it needs the columns choice (or deck), gain and loss."
+        )
+    notes = [note for table in parts.values() for note in table.notes]
+    return encode(read_wide(parts["choice"], parts["gain"], parts["loss"], notes), payoffs, notes)
+
+
+def _pool(sets: dict[str, IGTData], source: str) -> IGTData:
+    if len(sets) == 1:
+        return next(iter(sets.values()))
+    n_trials = np.concatenate([data.n_trials for data in sets.values()])
+    longest = int(n_trials.max())
+    limits.Budget(source, "participants × trials", limits.MAX_TRIALS).spend(len(n_trials) * longest)
+    _check_no_copies(sets, source)
+    sizes = listed(f"{key or 'unnamed'} ({data.n_subjects} participants)" for key, data in sets.items())
+    notes = [f"{len(sets)} sets of tables were read as one data set: {sizes}."]
+    names = [name for data in sets.values() for name in data.subjects]
+    if len(set(names)) < len(names):
+        names = [f"{name} ({key or 'unnamed'})" for key, data in sets.items() for name in data.subjects]
+        notes.append(f"Names repeat between the sets, so each has its set added, as in {names[0]!r}.")
+    for key, data in sets.items():
+        for note in data.notes:
+            is_shared = all(note in other.notes for other in sets.values())
+            notes.append(note if is_shared else f"Set {key or 'unnamed'}: {note}")
+
+    def stacked(part: str) -> np.ndarray:
+        arrays = [getattr(data, part) for data in sets.values()]
+        return np.concatenate([np.pad(array, [(0, 0), (0, longest - array.shape[1])]) for array in arrays])
+
+    choice, gain, loss = map(stacked, TRIAL_PARTS)
+    return IGTData(choice, gain, loss, n_trials, tuple(names), tuple(dict.fromkeys(notes)))
+
+
+def _check_no_copies(sets: dict[str, IGTData], source: str) -> None:
+    """A backup or a subset beside the original would count its participants twice."""
+    seen: dict[bytes, str] = {}
+    for key, data in sets.items():
+        played = [choice[:count].tobytes() for choice, count in zip(data.choice, data.n_trials, strict=True)]
+        repeats = [seen[choices] for choices in played if choices in seen]
+        if 2 * len(repeats) > len(played):
+            raise InputError(
+                f"{source}: the sets of tables {repeats[0]!r} and {key!r} hold the same participants. "
+                "Pass one table of the set that you mean, or remove the copy."
+            )
+        seen.update(dict.fromkeys(played, key))
+
+
+def same_trials(first: IGTData, second: IGTData) -> bool:
+    return all(
+        getattr(first, part).shape == getattr(second, part).shape
+        and np.allclose(getattr(first, part), getattr(second, part), rtol=1e-12, atol=0)
+        for part in (*TRIAL_PARTS, "n_trials")
+    )
+
+
+def with_notes(data: IGTData, notes: list[str]) -> IGTData:
+    return dataclasses.replace(data, notes=(*data.notes, *notes))

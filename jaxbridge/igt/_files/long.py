@@ -1,0 +1,137 @@
+"""Long tables: a header, then one row for each trial."""
+
+import itertools
+
+from jaxbridge import InputError
+from jaxbridge._base.text import MISSING, Row, filled_width, listed, shown
+from jaxbridge.igt._files.names import TRIAL_PARTS, column_role
+from jaxbridge.igt._files.numbers import whole_number
+from jaxbridge.igt._files.table import Participant, Table
+
+_HEADER_SEARCH_ROWS = 100
+
+
+def find_header(table: Table) -> int | None:
+    """The position of the row that best names a long table's columns, if one names at least two."""
+    counts = [
+        len({column_role(name) for name in row.cells[:1000]} & set(TRIAL_PARTS))
+        for row in table.rows[:_HEADER_SEARCH_ROWS]
+    ]
+    best = max(counts, default=0)
+    return counts.index(best) if best >= 2 else None
+
+
+def read_long(table: Table, header_position: int, notes: list[str]) -> list[Participant]:
+    header = table.rows[header_position]
+    # Files that were joined end to end repeat their header.
+    rows = [row for row in table.rows[header_position + 1 :] if row.cells != header.cells]
+    if not rows:
+        raise InputError(f"{table.source} has a header in row {header.number}, but no trials below it.")
+    if header_position:
+        notes.append(f"The text above the header in row {header.number} was ignored.")
+    names = _column_names(table, header, rows)
+    columns = _find_columns(table, Row(header.number, names), rows)
+    unused = [name for index, name in enumerate(names) if name and index not in columns.values()]
+    if unused:
+        notes.append(f"Columns not used: {listed(unused)}.")
+    if "subject" not in columns:
+        if unused and "trial" not in columns:
+            raise InputError(
+                f"{table.source}, row {header.number}: no column names the participant or the trial. "
+                f"If one of these does, call it subjID or trial: {listed(unused)}."
+            )
+        notes.append("There is no subjID column, so all rows were read as one participant.")
+    by_name = _rows_by_participant(table, rows, columns)
+    if "trial" in columns:
+        by_name = _in_trial_order(table, by_name, columns["trial"])
+    else:
+        notes.append("There is no trial column, so the rows were taken to be in the order played.")
+    return [
+        Participant(name, *([table.cell(row, columns[part]) for row in own] for part in TRIAL_PARTS))
+        for name, own in by_name.items()
+    ]
+
+
+def _column_names(table: Table, header: Row, rows: list[Row]) -> list[str]:
+    names = header.cells[: filled_width(header.cells)]
+    if not table.is_text:
+        return names
+    # R's write.table leaves the row names out of the header.
+    has_row_names = 2 * sum(filled_width(row.cells) == len(names) + 1 for row in rows) > len(rows)
+    if has_row_names and len(header.cells) == len(names) and len({row.cells[0] for row in rows}) == len(rows):
+        names = ["", *names]
+    for row in rows:
+        if len(row.cells) < len(names) or filled_width(row.cells) > max(len(names), len(header.cells)):
+            raise table.cell(row, min(len(row.cells), len(names))).error(
+                f"the row has {len(row.cells)} cells where the header has {len(names)}. "
+                "Is the file cut off, or is there a separator too many or too few?"
+            )
+    return names
+
+
+def _find_columns(table: Table, header: Row, rows: list[Row]) -> dict[str, int]:
+    roles = [column_role(name) for name in header.cells]
+    roles = [("subject" if "subject" not in roles else None) if role == "id" else role for role in roles]
+    columns: dict[str, int] = {}
+    for index, role in enumerate(roles):
+        if role is None or (first := columns.setdefault(role, index)) == index:
+            continue
+        if any(table.cell(row, first).text != table.cell(row, index).text for row in rows):
+            raise table.cell(header, index).error(
+                f"both {shown(header.cells[first])} and {shown(header.cells[index])} could be the {role} "
+                "column, and they differ. Rename or remove one."
+            )
+    if absent := [part for part in TRIAL_PARTS if part not in columns]:
+        raise InputError(
+            f"{table.source}, row {header.number}: no column is called {absent[0]}. "
+            f"A long table needs choice (or deck), gain and loss; this one has {listed(header.cells, 12)}."
+        )
+    return columns
+
+
+def _rows_by_participant(table: Table, rows: list[Row], columns: dict[str, int]) -> dict[str, list[Row]]:
+    if "subject" not in columns:
+        return {table.label: rows}
+    by_name: dict[str, list[Row]] = {}
+    for name, group in itertools.groupby(rows, lambda row: table.cell(row, columns["subject"]).text):
+        run = list(group)
+        cell = table.cell(run[0], columns["subject"])
+        # With a trial column a name lost here and there shows as a skipped trial, so NA may be initials.
+        if not name or (name.lower() in MISSING and "trial" not in columns):
+            raise cell.error("the participant's name is missing. Give it in every row.")
+        if name in by_name and "trial" not in columns:
+            raise cell.error(
+                f"participant {shown(name)} appears again after others. "
+                "Add a trial column, or give different people different names."
+            )
+        by_name.setdefault(name, []).extend(run)
+    last = table.cell(rows[-1], columns["subject"])
+    if table.ends_mid_line and len(rows) > 1 and len(by_name[last.text]) == 1:
+        previous = table.cell(rows[-2], columns["subject"]).text
+        if previous.startswith(last.text):
+            raise last.error(f"the file seems cut off in the middle of the name {shown(previous)}.")
+    return by_name
+
+
+def _in_trial_order(table: Table, by_name: dict[str, list[Row]], column: int) -> dict[str, list[Row]]:
+    def trial(row: Row) -> int:
+        cell = table.cell(row, column)
+        if (number := whole_number(cell.text)) is None or number < 0:
+            raise cell.error(f"expected a trial number, got {shown(cell.text)}.")
+        return number
+
+    ordered = {name: sorted(rows, key=trial) for name, rows in by_name.items()}
+    first = min(1, *(trial(rows[0]) for rows in ordered.values()))
+    for name, rows in ordered.items():
+        for position, row in enumerate(rows):
+            if trial(row) < first + position:
+                raise table.cell(row, column).error(
+                    f"trial {trial(row)} of participant {shown(name)} is also in row "
+                    f"{rows[position - 1].number}. Remove the repeat, or give each session its own subjID."
+                )
+            if trial(row) > first + position:
+                raise table.cell(row, column).error(
+                    f"participant {shown(name)} has trial {trial(row)} but no trial {first + position}. "
+                    "The model learns from every trial, so none may be skipped."
+                )
+    return ordered

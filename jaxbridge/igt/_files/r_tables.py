@@ -1,0 +1,120 @@
+"""The matrices and data frames in an R file."""
+
+import warnings
+from collections.abc import Iterator
+from typing import Any
+
+from jaxbridge import InputError
+from jaxbridge._base.text import Row, listed
+from jaxbridge.igt._files import limits
+from jaxbridge.igt._files.r_parser import R_HEADER, parse_r
+from jaxbridge.igt._files.table import NoTrialsError, Table, number_as_text
+
+_VECTORS = ("INT", "REAL", "STR", "LGL")
+
+
+def is_r_data(content: bytes) -> bool:
+    return (
+        content.startswith((b"RDX", b"RDB2\n", b"RDB3\n"))
+        and b"\0" in content
+        or bool(R_HEADER.match(content))
+    )
+
+
+def r_tables(content: bytes, source: str, label: str) -> list[Table]:
+    budget = limits.Budget(source, "cells", limits.MAX_CELLS)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # about R features that hold no data
+            root = parse_r(content, source)
+        objects = dict(_pairs(root)) if _kind(root) == "LIST" else {label: root}
+        tables = [table for name, node in objects.items() for table in _tables(name, node, source, budget)]
+    except InputError:
+        raise
+    except Exception as error:  # rdata signals damage with assertions and many built-in errors
+        raise InputError(
+            f"{source} is damaged or cut off, or holds R objects that cannot be read. "
+            "In R, save() the trials on their own, or use write.csv()."
+        ) from error
+    if not tables:
+        raise NoTrialsError(
+            f"{source} holds no trials, only: {listed(objects) or 'nothing'}. "
+            "Pass an R file with the matrices choice, wi and lo, or with a data frame of one row a trial."
+        )
+    return tables
+
+
+def _kind(node: Any) -> str:
+    return "NILVALUE" if node is None else node.info.type.name
+
+
+def _string(node: Any) -> str:
+    if node.value is None:
+        return "NA"
+    try:
+        return node.value.decode().strip()
+    except UnicodeDecodeError:
+        return node.value.decode("cp1252", errors="backslashreplace").strip()
+
+
+def _pairs(node: Any) -> Iterator[tuple[str, Any]]:
+    """The entries of a pairlist, which is how R stores a workspace and an object's attributes."""
+    while _kind(node) == "LIST":
+        symbol = node.tag.referenced_object or node.tag
+        entry, node = node.value
+        yield _string(symbol.value), entry
+
+
+def _texts(node: Any, budget: limits.Budget) -> list[str]:
+    """A vector's elements as text, with a factor's labels in place of its codes."""
+    if _kind(node) not in _VECTORS:
+        return []
+    budget.spend(len(node.value))
+    if _kind(node) == "STR":
+        return [_string(element) for element in node.value]
+    numbers = node.value.tolist()
+    if levels := dict(enumerate(_texts(dict(_pairs(node.attributes)).get("levels"), budget), 1)):
+        return ["NA" if code is None else levels[code] for code in numbers]
+    return ["NA" if number is None else number_as_text(number) for number in numbers]
+
+
+def _tables(name: str, node: Any, source: str, budget: limits.Budget) -> Iterator[Table]:
+    attributes = dict(_pairs(node.attributes))
+    if _kind(node) == "VEC":
+        header = _texts(attributes.get("names"), budget)
+        if "row.names" not in attributes:  # a plain list, which may hold the tables
+            for inner_name, inner in zip(header, node.value, strict=False):
+                yield from _tables(f"{name}${inner_name}", inner, source, budget)
+            return
+        columns = [_texts(column, budget) for column in node.value]
+        n_rows = len(columns[0]) if columns else 0
+        columns = [
+            column if len(column) == n_rows else ["NA"] * n_rows for column in _counted(columns, budget)
+        ]
+        row_names = _texts(attributes["row.names"], budget) if _kind(attributes["row.names"]) == "STR" else []
+    elif _kind(node) in _VECTORS and "dim" in attributes and len(attributes["dim"].value) == 2:
+        n_rows, n_columns = attributes["dim"].value.tolist()
+        cells = _texts(node, budget)
+        if not cells:
+            return
+        if n_rows * n_columns != len(cells):
+            raise ValueError("the dimensions do not match the values")
+        columns = [cells[start : start + n_rows] for start in range(0, len(cells), n_rows)]
+        dimnames = attributes["dimnames"].value if "dimnames" in attributes else (None, None)
+        row_names, header = (_texts(names, budget) for names in dimnames)
+        header = header or [f"V{column}" for column in range(1, n_columns + 1)]
+    else:
+        return
+    limits.Budget(source, "rows", limits.MAX_ROWS).spend(n_rows)
+    if row_names:
+        header, columns = ["", *header], [row_names, *columns]
+    rows = [Row(number, list(cells)) for number, cells in enumerate(zip(*columns, strict=True), 1)]
+    yield Table(
+        f"{source}, object {name!r}", name, [Row(0, header), *rows], first_column=0 if row_names else 1
+    )
+
+
+def _counted(columns: list[list[str]], budget: limits.Budget) -> list[list[str]]:
+    """Charge for the blanks that will stand in for list and matrix columns."""
+    budget.spend(sum(len(columns[0]) for column in columns if len(column) != len(columns[0])))
+    return columns

@@ -1,0 +1,111 @@
+"""Three wide tables, of choices, gains and losses, with one row for each participant."""
+
+from jaxbridge import InputError
+from jaxbridge._base.text import MISSING, Row, shown
+from jaxbridge.igt._files import limits
+from jaxbridge.igt._files.table import Cell, Participant, Table
+from jaxbridge.igt._files.wide_layout import Layout, find_layout
+
+
+def read_wide(choice: Table, gain: Table, loss: Table, notes: list[str]) -> list[Participant]:
+    # Up to four choices can count up by chance. Gains never do, so they settle it.
+    gains = find_layout(gain, notes, shortest_number_header=2)
+    shortest = 2 if gains.has_number_header else 5
+    choices, losses = (find_layout(table, notes, shortest_number_header=shortest) for table in (choice, loss))
+    layouts = [choices, gains, losses]
+    for layout in layouts:
+        budget = limits.Budget(layout.table.source, "participants × trials", limits.MAX_TRIALS)
+        budget.spend(len(layout.rows) * len(layout.trial_columns))
+    _take_unmarked_names(layouts, notes)
+    _check_shapes(layouts)
+    names = _match_participants(layouts, notes)
+    notes.append("Each row was read as a participant and each column as a trial.")
+    return [
+        _participant(name, [_cells(layout, layout.rows[position]) for layout in layouts])
+        for position, name in enumerate(names)
+    ]
+
+
+def _take_unmarked_names(layouts: list[Layout], notes: list[str]) -> None:
+    """A first column that is the same in all three tables names the participants; it is no trial."""
+    while all(layout.trial_columns for layout in layouts):
+        columns = [sorted(cell.text for cell in layout.column(layout.trial_columns[0])) for layout in layouts]
+        if not columns[0] == columns[1] == columns[2]:
+            return
+        is_unique = len(set(columns[0])) == len(columns[0])
+        for layout in layouts:
+            column = layout.trial_columns.pop(0)
+            if is_unique:
+                layout.name_column = column
+        notes.append(
+            f"Column {column + layout.table.first_column} is alike in all three tables, so it is no trial."
+        )
+
+
+def _check_shapes(layouts: list[Layout]) -> None:
+    shapes = [(len(layout.rows), len(layout.trial_columns)) for layout in layouts]
+    if len(set(shapes)) > 1:
+        sizes = "; ".join(
+            f"{layout.table.source} has {rows} × {columns} and ends in row {layout.rows[-1].number}"
+            for layout, (rows, columns) in zip(layouts, shapes, strict=True)
+        )
+        raise InputError(
+            f"The three tables differ in shape (participants × trials): {sizes}. Is one cut off?"
+        )
+
+
+def _match_participants(layouts: list[Layout], notes: list[str]) -> list[str]:
+    """The participants' names. Rows are put in the order of the first table that has names."""
+    named = [
+        (layout, _names(layout, layout.name_column)) for layout in layouts if layout.name_column is not None
+    ]
+    if not named:
+        return [str(number) for number in range(1, len(layouts[0].rows) + 1)]
+    first, names = named[0]
+    for layout, own in named[1:]:
+        for name, cell in own.items():
+            if name not in names:
+                raise cell.error(f"participant {shown(name)} is not in {first.table.source}.")
+        if list(own) != list(names):
+            if len(named) < len(layouts):
+                raise InputError(
+                    f"{layout.table.source} and {first.table.source} list the participants in different "
+                    "orders, and the third table has no names. Put all three in one order."
+                )
+            row_of = dict(zip(own, layout.rows, strict=True))
+            layout.rows = [row_of[name] for name in names]
+            notes.append(f"{layout.table.source} is in another order, and was matched by name.")
+    return list(names)
+
+
+def _names(layout: Layout, column: int) -> dict[str, Cell]:
+    names: dict[str, Cell] = {}
+    for cell in layout.column(column):
+        if not cell.text:
+            raise cell.error("the participant's name is missing.")
+        if cell.text in names:
+            raise cell.error(f"participant {shown(cell.text)} is also in row {names[cell.text].row}.")
+        names[cell.text] = cell
+    return names
+
+
+def _cells(layout: Layout, row: Row) -> list[Cell]:
+    return [layout.table.cell(row, column) for column in layout.trial_columns]
+
+
+def _participant(name: str, parts: list[list[Cell]]) -> Participant:
+    """Someone who stopped early has the same empty cells at the end of all three rows."""
+    filled = [[cell.text.lower() not in MISSING for cell in cells] for cells in parts]
+    n_trials = max((trial for trial, has in enumerate(zip(*filled, strict=True), 1) if any(has)), default=0)
+    if n_trials == 0:
+        raise InputError(
+            f"{parts[0][0].place if parts[0] else name}: participant {shown(name)} has no trials."
+        )
+    for cells, has in zip(parts, filled, strict=True):
+        if not all(has[:n_trials]):
+            trial = has.index(False)
+            raise cells[trial].error(
+                f"trial {trial + 1} of participant {shown(name)} is missing. Is the file cut off? "
+                "Only a participant's last trials may be empty, and then in all three tables."
+            )
+    return Participant(name, *(cells[:n_trials] for cells in parts))
