@@ -11,7 +11,8 @@ from jax import Array
 from jaxbridge._proposals.flow_axes import separating_rotation, whitening
 from jaxbridge._proposals.flow_graph import dependence_graph
 from jaxbridge._proposals.flow_layers import Flow, initial_conditionals, normal_flow
-from jaxbridge._proposals.flow_training import Sample, held_out_misfit, train
+from jaxbridge._proposals.flow_training import NEGLIGIBLE_SPREAD, Sample, misfit, spread, train
+from jaxbridge._proposals.normal import fit_normal
 
 _VALIDATION_SHARE = 0.15
 
@@ -20,30 +21,45 @@ def fit_flow(key: Array, draws: Array, log_q: Array, scores: Array | None) -> Fl
     """Fit a flow to unconstrained `draws`, shaped (n, D) and in chain order.
 
     `log_q` is the unnormalised log density at the draws, and `scores` its gradient, if there is one.
-    Gradient descent is slow to turn the axes, so one flow starts along the parameters' own axes and
-    another along whitened, rotated ones. The better of them on held-out draws is returned, or the
-    moment-fitted normal if that beats both.
+    Where no trained flow beats a fitted normal on held-out draws, the result is that normal.
     """
-    count, size = draws.shape
     # One block, since scattered draws of a sticky chain would have near copies in the training set.
-    split = count - math.ceil(_VALIDATION_SHARE * count)
+    split = len(draws) - math.ceil(_VALIDATION_SHARE * len(draws))
     log_q = log_q.astype(draws.dtype)
     training, validation = Sample(draws[:split], log_q[:split]), Sample(draws[split:], log_q[split:])
-    scores = jnp.zeros_like(training.draws) if scores is None else scores[:split].astype(draws.dtype)
+    scores = None if scores is None else scores[:split].astype(draws.dtype)
 
+    normal = fit_normal(*training, scores, time=1, covariance="auto")
+    scale = training.draws.std(axis=0)
+    fallback = normal_flow(normal.mean, scale, normal.inverse * scale)
+    ratios = validation.log_q - normal.log_prob(validation.draws)
+
+    def best_flow() -> Flow:
+        flows, losses = _train_along_two_frames(key, training, validation, scores)
+        best = jax.tree.map(lambda leaf: leaf[losses.argmin()], flows)
+        return optax.tree.where(misfit(ratios) <= losses.min(), fallback, best)
+
+    return jax.lax.cond(spread(ratios) < NEGLIGIBLE_SPREAD, lambda: fallback, best_flow)
+
+
+def _train_along_two_frames(
+    key: Array, training: Sample, validation: Sample, scores: Array | None
+) -> tuple[Flow, Array]:
+    """Descent is slow to turn the axes, so start from the parameters' own and from rotated ones."""
     centre, scale = training.draws.mean(axis=0), training.draws.std(axis=0)
     standardised = (training.draws - centre) / scale
     whiten, colour = whitening(standardised)
-    rotation = separating_rotation(standardised @ whiten, (scores * scale) @ colour)
-    normal = normal_flow(centre, scale, whiten)
+    white_scores = jnp.zeros_like(standardised) if scores is None else (scores * scale) @ colour
+    rotation = separating_rotation(standardised @ whiten, white_scores)
     start_key, train_key = jax.random.split(key)
 
-    def fit_along(axes: Array) -> tuple[Flow, Array]:
+    def train_along(axes: Array) -> tuple[Flow, Array]:
         order, parents = dependence_graph(standardised @ axes.T)
-        conditionals = initial_conditionals(start_key, parents, draws.dtype)
-        start = dataclasses.replace(normal, linear=axes[order], parents=parents, conditionals=conditionals)
+        start = dataclasses.replace(
+            normal_flow(centre, scale, axes[order]),
+            parents=parents,
+            conditionals=initial_conditionals(start_key, parents, centre.dtype),
+        )
         return train(train_key, start, training, validation)
 
-    flows, losses = jax.lax.map(fit_along, jnp.stack([jnp.eye(size, dtype=draws.dtype), rotation @ whiten]))
-    best = jax.tree.map(lambda leaf: leaf[losses.argmin()], flows)
-    return optax.tree.where(losses.min() < held_out_misfit(normal, validation), best, normal)
+    return jax.lax.map(train_along, jnp.stack([jnp.eye(centre.size, dtype=centre.dtype), rotation @ whiten]))
