@@ -1,17 +1,17 @@
 """The result of every estimator."""
 
 import dataclasses
-from collections.abc import Iterator
+import functools
+import os
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxbridge._base.errors import InputError, warn
 from jaxbridge._base.trees import is_traced, pytree, static
 from jaxbridge._base.version import __version__
-from jaxbridge._results import words
+from jaxbridge._results import tables, words
+from jaxbridge._results.batch import Batched, array_module, has_values
 from jaxbridge._results.status import FAULTS, Flag, flags_of
 
 RATIO_SAMPLE = 256
@@ -76,7 +76,7 @@ class Diagnostics:
 
 
 @pytree
-class Evidence:
+class Evidence(Batched):
     """A log marginal likelihood, its error, and how far to trust it.
 
     It is a pytree. A batched result indexes and iterates like an array.
@@ -103,7 +103,7 @@ class Evidence:
     @property
     def cv(self) -> Any:
         """The coefficient of variation of the marginal likelihood."""
-        xp = jnp if is_traced(self.mcse) else np
+        xp = array_module(self.mcse)
         return xp.sqrt(xp.expm1(self.mcse**2))
 
     @property
@@ -171,25 +171,50 @@ class Evidence:
             warn(" ".join(missed))
         return self
 
-    def __len__(self) -> int:
-        if not self.shape:
-            raise TypeError("A single result has no length.")
-        return self.shape[0]
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole result to a JSON file that `jaxbridge.load` reads.
 
-    def __bool__(self) -> bool:
-        return True
+        An earlier file at `path` is replaced only once the new one is complete.
+        """
+        from jaxbridge._results.files import save  # that module builds on this one
 
-    def __getitem__(self, index: Any) -> "Evidence":
-        if not self.shape:
-            raise TypeError("A single result cannot be indexed.")
-        # Going through flat positions keeps an index such as [..., 0] off the diagnostics' own axes.
-        xp = jnp if is_traced(self, index) else np
-        size, rank = int(np.prod(self.shape)), len(self.shape)
-        positions = xp.arange(size).reshape(self.shape)[index]
-        return jax.tree.map(lambda leaf: xp.asarray(leaf).reshape(size, *leaf.shape[rank:])[positions], self)
+        save(self, path)
 
-    def __iter__(self) -> Iterator["Evidence"]:
-        return (self[member] for member in range(len(self)))
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each member."""
+        names = ("log_ml", "mcse", "reliable", "overlap", "method")
+        return tables.frame({name: getattr(self, name) for name in names}, self.shape)
+
+    def _aligned(self) -> "Evidence":
+        return broadcast(self, self.shape)
+
+    def _repr_html_(self) -> str | None:
+        if not has_values(self):
+            return None
+        return tables.html(self.to_frame(), words.remarks(self.reasons, self.notes))
 
     def __repr__(self) -> str:
-        return words.describe(self)
+        return words.describe(self._aligned() if has_values(self) else self)
+
+
+@functools.cache
+def array_fields(owner: type) -> dict[str, np.ndarray]:
+    """The array fields of `Evidence` or `Diagnostics`, each with an example for a single result."""
+    example = Evidence(0.0, 0.0) if owner is Evidence else Diagnostics()
+    fields = [field.name for field in dataclasses.fields(example) if not field.metadata.get("static")]
+    return {name: np.asarray(getattr(example, name)) for name in fields if name != "diagnostics"}
+
+
+def broadcast(evidence: Evidence, shape: tuple[int, ...]) -> Evidence:
+    """`evidence` with batch axes `shape` on every leaf, those left at their defaults included."""
+
+    def spread(owner: Any) -> dict[str, Any]:
+        leaves = {}
+        for name, example in array_fields(type(owner)).items():
+            leaf = getattr(owner, name)
+            wanted = shape + np.shape(leaf)[np.ndim(leaf) - example.ndim :]
+            leaves[name] = leaf if np.shape(leaf) == wanted else array_module(leaf).broadcast_to(leaf, wanted)
+        return leaves
+
+    diagnostics = Diagnostics(**spread(evidence.diagnostics))
+    return dataclasses.replace(evidence, **spread(evidence), diagnostics=diagnostics)

@@ -1,14 +1,17 @@
 """A result in plain words."""
 
+import itertools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from jaxbridge._base.trees import is_traced
-from jaxbridge._results.status import MESSAGES, Flag, flags_of
+from jaxbridge._results.batch import has_values, member_name
+from jaxbridge._results.status import FAULTS, MESSAGES, Flag, flags_of
 
 _LISTED = 12
+_UNKNOWN_FAULT = "It failed a check that a newer jaxbridge made. Install that version to read the reason."
 
 
 def element_name(sites: tuple[tuple[str, tuple[int, ...]], ...], index: int) -> str:
@@ -56,17 +59,41 @@ def _message(result: Any, flag: Flag) -> str:
 
 def messages(result: Any, mask: int) -> tuple[str, ...]:
     """The messages of the flags in `mask`; for a batch, one a flag, naming the members."""
-    status = np.asarray(result.status) & int(mask)
-    if not result.shape:
-        return tuple(_message(result, flag) for flag in flags_of(status))
+    status = np.broadcast_to(np.asarray(result.status) & int(mask), result.shape)
     lines = []
     for flag in flags_of(np.bitwise_or.reduce(status.ravel())):
-        members = np.argwhere(status & int(flag))
-        names = listing([":".join(map(str, member)) for member in members])
-        lines.append(
-            f"Member{'s' * (len(members) > 1)} {names}: {_message(result[tuple(members[0])], flag)}"
-        )
+        flagged = (status & int(flag)) != 0
+        first = result[tuple(np.argwhere(flagged)[0])] if result.shape else result
+        lines.append(about_members(flagged, _message(first, flag)))
+    if (unknown := (status & (FAULTS & ~sum(map(int, Flag)))) != 0).any():
+        lines.append(about_members(unknown, _UNKNOWN_FAULT))
     return tuple(lines)
+
+
+def about_members(flagged: Any, message: str) -> str:
+    """`message`, after the members of a batch that it is about."""
+    if not np.ndim(flagged):
+        return message
+    members = np.argwhere(flagged)
+    return f"Member{'s' * (len(members) > 1)} {listing([member_name(m) for m in members])}: {message}"
+
+
+def remarks(reasons: tuple[str, ...], notes: tuple[str, ...] = ()) -> list[str]:
+    return [f"NOT RELIABLE. {reason}" for reason in reasons] + [f"Note: {note}" for note in notes]
+
+
+def aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+
+
+def member_lines(reliable: Any, line: Callable[[tuple[int, ...]], str]) -> list[str]:
+    """A line for each of the first members of a batch."""
+    lines = [
+        f"{member_name(member):>6}  {line(member)}{'' if reliable[member] else '  NOT RELIABLE'}"
+        for member in itertools.islice(np.ndindex(reliable.shape), _LISTED)
+    ]
+    return lines + ["     …"] * (reliable.size > _LISTED)
 
 
 def _single(result: Any) -> list[str]:
@@ -82,8 +109,9 @@ def _single(result: Any) -> list[str]:
         facts.append(f"overlap {float(result.overlap):.2g}")
     if np.isfinite(details.worst_ess):
         facts.append(f"worst parameter's ESS {float(details.worst_ess):,.0f}")
+    noise = 3 * float(result.mcse)
     verdict = (
-        f"Reliable: every check passed. Differences in log_ml below {3 * float(result.mcse):.2g} may be noise."
+        f"Reliable: every check passed. Differences in log_ml below {noise:.2g} may be noise."
         if result.reliable
         else "NOT RELIABLE: do not use this number yet."
     )
@@ -93,15 +121,12 @@ def _single(result: Any) -> list[str]:
 
 def _batch(result: Any) -> list[str]:
     log_ml, mcse, reliable = (np.asarray(x) for x in (result.log_ml, result.mcse, result.reliable))
-    lines = [f"{log_ml.size:,} log marginal likelihoods, method {result.method}, {reliable.sum():,} reliable"]
-    for member, _ in zip(np.ndindex(log_ml.shape), range(_LISTED), strict=False):
-        estimate = with_error(float(log_ml[member]), float(mcse[member]))
-        lines.append(f"{':'.join(map(str, member)):>6}  {estimate}{'' if reliable[member] else '  NOT RELIABLE'}")
-    return lines + ["     …"] * (log_ml.size > _LISTED)
+    title = f"{log_ml.size:,} log marginal likelihoods, method {result.method}, {reliable.sum():,} reliable"
+    return [title, *member_lines(reliable, lambda at: with_error(float(log_ml[at]), float(mcse[at])))]
 
 
 def describe(result: Any) -> str:
-    if is_traced(result) or not hasattr(result.status, "__array__") and not isinstance(result.status, int):
+    if not has_values(result):
         return f"Evidence(log_ml={result.log_ml!r}, mcse={result.mcse!r}, method={result.method!r})"
     lines = _batch(result) if result.shape else _single(result)
     lines += [f"- {reason}" for reason in result.reasons]

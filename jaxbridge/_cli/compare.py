@@ -1,0 +1,122 @@
+"""`jaxbridge compare`: Bayes factors and model probabilities from saved results."""
+
+import argparse
+import json
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxbridge._base.errors import InputError
+from jaxbridge._comparison.factor import exp_text
+from jaxbridge._comparison.inputs import combined_error
+from jaxbridge._comparison.models import Comparison, compare, probability_text
+from jaxbridge._results import words
+from jaxbridge._results.batch import member_name
+from jaxbridge._results.files import load
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files",
+        nargs="+",
+        metavar="FILE",
+        help="two or more saved results; Bayes factors are against the last",
+    )
+    parser.add_argument(
+        "--prior",
+        nargs="+",
+        type=float,
+        metavar="P",
+        help="a prior probability for each file (default: equal)",
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def _names(files: list[str]) -> list[str]:
+    """The stem of each file, or its path as typed where stems clash."""
+    if len({os.path.realpath(file) for file in files}) < len(files):
+        raise InputError("A file is given twice. Give each model once.")
+    stems = [Path(file).stem for file in files]
+    names = [stem if stems.count(stem) == 1 else file for stem, file in zip(stems, files, strict=True)]
+    return names if len(set(names)) == len(names) else files
+
+
+def _strict(values: Any) -> Any:
+    """Nested lists in which null stands for what JSON has no number for."""
+    values = values.tolist() if hasattr(values, "tolist") else values
+    if isinstance(values, list):
+        return [_strict(value) for value in values]
+    return values if math.isfinite(values) else None
+
+
+def _columns(comparison: Comparison) -> dict[str, np.ndarray]:
+    """Every figure, with the models on the last axis."""
+    inputs = comparison._inputs
+    log_ml, mcse = inputs.stack("log_ml"), inputs.stack("mcse")
+    with np.errstate(invalid="ignore"):
+        log_bf = log_ml - log_ml[..., -1:]
+        log_bf_mcse = combined_error(np.stack(np.broadcast_arrays(mcse, mcse[..., -1:]), axis=-1))
+    log_bf_mcse[..., -1] = 0
+    return {
+        "log_ml": log_ml,
+        "mcse": mcse,
+        "log_bf": log_bf,
+        "log_bf_mcse": log_bf_mcse,
+        "prior": comparison.prior,
+        "probability": comparison.probabilities,
+        "probability_mcse": comparison.mcse,
+        "log_probability": comparison.log_probabilities,
+        "reliable": np.stack(inputs.sound(), axis=-1),
+    }
+
+
+def _as_json(comparison: Comparison, files: list[str]) -> str:
+    columns = _columns(comparison)
+    models = [
+        {"name": name, "file": file} | {key: _strict(column[..., i]) for key, column in columns.items()}
+        for i, (name, file) in enumerate(zip(comparison.names, files, strict=True))
+    ]
+    verdict = {"reliable": _strict(comparison.reliable), "reasons": comparison.reasons}
+    return json.dumps({"models": models, "reference": comparison.names[-1], **verdict}, allow_nan=False)
+
+
+def _as_text(comparison: Comparison) -> str:
+    columns, reliable = _columns(comparison), np.asarray(comparison.reliable)
+    rows = [["member", "model", "log_ml", "log BF", "BF", "prior", "probability", ""]]
+    for member in np.ndindex(comparison.shape):
+        for i, name in enumerate(comparison.names):
+            row = {key: float(column[(*member, i)]) for key, column in columns.items()}
+            rows.append(
+                [
+                    member_name(member),
+                    name,
+                    words.with_error(row["log_ml"], row["mcse"]),
+                    words.with_error(row["log_bf"], row["log_bf_mcse"])
+                    if i < len(comparison.names) - 1
+                    else "0",
+                    exp_text(row["log_bf"]),
+                    f"{row['prior']:.3g}",
+                    probability_text(row["log_probability"], row["probability_mcse"]),
+                    "" if row["reliable"] else "NOT RELIABLE",
+                ]
+            )
+    lines = words.aligned([row[0 if comparison.shape else 1 :] for row in rows])
+    lines.append(f"Bayes factors (BF) are for each model against {comparison.names[-1]}.")
+    if not reliable.all():
+        where = f" for {np.sum(~reliable):,} of {reliable.size:,} members" if comparison.shape else ""
+        lines.append(f"NOT RELIABLE{where}: do not use these numbers yet.")
+    return "\n".join(lines + [f"- {reason}" for reason in comparison.reasons])
+
+
+def run(arguments: argparse.Namespace) -> None:
+    files = [os.fspath(file) for file in arguments.files]
+    if len(files) < 2:
+        raise InputError(
+            "compare needs two or more saved results, as in: jaxbridge compare full.json null.json"
+        )
+    models = {name: load(file) for name, file in zip(_names(files), files, strict=True)}
+    comparison = compare(models, prior=arguments.prior)
+    print(_as_json(comparison, files) if arguments.json else _as_text(comparison))

@@ -1,0 +1,104 @@
+"""The Bayes factor of two models."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxbridge._base.trees import pytree, static
+from jaxbridge._comparison.inputs import Derived, Inputs, combined_error, numbers
+from jaxbridge._results import tables, words
+from jaxbridge._results.batch import array_module, has_values
+from jaxbridge._results.evidence import Evidence
+
+
+def exp(log_value: Any) -> Any:
+    with np.errstate(over="ignore"):
+        return array_module(log_value).exp(numbers(log_value))
+
+
+def exp_text(log_value: float) -> str:
+    """exp(log_value) to three digits, even where no float could hold it."""
+    if not math.isfinite(log_value) or abs(log_value) < 700:
+        return f"{math.exp(log_value):.3g}"
+    exponent, fraction = divmod(log_value / math.log(10), 1)
+    mantissa, carry = f"{10**fraction:.2e}".split("e")
+    return f"{mantissa}e{int(exponent) + int(carry):+d}"
+
+
+def describe_factor(log_bf: float, mcse: float, sides: tuple[str, str], reasons: tuple[str, ...]) -> str:
+    lines = [
+        f"Bayes factor {exp_text(log_bf)} for {sides[0]} against {sides[1]}",
+        f"log Bayes factor {words.with_error(log_bf, mcse)}",
+    ]
+    if reasons:
+        lines += ["NOT RELIABLE: do not use this number yet.", *(f"- {reason}" for reason in reasons)]
+    elif abs(log_bf) <= 3 * mcse:
+        lines.append("Reliable. Neither side is favoured by more than the Monte Carlo error allows.")
+    else:
+        lines.append(
+            f"Reliable. The data favour {sides[log_bf < 0]}, by a factor of {exp_text(abs(log_bf))}."
+        )
+    return "\n".join(lines)
+
+
+@pytree
+class BayesFactor(Derived):
+    """A Bayes factor with its error. It is a pytree, and a batch indexes like an array.
+
+    Attributes:
+        log_bf: The natural log of the Bayes factor.
+        mcse: The Monte Carlo standard error of `log_bf`.
+    """
+
+    log_bf: Any
+    mcse: Any
+    _inputs: Inputs
+    _sides: tuple[str, str] = static()
+
+    @property
+    def bf(self) -> Any:
+        """The Bayes factor. It can overflow to inf where `log_bf` is still exact."""
+        return exp(self.log_bf)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.shape(self.log_bf)
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each member."""
+        names = ("log_bf", "mcse", "bf", "reliable")
+        return tables.frame({name: getattr(self, name) for name in names}, self.shape)
+
+    def _finite(self) -> Any:
+        return array_module(self.log_bf).isfinite(self.log_bf)
+
+    def __repr__(self) -> str:
+        if not has_values(self):
+            return f"BayesFactor(log_bf={self.log_bf!r}, mcse={self.mcse!r})"
+        if not self.shape:
+            return describe_factor(float(self.log_bf), float(self.mcse), self._sides, self.reasons)
+        log_bf, mcse, reliable = np.asarray(self.log_bf), np.asarray(self.mcse), self.reliable
+        title = f"{log_bf.size:,} log Bayes factors for {self._sides[0]} against {self._sides[1]}"
+        rows = words.member_lines(reliable, lambda at: words.with_error(float(log_bf[at]), float(mcse[at])))
+        reasons = [f"- {reason}" for reason in self.reasons]
+        return "\n".join([f"{title}, {reliable.sum():,} reliable", *rows, *reasons])
+
+
+def bayes_factor(evidence1: Evidence, evidence0: Evidence) -> BayesFactor:
+    """The Bayes factor for model 1 against model 0.
+
+        log BF = log Z1 - log Z0,    mcse = √(mcse1² + mcse0²)
+
+    The error takes the two estimates as independent, so give each its own key and draws. Batches
+    broadcast. The result is not reliable if an input is not, if the models do not share their improper
+    priors, or if they record different data; outside a trace that warns.
+
+    >>> print(f"{bayes_factor(Evidence(-10.0, 0.03), Evidence(-12.0, 0.04)).bf:.2f}")
+    7.39
+    """
+    inputs = Inputs.gather({"evidence1": evidence1, "evidence0": evidence0})
+    log_ml = inputs.stack("log_ml")
+    with np.errstate(invalid="ignore"):
+        log_bf, mcse = log_ml[..., 0] - log_ml[..., 1], combined_error(inputs.stack("mcse"))
+    return BayesFactor(log_bf, mcse, inputs, ("model 1", "model 0"))._announce()

@@ -1,0 +1,172 @@
+"""The estimates behind a comparison, and the doubts that it inherits from them."""
+
+import functools
+import operator
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from jaxbridge._base.errors import InputError, warn
+from jaxbridge._base.trees import is_traced, pytree, static
+from jaxbridge._results import tables, words
+from jaxbridge._results.batch import Batched, array_module, has_values
+from jaxbridge._results.evidence import Evidence, broadcast
+
+_HARMLESS_ROUNDING = 0.01
+_NOT_FINITE = "Its log_ml or its error is not a finite number. Estimate it again."
+_ROUNDED = (
+    "Its log_ml is so large that rounding exceeds its error. Set JAX_ENABLE_X64=1 before Python starts, "
+    "or compare float64 results outside jit."
+)
+
+
+def numbers(value: Any) -> Any:
+    """A tracer as it is, and anything else in NumPy's float64."""
+    return value if is_traced(value) else np.asarray(value, np.float64)[()]
+
+
+def log_sum_exp(values: Any) -> Any:
+    """log Σ exp over the last axis, kept as an axis of length one."""
+    xp = array_module(values)
+    top = xp.max(values, axis=-1, keepdims=True)
+    return top + xp.log(xp.sum(xp.exp(values - top), axis=-1, keepdims=True))
+
+
+def log_normalise(log_weights: Any) -> Any:
+    # Centring first keeps the digits that a log weight near -1e5 would lose in float32.
+    centred = log_weights - array_module(log_weights).max(log_weights, axis=-1, keepdims=True)
+    return centred - log_sum_exp(centred)
+
+
+def combined_error(terms: Any) -> Any:
+    """√Σ terms² over the last axis, without underflow, and with a finite derivative at zero."""
+    xp = array_module(terms)
+    top = xp.max(xp.abs(terms), axis=-1)
+    scaled = xp.where(top[..., None] == 0, 1, terms) / xp.where(top == 0, 1, top)[..., None]
+    return top * xp.sqrt(xp.sum(scaled**2, axis=-1))
+
+
+def _own_faults(evidence: Evidence) -> dict[str, Any]:
+    """Faults that no status records, since they can arise after the estimate was made."""
+    xp = array_module(evidence.log_ml, evidence.mcse)
+    log_ml, mcse = xp.asarray(evidence.log_ml), xp.asarray(evidence.mcse)
+    finite = xp.isfinite(log_ml) & xp.isfinite(mcse)
+    step = xp.finfo(log_ml.dtype).eps if xp.issubdtype(log_ml.dtype, xp.floating) else 0.0
+    rounded = xp.abs(log_ml) * (step / 2) > xp.maximum(mcse, _HARMLESS_ROUNDING)
+    return {_NOT_FINITE: ~finite, _ROUNDED: finite & rounded}
+
+
+@pytree
+class Inputs:
+    """Named estimates, all with the same batch axes."""
+
+    estimates: tuple[Evidence, ...]
+    labels: tuple[str, ...] = static()
+
+    @classmethod
+    def gather(cls, labelled: Mapping[str, Evidence]) -> "Inputs":
+        for label, evidence in labelled.items():
+            if not isinstance(evidence, Evidence):
+                raise InputError(
+                    f"{label} is a {type(evidence).__name__}, not an Evidence. Pass the result of "
+                    "bridge_sample or load; for a known value, pass Evidence(log_ml, 0.0)."
+                )
+        try:
+            shape = np.broadcast_shapes(*(evidence.shape for evidence in labelled.values()))
+        except ValueError:
+            shapes = words.listing([f"{label} {evidence.shape}" for label, evidence in labelled.items()])
+            raise InputError(
+                f"The batch shapes do not match: {shapes}. Give every model the same data sets, in order."
+            ) from None
+        return cls(tuple(broadcast(evidence, shape) for evidence in labelled.values()), tuple(labelled))
+
+    def stack(self, field: str) -> Any:
+        """One field of every estimate, with the models on the last axis."""
+        values = [numbers(getattr(evidence, field)) for evidence in self.estimates]
+        return array_module(values).stack(values, axis=-1)
+
+    def conflicts(self) -> tuple[str, ...]:
+        """Why these models cannot be compared, however good each estimate is."""
+        models = list(zip(self.labels, self.estimates, strict=True))
+        found = []
+        if len({frozenset(evidence.improper) for evidence in self.estimates}) > 1:
+            each = [f"{label} has {' and '.join(evidence.improper) or 'none'}" for label, evidence in models]
+            found.append(
+                f"The models do not share their improper priors ({words.listing(each)}), so the comparison "
+                "holds an arbitrary constant. Give a proper prior to each parameter that they do not share."
+            )
+        data = {label: e.settings["data"] for label, e in models if e.settings.get("data") is not None}
+        if len(set(data.values())) > 1:
+            first = next(iter(data))
+            others = words.listing([label for label in data if data[label] != data[first]])
+            found.append(
+                f"The models were fitted to different data ({first} against {others}), so the comparison "
+                "means nothing. Fit every model to the same data."
+            )
+        return tuple(found)
+
+    def sound(self) -> list[Any]:
+        """For each model, whether its estimate can be trusted."""
+        return [
+            functools.reduce(operator.and_, (~fault for fault in _own_faults(e).values()), e.reliable)
+            for e in self.estimates
+        ]
+
+    def reliable(self) -> Any:
+        return functools.reduce(operator.and_, self.sound(), not self.conflicts())
+
+    def reasons(self) -> tuple[str, ...]:
+        found = list(self.conflicts())
+        for label, evidence in zip(self.labels, self.estimates, strict=True):
+            faults = {text: where & evidence.reliable for text, where in _own_faults(evidence).items()}
+            own = [words.about_members(where, text) for text, where in faults.items() if where.any()]
+            found += [f"{label} is not reliable. {reason}" for reason in (*evidence.reasons, *own)]
+        return tuple(found)
+
+
+class Derived(Batched):
+    """A result computed from several estimates. It is reliable only if they all are."""
+
+    _inputs: Inputs
+
+    def _finite(self) -> Any:
+        raise NotImplementedError
+
+    def to_frame(self) -> Any:
+        raise NotImplementedError
+
+    @property
+    def reliable(self) -> Any:
+        """Whether every input can be trusted: a bool, or an array for a batch or under a trace."""
+        passed = self._inputs.reliable() & self._finite()
+        return passed if is_traced(passed) or np.ndim(passed) else bool(passed)
+
+    @property
+    def reasons(self) -> tuple[str, ...]:
+        """Why the result is not reliable, naming the models at fault. Empty if it is."""
+        tables.require_values(self, "reasons")
+        unexplained = self._inputs.reliable() & ~self._finite()
+        text = "The result is not a finite number. Check that every prior probability is positive."
+        return self._inputs.reasons() + (words.about_members(unexplained, text),) * bool(unexplained.any())
+
+    def check(self, *, strict: bool = False) -> Self:
+        """Warn if the result is not reliable, as a traced call cannot; with `strict`, raise."""
+        tables.require_values(self, "check()")
+        if reasons := self.reasons:
+            text = "The comparison is not reliable. " + " ".join(reasons)
+            if strict:
+                raise InputError(text)
+            warn(text)
+        return self
+
+    def _announce(self) -> Self:
+        """Warn of all that is known by now. Conflicts are known even under a trace."""
+        if not is_traced(self):
+            return self.check()
+        if conflicts := self._inputs.conflicts():
+            warn(" ".join(conflicts))
+        return self
+
+    def _repr_html_(self) -> str | None:
+        return tables.html(self.to_frame(), words.remarks(self.reasons)) if has_values(self) else None

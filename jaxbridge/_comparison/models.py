@@ -1,0 +1,211 @@
+"""Posterior probabilities of a set of models."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbridge._base.errors import InputError
+from jaxbridge._base.trees import is_traced, pytree, static
+from jaxbridge._comparison import averaging
+from jaxbridge._comparison.factor import BayesFactor, exp, exp_text
+from jaxbridge._comparison.inputs import Derived, Inputs, combined_error, log_normalise, log_sum_exp
+from jaxbridge._results import tables, words
+from jaxbridge._results.batch import array_module, has_values
+from jaxbridge._results.evidence import Evidence
+
+
+@pytree
+class Comparison(Derived):
+    """Posterior model probabilities. It is a pytree, and a batch indexes like an array.
+
+    Every array has the models on its last axis, in the order of `names`.
+
+    Attributes:
+        log_probabilities: The logs of the posterior probabilities.
+        mcse: The Monte Carlo standard errors of `probabilities`.
+        prior: The prior probabilities.
+        names: The models' names.
+    """
+
+    log_probabilities: Any
+    mcse: Any
+    prior: Any
+    _inputs: Inputs
+    names: tuple[str, ...] = static()
+
+    @property
+    def probabilities(self) -> Any:
+        return exp(self.log_probabilities)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return np.shape(self.log_probabilities)[:-1]
+
+    def inclusion(self, names: Iterable[str]) -> BayesFactor:
+        """The Bayes factor for the models in `names` against all the others.
+
+        BF = [P(names | y) / P(others | y)] / [P(names) / P(others)]
+        """
+        chosen = [names] if isinstance(names, str) else list(names)
+        inside = np.array([name in chosen for name in self.names])
+        if set(chosen) - set(self.names) or inside.all() or not inside.any():
+            known = words.listing([repr(name) for name in self.names])
+            raise InputError(f"inclusion() needs some, but not all, of {known}; got {chosen}.")
+        xp, errors = array_module(self), self._inputs.stack("mcse")
+        log_means, terms = [], []
+        with np.errstate(invalid="ignore"):
+            for side in (np.flatnonzero(inside), np.flatnonzero(~inside)):
+                log_p, prior = self.log_probabilities[..., side], self.prior[..., side]
+                log_means.append(log_sum_exp(log_p)[..., 0] - xp.log(prior.sum(axis=-1)))
+                terms.append(xp.exp(log_normalise(log_p)) * errors[..., side])
+            log_bf, mcse = log_means[0] - log_means[1], combined_error(xp.concatenate(terms, axis=-1))
+        sides = (words.listing([name for name in self.names if name in chosen]), "the other models")
+        return BayesFactor(log_bf, mcse, self._inputs, sides)
+
+    def average(self, values: Mapping[str, Any]) -> averaging.Average:
+        """Σ P(model | y)·values[model], for each model's prediction or posterior mean.
+
+        Each value is a scalar, an array or a dict of them. Returns `.value`, `.mcse` and `.reliable`.
+        """
+        self._require_single("average()")
+        value, mcse = averaging.average(values, self.names, self.probabilities, self._inputs.stack("mcse"))
+        return averaging.Average(value, mcse, self.reliable)
+
+    def mix(self, key: jax.Array, draws: Mapping[str, Any], *, num_draws: int = 4000) -> Any:
+        """Draws from the model-averaged posterior, or predictive distribution, with replacement.
+
+        `draws[model]` is an array shaped (draw, …) or a dict of them, as `get_samples()` gives.
+        The models may have different numbers of draws.
+        """
+        self._require_single("mix()")
+        if not is_traced(self) and not np.isfinite(self.probabilities).all():
+            raise InputError("The model probabilities are not numbers. " + " ".join(self.reasons))
+        self._announce()  # bare draws cannot carry the flag
+        return averaging.mix(key, draws, self.names, self.probabilities, num_draws)
+
+    def to_frame(self) -> Any:
+        """A pandas data frame with a row for each model, in each member."""
+        tables.require_values(self, "to_frame()")
+        columns = {
+            "probability": self.probabilities,
+            "mcse": self.mcse,
+            "log_probability": self.log_probabilities,
+            "prior": self.prior,
+            "log_ml": self._inputs.stack("log_ml"),
+            "log_ml_mcse": self._inputs.stack("mcse"),
+            "reliable": np.asarray(self.reliable)[..., None],
+        }
+        return tables.frame(columns, self.shape, self.names)
+
+    def _require_single(self, what: str) -> None:
+        if self.shape:
+            raise InputError(f"{what} needs a single comparison. Index this batch, or use jax.vmap.")
+
+    def _finite(self) -> Any:
+        return array_module(self.log_probabilities).isfinite(self.log_probabilities).all(axis=-1)
+
+    def __repr__(self) -> str:
+        if not has_values(self):
+            return f"Comparison(names={self.names!r}, log_probabilities={self.log_probabilities!r})"
+        lines = _batch_lines(self) if self.shape else _single_lines(self)
+        return "\n".join(lines + [f"- {reason}" for reason in self.reasons])
+
+
+def probability_text(log_probability: float, error: float) -> str:
+    """A probability with its error; a tiny one keeps its digits, and its error is relative."""
+    if not -np.inf < log_probability < np.log(1e-4):
+        return words.with_error(float(np.exp(log_probability)), error)
+    relative = f" ± {error / np.exp(log_probability):.0%}" if error > 0 else ""
+    return exp_text(log_probability) + relative
+
+
+def _cells(comparison: Comparison) -> list[str]:
+    pairs = zip(comparison.log_probabilities, comparison.mcse, strict=True)
+    return [probability_text(float(log_p), float(error)) for log_p, error in pairs]
+
+
+def _single_lines(comparison: Comparison) -> list[str]:
+    inputs = comparison._inputs
+    columns = [
+        ["model", *comparison.names],
+        ["probability", *_cells(comparison)],
+        ["prior", *(f"{prior:.3g}" for prior in np.asarray(comparison.prior))],
+        ["log_ml", *(words.with_error(float(e.log_ml), float(e.mcse)) for e in inputs.estimates)],
+        ["", *("" if sound else "NOT RELIABLE" for sound in inputs.sound())],
+    ]
+    verdict = (
+        "Reliable: every check passed." if comparison.reliable else "NOT RELIABLE: do not use these yet."
+    )
+    return [*words.aligned([list(row) for row in zip(*columns, strict=True)]), verdict]
+
+
+def _batch_lines(comparison: Comparison) -> list[str]:
+    def line(member: tuple[int, ...]) -> str:
+        cells = zip(comparison.names, _cells(comparison[member]), strict=True)
+        return ", ".join(f"{name} {cell}" for name, cell in cells)
+
+    reliable = comparison.reliable
+    title = f"{reliable.size:,} sets of posterior model probabilities, {reliable.sum():,} reliable"
+    return [title, *words.member_lines(reliable, line)]
+
+
+def _log_prior(prior: Any, names: tuple[str, ...], traced: bool) -> Any:
+    if prior is None:
+        prior = dict.fromkeys(names, 1.0)
+    if isinstance(prior, Mapping):
+        prior = averaging.in_order(prior, names, "prior")
+    elif traced:
+        raise InputError(
+            "Under jit, vmap or grad, give prior as a dict by name. JAX sorts the keys of a dict that is "
+            "passed in, so a list could silently meet the wrong models."
+        )
+    xp = array_module(prior)
+    mend = f"prior needs one positive, finite number for each of the {len(names)} models; got {prior!r}."
+    try:
+        weights = xp.asarray(prior, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(mend) from None
+    if weights.shape != (len(names),) or (xp is np and not np.all(np.isfinite(weights) & (weights > 0))):
+        raise InputError(mend)
+    return log_normalise(xp.log(weights))
+
+
+def compare(
+    models: Mapping[str, Evidence], *, prior: Mapping[str, Any] | Sequence[float] | None = None
+) -> Comparison:
+    """Posterior probabilities of models that were fitted to the same data.
+
+        p_i = Z_i·prior_i / Σ_j Z_j·prior_j,    mcse_i = p_i·√Σ_j (δ_ij - p_j)²·mcse_j²
+
+    The errors take the estimates as independent. Batches broadcast. The result is not reliable if an
+    input is not, if the models do not share their improper priors, or if they record different data;
+    outside a trace that warns.
+
+    Args:
+        models: Each model's `Evidence`, by name.
+        prior: Prior probabilities, or positive weights in proportion to them; equal by default. A dict
+            by name, or (outside a trace) a sequence in the order of `models`.
+
+    >>> compare({"full": Evidence(-10.0, 0.03), "null": Evidence(-12.0, 0.04)}).probabilities.round(2)
+    array([0.88, 0.12])
+    """
+    if not isinstance(models, Mapping) or len(models) < 2 or not all(isinstance(n, str) for n in models):
+        raise InputError(
+            'compare needs two or more models by name, as in {"full": evidence1, "null": evidence0}.'
+        )
+    names = tuple(models)
+    inputs = Inputs.gather({f"Model {name!r}": evidence for name, evidence in models.items()})
+    log_prior = _log_prior(prior, names, is_traced(inputs))
+    xp = array_module(inputs, log_prior)
+    with np.errstate(invalid="ignore"):
+        log_ml = inputs.stack("log_ml")
+        centred = log_ml - array_module(log_ml).max(log_ml, axis=-1, keepdims=True)
+        log_p = log_normalise(centred + log_prior)
+        p, own = xp.exp(log_p), np.eye(len(names), dtype=bool)
+        # 1 - p_i is summed from the others, since it would round to zero for a clear winner.
+        others = xp.where(own, 0, p[..., None, :])
+        slopes = xp.where(own, others.sum(axis=-1, keepdims=True), others)
+        mcse = p * combined_error(slopes * inputs.stack("mcse")[..., None, :])
+    return Comparison(log_p, mcse, xp.broadcast_to(exp(log_prior), p.shape), inputs, names)._announce()

@@ -1,0 +1,134 @@
+"""The Bayes factor of a nested model, from the full model's draws alone."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxbridge._base.errors import InputError, warn
+from jaxbridge._base.trees import is_traced, pytree, static
+from jaxbridge._comparison import nested
+from jaxbridge._comparison.factor import describe_factor, exp
+from jaxbridge._comparison.point_density import Curves, fit_at_point
+from jaxbridge._results import tables, words
+from jaxbridge._results.batch import has_values
+
+
+@pytree
+class SavageDickey:
+    """A Savage-Dickey density ratio.
+
+    Attributes:
+        log_bf: The log Bayes factor for the full model against the restricted one.
+        mcse: The standard error of `log_bf`, with an allowance for smoothing.
+        point: The value at which the restricted model fixes the parameter.
+        reasons: Why the result is not reliable, and what to do. Empty if it is.
+    """
+
+    log_bf: Any
+    mcse: Any
+    _curves: Curves
+    point: float = static()
+    reasons: tuple[str, ...] = static()
+
+    @property
+    def bf(self) -> Any:
+        """The Bayes factor: the prior density at the point over the posterior density there."""
+        return exp(self.log_bf)
+
+    @property
+    def reliable(self) -> bool:
+        return not self.reasons
+
+    def log_density(self, x: Any) -> Any:
+        """The fitted log posterior density at `x`, a number or an array, in NumPy."""
+        tables.require_values((self, x), "log_density()")
+        return self._curves.log_density(x)
+
+    def crossings(self) -> np.ndarray:
+        """Where prior and posterior densities are equal, in increasing order, within the range of the draws.
+
+        A restriction to any of these values has a Bayes factor of about 1.
+        """
+        tables.require_values(self, "crossings()")
+        nodes, log_prior, among_draws = self._curves.nodes()
+        x = nodes[among_draws]
+        gap = np.clip(self.log_density(x) - log_prior[among_draws], -1e3, 1e3)
+        before = np.flatnonzero((gap[:-1] > 0) != (gap[1:] > 0))
+        return x[before] + (x[before + 1] - x[before]) * gap[before] / (gap[before] - gap[before + 1])
+
+    def check(self, *, strict: bool = False) -> "SavageDickey":
+        """Warn if the result is not reliable; with `strict`, raise. Returns the result itself."""
+        if self.reasons:
+            text = "The Savage-Dickey ratio is not reliable. " + " ".join(self.reasons)
+            if strict:
+                raise InputError(text)
+            warn(text)
+        return self
+
+    def to_frame(self) -> Any:
+        """A pandas data frame of one row."""
+        names = ("point", "log_bf", "mcse", "bf", "reliable")
+        return tables.frame({name: getattr(self, name) for name in names}, ())
+
+    def _repr_html_(self) -> str | None:
+        return tables.html(self.to_frame(), words.remarks(self.reasons)) if has_values(self) else None
+
+    def __repr__(self) -> str:
+        if not has_values(self):
+            return f"SavageDickey(log_bf={self.log_bf!r}, mcse={self.mcse!r}, point={self.point!r})"
+        sides = ("the full model", f"the restriction to {self.point:g}")
+        return describe_factor(float(self.log_bf), float(self.mcse), sides, self.reasons)
+
+
+def _checked_point(point: Any, low: float, high: float) -> float:
+    try:
+        value = float(point)
+    except (TypeError, ValueError):
+        raise InputError(f"point must be one number; got {point!r}.") from None
+    for bound in (low, high):
+        # The point and the bound may have been rounded to different precisions.
+        if (
+            abs(bound) < 1e30
+            and float(np.float32(bound)) == value
+            or abs(value) < 1e30
+            and float(np.float32(value)) == bound
+        ):
+            return bound
+    if not (np.isfinite(value) and low <= value <= high):
+        raise InputError(f"The point {value:g} is outside the support ({low:g}, {high:g}). Choose one in it.")
+    return value
+
+
+def savage_dickey(draws: Any, point: float, prior: Any, *, support: Any = None) -> SavageDickey:
+    """The Bayes factor for a model against its restriction θ = `point`, from the model's own draws.
+
+        BF = prior density at the point / posterior density at the point
+
+    It holds if the restricted model's prior for the other parameters is the full model's given
+    θ = `point`. The posterior density is a logspline, and the error allows for autocorrelation and for
+    smoothing. A point with too few draws around it warns and is not reliable. It cannot be traced.
+
+    Args:
+        draws: Posterior draws of θ in the order sampled, shaped (chain, draw) or (draw,).
+        point: The value of θ in the restricted model. It may be on a bound.
+        prior: The marginal prior of θ: a NumPyro distribution, or a function giving the normalised log
+            density of one value.
+        support: `(low, high)` or a NumPyro constraint. The default is the distribution's own support,
+            or the real line for a function.
+    """
+    if is_traced(draws, point, prior, support):
+        raise InputError("savage_dickey needs values. Call it outside jit, vmap and grad.")
+    low, high = nested.bounds_of(support, prior)
+    log_prior = nested.log_prior_of(prior, low, high)
+    point = _checked_point(point, low, high)
+    x = nested.checked_draws(draws, point, low, high)
+    at_point = nested.prior_at(log_prior, point, low, high)
+    curves, error, reasons = fit_at_point(x, point, (low, high), log_prior, at_point)
+    trusted = support is None and hasattr(prior, "log_prob")
+    if not trusted and not nested.is_normalised(log_prior, x, low, high):
+        reasons.append(
+            f"The prior does not integrate to one over ({low:g}, {high:g}). Give its log density with every "
+            "constant, renormalised if it is truncated, and its bounds in support=."
+        )
+    log_bf = at_point - curves.log_density(point)
+    return SavageDickey(log_bf, np.float64(error), curves, point, tuple(reasons)).check()

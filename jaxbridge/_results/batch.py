@@ -1,0 +1,59 @@
+"""What lets a result stand for an array of results."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbridge._base.trees import is_traced
+
+
+def array_module(*trees: Any) -> Any:
+    """NumPy for concrete values, since JAX would round float64 ones in a float32 process."""
+    return jnp if is_traced(*trees) else np
+
+
+def has_values(tree: Any) -> bool:
+    """False under a trace, and when JAX has put placeholders such as shapes or axes in the leaves."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda leaf: leaf is None)
+    numbers = (int, float, np.ndarray, np.generic, jax.Array)
+    return not is_traced(tree) and all(isinstance(leaf, numbers) for leaf in leaves)
+
+
+def member_name(member: Any) -> str:
+    return ":".join(map(str, member))
+
+
+class Batched:
+    """Indexing and iteration for a pytree whose leaves all begin with the axes in `shape`."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        raise NotImplementedError
+
+    def _aligned(self) -> Self:
+        """The same result, with the batch axes on every leaf."""
+        return self
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("A single result has no length.")
+        return self.shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> Self:
+        if not self.shape:
+            raise TypeError("A single result cannot be indexed.")
+        # Going through positions keeps an index such as [..., 0] off the leaves' own axes.
+        xp = array_module(self, index)
+        positions = xp.arange(math.prod(self.shape)).reshape(self.shape)[index]
+        members = xp.unravel_index(positions, self.shape)
+        return jax.tree.map(lambda leaf: xp.asarray(leaf)[members], self._aligned())
+
+    def __iter__(self) -> Iterator[Self]:
+        return (self[member] for member in range(len(self)))

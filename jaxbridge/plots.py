@@ -1,0 +1,181 @@
+"""Plots of results. Each takes matplotlib axes as `ax`, or makes new ones, and returns them."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxbridge._base.errors import InputError
+from jaxbridge._base.extras import require
+from jaxbridge._comparison.factor import BayesFactor
+from jaxbridge._comparison.models import Comparison, probability_text
+from jaxbridge._comparison.savage_dickey import SavageDickey
+from jaxbridge._results import tables, words
+from jaxbridge._results.evidence import Evidence
+
+__all__ = ["comparison", "convergence", "overlap", "savage_dickey", "sensitivity"]
+
+_MAIN, _SECOND, _ALERT, _GUIDE = "#0072B2", "#E69F00", "#C1272D", "0.45"
+
+
+def _require_single(result: Any, kind: type, plot: str) -> None:
+    if not isinstance(result, kind):
+        raise InputError(f"plots.{plot} needs a result of type {kind.__name__}; got {type(result).__name__}.")
+    tables.require_values(result, f"plots.{plot}")
+    if shape := getattr(result, "shape", ()):
+        raise InputError(f"plots.{plot} draws one result, not a batch {shape}. Pick one, as in result[0].")
+
+
+def _axes(ax: Any, reliable: bool) -> Any:
+    if ax is None:
+        ax = require("matplotlib.pyplot", "plot").subplots(figsize=(6, 4), layout="constrained")[1]
+    if not reliable:
+        ax.set_title("NOT RELIABLE", loc="right", color=_ALERT, fontsize="medium", fontweight="bold")
+    return ax
+
+
+def overlap(evidence: Evidence, *, ax: Any = None) -> Any:
+    """Histograms of log(q / g) - log_ml at posterior and at proposal draws. The more they overlap, the better."""
+    _require_single(evidence, Evidence, "overlap")
+    details = evidence.diagnostics
+    sides = {"posterior": details.posterior_ratios, "proposal": details.proposal_ratios}
+    sides = {name: np.asarray(ratios, float)[~np.isnan(ratios)] for name, ratios in sides.items()}
+    finite = [ratios[np.isfinite(ratios)] for ratios in sides.values() if np.isfinite(ratios).any()]
+    if not finite:
+        raise InputError("This result holds no finite log ratios to plot. Pass the result of an estimator.")
+    # Fences keep a few far values from squeezing the rest into one bar.
+    quartiles = np.array([np.quantile(ratios, [0.25, 0.75]) for ratios in finite])
+    reach, pooled = 4 * np.diff(quartiles)[:, 0] + 1e-3, np.concatenate(finite)
+    low = min(max(pooled.min(), np.min(quartiles[:, 0] - reach)), -1e-3)
+    high = max(min(pooled.max(), np.max(quartiles[:, 1] + reach)), 1e-3)
+    edges, ax = np.linspace(low, high, 41), _axes(ax, evidence.reliable)
+    for (name, ratios), colour in zip(sides.items(), (_MAIN, _SECOND), strict=True):
+        if not ratios.size:
+            continue
+        counts = np.histogram(ratios[np.isfinite(ratios)], edges)[0]
+        zero = int(np.sum(ratios == -np.inf))
+        hidden = {"at zero density": zero, "off the scale": ratios.size - counts.sum() - zero}
+        asides = ", ".join(f"{100 * n / ratios.size:.2g}% {why}" for why, n in hidden.items() if n)
+        label = f"{name} draws" + (f" ({asides})" if asides else "")
+        ax.stairs(counts / ratios.size, edges, fill=True, alpha=0.55, color=colour, label=label)
+    ax.axvline(0, color=_GUIDE, linestyle=":")
+    ax.set(xlabel="log(density / proposal) − log_ml", ylabel="share of draws")
+    if np.isfinite(evidence.overlap):
+        ax.set_title(f"overlap {float(evidence.overlap):.2g}", loc="left")
+    ax.margins(y=0.25)
+    ax.legend(frameon=False, loc="upper left")
+    return ax
+
+
+def convergence(evidence: Evidence, *, ax: Any = None) -> Any:
+    """The estimate, with a band of two errors, as draws are added."""
+    _require_single(evidence, Evidence, "convergence")
+    effort, log_ml = np.asarray(evidence.diagnostics.effort, float), float(evidence.log_ml)
+    used, shift, error = effort[np.isfinite(effort[:, :2]).all(axis=1) & (effort[:, 0] > 0)].T
+    if not used.size or not np.isfinite(log_ml):
+        raise InputError(
+            "This result holds no estimates at lower effort to plot. Pass one from bridge_sample."
+        )
+    ax, estimates = _axes(ax, evidence.reliable), log_ml + shift
+    ax.fill_between(
+        used, estimates - 2 * error, estimates + 2 * error, color=_MAIN, alpha=0.2, lw=0, label="± 2 errors"
+    )
+    ax.plot(used, estimates, "o-", color=_MAIN, markersize=4, label="estimate")
+    ax.axhline(log_ml, color=_GUIDE, linestyle=":")
+    ax.set(
+        xlabel="draws used",
+        ylabel="log marginal likelihood",
+        xscale="log" if used.max() > 20 * used.min() else "linear",
+    )
+    ax.ticklabel_format(axis="y", useOffset=False, style="plain")
+    ax.set_title(words.with_error(log_ml, float(evidence.mcse)), loc="left")
+    ax.legend(frameon=False)
+    return ax
+
+
+def comparison(comparison: Comparison, *, ax: Any = None) -> Any:
+    """Posterior model probabilities as bars, with two errors and the prior marked."""
+    _require_single(comparison, Comparison, "comparison")
+    ax, rows = _axes(ax, comparison.reliable), np.arange(len(comparison.names))
+    p, error = np.asarray(comparison.probabilities), np.asarray(comparison.mcse)
+    sound = comparison._inputs.sound()
+    spans = np.minimum(2 * error, np.clip([p, 1 - p], 0, 1))
+    ax.barh(rows, p, height=0.6, xerr=spans, capsize=3, color=[_MAIN if ok else _ALERT for ok in sound])
+    (marks,) = ax.plot(comparison.prior, rows, "d", color=_SECOND, markeredgecolor="white", markersize=8)
+    labels = [
+        name if ok else f"{name}\n(not reliable)" for name, ok in zip(comparison.names, sound, strict=True)
+    ]
+    ax.set_yticks(rows, labels, parse_math=False, usetex=False)
+    for row in rows:
+        text = probability_text(float(comparison.log_probabilities[row]), float(error[row]))
+        ax.text(1.02, row, text, transform=ax.get_yaxis_transform(), verticalalignment="center")
+    ax.set(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5), xlabel="posterior model probability (± 2 errors)")
+    ax.legend([marks], ["prior"], frameon=False, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+    return ax
+
+
+def savage_dickey(result: SavageDickey, *, ax: Any = None) -> Any:
+    """The prior and the fitted posterior density, with their heights at the point."""
+    _require_single(result, SavageDickey, "savage_dickey")
+    ax, (x, log_prior, _) = _axes(ax, result.reliable), result._curves.nodes()
+    posterior, prior = np.exp(result.log_density(x)), np.exp(log_prior)
+    # Frame the bulk of the posterior, however long its tails, and the point.
+    cumulative = np.cumsum(posterior * np.gradient(x))
+    low, lower, upper, high = np.interp([0.002, 0.25, 0.75, 0.998], cumulative / cumulative[-1], x)
+    low = min(max(low, lower - 4 * (upper - lower)), result.point)
+    high = max(min(high, upper + 4 * (upper - lower)), result.point)
+    margin, support = 0.15 * (high - low), result._curves.support
+    low, high = max(low - margin, support[0]), min(high + margin, support[1])
+    shown = (x >= low) & (x <= high)
+    ax.plot(x[shown], posterior[shown], color=_MAIN, label="posterior")
+    ax.plot(x[shown], prior[shown], color=_SECOND, linestyle="--", label="prior")
+    heights = np.exp(result.log_density(result.point) + np.array([0, float(result.log_bf)]))
+    ax.scatter(
+        [result.point] * 2, heights, color=[_MAIN, _SECOND], edgecolor="black", zorder=3, clip_on=False
+    )
+    ax.axvline(result.point, color=_GUIDE, linestyle=":")
+    # A density may grow without limit towards a bound; that must not flatten the rest.
+    bulk = np.abs(cumulative / cumulative[-1] - 0.5) < 0.45
+    top = 1.2 * max(posterior[bulk].max(), heights.max())
+    ax.set(xlim=(low, high), ylim=(0, top), xlabel="parameter", ylabel="density")
+    estimate = words.with_error(float(result.log_bf), float(result.mcse))
+    ax.set_title(f"log BF against {result.point:.4g}: {estimate}", loc="left")
+    ax.legend(frameon=False)
+    return ax
+
+
+def sensitivity(values: Any, result: Evidence | BayesFactor, *, ax: Any = None) -> Any:
+    """A batch of log marginal likelihoods or log Bayes factors against the prior setting of each.
+
+    The band is two errors wide on each side, and crosses mark the members that are not reliable.
+    """
+    if not isinstance(result, Evidence | BayesFactor):
+        raise InputError(
+            f"plots.sensitivity needs a batched Evidence or Bayes factor; got {type(result).__name__}."
+        )
+    tables.require_values((values, result), "plots.sensitivity")
+    x = np.asarray(values)
+    if x.ndim != 1 or x.shape != result.shape or x.dtype.kind not in "fiu":
+        raise InputError(
+            f"values must be a vector with one number for each member; got shape {x.shape} of {x.dtype} "
+            f"for a result of shape {result.shape}."
+        )
+    order = np.argsort(x)
+    x, result, ax = x[order], result[order], _axes(ax, reliable=True)
+    y = np.asarray(result.log_bf if isinstance(result, BayesFactor) else result.log_ml, float)
+    error, sound = np.asarray(result.mcse, float), result.reliable & np.isfinite(y)
+    trusted = np.where(sound, y, np.nan)
+    ax.fill_between(
+        x, trusted - 2 * error, trusted + 2 * error, color=_MAIN, alpha=0.2, lw=0, label="± 2 errors"
+    )
+    ax.plot(x, trusted, "o-", color=_MAIN, markersize=4, label="estimate")
+    if not sound.all():
+        ax.plot(x[~sound], y[~sound], "x", color=_ALERT, markersize=7, label="not reliable")
+    if (lost := ~np.isfinite(y)).any():  # these have no height, so they sit on the axis
+        ax.plot(x[lost], 0 * x[lost], "x", color=_ALERT, transform=ax.get_xaxis_transform(), clip_on=False)
+    if isinstance(result, BayesFactor):
+        ax.axhline(0, color=_GUIDE, linestyle=":")
+    label = "log Bayes factor" if isinstance(result, BayesFactor) else "log marginal likelihood"
+    ax.set(xlabel="prior setting", ylabel=label)
+    ax.ticklabel_format(axis="y", useOffset=False, style="plain")
+    ax.legend(frameon=False)
+    return ax
