@@ -125,14 +125,11 @@ def split_rows(text: str, separator: str, source: str) -> Iterator[Row]:
         for number, line in enumerate(lines(text), 1):
             if number == 1 and _SEPARATOR_HINT.match(line):
                 line = "\n"
-            # "#" alone or "#12" before a separator is a column name or a participant, not a comment.
             elif not inside_row and line.lstrip().startswith("#") and not _starts_with_cell(line, separator):
                 comments.append(Row(number, [line.strip()]))
                 line = "\n"
             inside_row = True
-            yield (
-                line.replace("\t", " ").strip() + "\n" if separator == " " else _trim_quoted(line, separator)
-            )
+            yield (line.replace("\t", " ").strip() + "\n" if separator == " " else _trim_quoted(line, separator))
 
     reader = csv.reader(without_comments(), delimiter=separator, skipinitialspace=True, strict=True)
     start = 1
@@ -151,9 +148,12 @@ def split_rows(text: str, separator: str, source: str) -> Iterator[Row]:
 
 
 def _starts_with_cell(line: str, separator: str) -> bool:
+    """Whether a leading # belongs to a cell: a column called #, the participant #12, Excel's #DIV/0!."""
     if separator == " ":
-        return bool(re.match(r"\s*#\w*\d\s", line))
-    return bool(re.match(rf"\s*#\w*{re.escape(separator)}", line)) and bool(line.strip(f"#{separator} \n"))
+        return bool(re.match(r"\s*#[^\s#]+\s+[-+]?\d", line))
+    first, found, rest = line.lstrip().partition(separator)
+    is_prose = bool(re.match(r"#(#|\s+\S)|.*=", first))
+    return bool(found and rest.strip(f"{separator} \n")) and not is_prose
 
 
 def _trim_quoted(line: str, separator: str) -> str:

@@ -47,24 +47,17 @@ def split_chains(table: Table, notes: list[str]) -> list[Table]:
     chain, draw = (_counter(table, lowered, names) for names in (CHAIN_COLUMNS, _DRAW_COLUMNS))
     indices = [column for column, name in enumerate(lowered) if _is_index(name, table.values[:, column])]
     if indices:
-        notes.append(
-            f"Left out as an index: column {listed(shown(table.names[i] or str(i + 1)) for i in indices)}."
-        )
+        notes.append(f"Left out as an index: column {listed(shown(table.names[i] or str(i + 1)) for i in indices)}.")
     if chain is None:
         count = draw if draw is not None or not indices else table.values[:, indices[0]]
         chain = np.zeros(len(table.values), int) if count is None else _chain_from_restarts(count)
         if chain[-1]:
-            notes.append(
-                f"There is no chain column; the count of draws restarts, giving {chain[-1] + 1} chains."
-            )
+            notes.append(f"There is no chain column; the count of draws restarts, giving {chain[-1] + 1} chains.")
     counters = {*indices, *(i for i, name in enumerate(lowered) if name in CHAIN_COLUMNS + _DRAW_COLUMNS)}
     table = table.keep([column for column in range(len(lowered)) if column not in counters])
     order = np.argsort(chain, kind="stable") if draw is None else np.lexsort((draw, chain))
     same_chain = chain[order][1:] == chain[order][:-1]
-    if (
-        draw is not None
-        and (repeats := np.flatnonzero(same_chain & (draw[order][1:] == draw[order][:-1]))).size
-    ):
+    if draw is not None and (repeats := np.flatnonzero(same_chain & (draw[order][1:] == draw[order][:-1]))).size:
         first, second = table.row_numbers[order[repeats[0] : repeats[0] + 2]]
         raise InputError(
             f"{table.source}, row {second}: the same chain and draw are in row {first}. "
@@ -74,7 +67,7 @@ def split_chains(table: Table, notes: list[str]) -> list[Table]:
 
 
 def _posterior_group(table: Table, notes: list[str]) -> Table:
-    """ArviZ's to_dataframe names columns like ('posterior', 'theta[0]', 'Choate') or ('theta[0]', 'Choate')."""
+    """ArviZ's to_dataframe names columns like ('posterior', 'theta[0]', 'Choate'); the group is optional."""
     matches = [_ARVIZ_COLUMN.fullmatch(name) for name in table.names]
     has_groups = any(match and match[1] == "posterior" for match in matches)
     kept = {}
@@ -97,8 +90,8 @@ def _counter(table: Table, lowered: list[str], names: tuple[str, ...]) -> np.nda
         counts = table.values[:, column]
         if (bad := ~np.isfinite(counts) | (counts != np.floor(counts))).any():
             raise InputError(
-                f"{table.source}, row {table.row_numbers[bad.argmax()]}: expected a whole number in the column "
-                f"{shown(table.names[column])}. If it is a parameter, rename it."
+                f"{table.source}, row {table.row_numbers[bad.argmax()]}: expected a whole number in "
+                f"the column {shown(table.names[column])}. If it is a parameter, rename it."
             )
     return table.values[:, columns[0]] if columns else None
 
@@ -127,20 +120,18 @@ def join_chains(chains: list[Table], notes: list[str], *, dots_are_indices: bool
     lengths = [len(chain.values) for chain in chains]
     n_draws = min(lengths)
     if max(lengths) > n_draws:
-        notes.append(
-            f"The chains differ in length ({listed(lengths)}); the last {n_draws} draws of each were kept."
-        )
+        notes.append(f"The chains differ in length ({listed(lengths)}); the last {n_draws} draws of each were kept.")
     values = np.stack([_in_order_of(first, chain)[-n_draws:] for chain in chains])
     _check_distinct(chains, values)
     divergences = [column for column, name in enumerate(names) if name in _DIVERGENCE_COLUMNS][:1]
-    is_sampler = [name.endswith("__") or name in _DIVERGENCE_COLUMNS for name in names]
-    parameters = [column for column, left_out in enumerate(is_sampler) if not left_out]
+    of_sampler = dict.fromkeys(name for name in names if name.endswith("__") or name in _DIVERGENCE_COLUMNS)
+    parameters = [column for column, name in enumerate(names) if name not in of_sampler]
     if not parameters:
         raise InputError(f"{first.source} has no columns of parameters.")
-    if any(is_sampler):
-        notes.append(
-            f"Sampler columns left out: {listed((n for n, s in zip(names, is_sampler, strict=True) if s), 8)}."
-        )
+    if of_sampler:
+        notes.append(f"Sampler columns left out: {listed(of_sampler, 8)}.")
+    if len(chains) == 1:
+        notes.append("All draws were read as one chain.")
     arrays = gather(
         [names[column] for column in parameters],
         values[:, :, parameters],

@@ -47,9 +47,7 @@ def _count_warmup(table: Table, settings: dict[str, str], comments: list[Comment
 
     marks = [comment.rows_before for comment in comments if "Adaptation terminated" in comment.text]
     if len(marks) > 1:
-        raise InputError(
-            f"{table.source} holds {len(marks)} runs of Stan joined together. Pass one file a chain."
-        )
+        raise InputError(f"{table.source} holds {len(marks)} runs of Stan joined together. Pass one file a chain.")
     is_saved = settings.get("save_warmup", "").lower() in ("1", "true")
     is_saved = is_saved and settings.get("algorithm", "").lower() != "fixed_param"
     n_warmup = thinned(count("num_warmup", count("warmup"))) if is_saved else 0
@@ -60,8 +58,8 @@ def _count_warmup(table: Table, settings: dict[str, str], comments: list[Comment
         return 0
     if n_rows != n_warmup + n_samples:
         raise InputError(
-            f"{table.source}, row {table.row_numbers[-1]}: the file ends after {n_rows} draws, but its settings "
-            f"promise {n_warmup + n_samples}. Is it cut off, or still being written? "
+            f"{table.source}, row {table.row_numbers[-1]}: the file ends after {n_rows} draws, but its "
+            f"settings promise {n_warmup + n_samples}. Is it cut off, or still being written? "
             "If you edited it, correct num_samples in its comments."
         )
     return n_warmup
@@ -77,11 +75,7 @@ def check_one_run(runs: dict[str, dict[str, str]], notes: list[str]) -> None:
             f"{one} is a fit of {shown(first)} and {other} of {shown(second)}. "
             'Pass only the files of one run, as a list or a pattern such as "output-*.csv".'
         )
-    ids = [
-        settings["id"]
-        for settings in runs.values()
-        if "id" in settings and settings.get("num_chains", "1") == "1"
-    ]
+    ids = [settings["id"] for settings in runs.values() if "id" in settings and settings.get("num_chains", "1") == "1"]
     data_files = {settings.get("file") for settings in runs.values()}
     if len(data_files) > 1 and len(set(ids)) < len(ids):
         raise InputError(

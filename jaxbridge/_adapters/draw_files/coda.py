@@ -1,4 +1,4 @@
-"""CODA output of JAGS and BUGS: an index of "name first last" and, for each chain, rows of "iteration value"."""
+"""CODA output of JAGS and BUGS: an index of "name first last", and chains of "iteration value"."""
 
 import array
 import functools
@@ -34,9 +34,7 @@ def coda_kind(path: Path) -> str | None:
 
 def coda_files(folder: Path, kind: str) -> list[Path]:
     files = [path for path in folder.iterdir() if path.suffix.lower() in _SUFFIXES and path.is_file()]
-    return sorted(
-        (p for p in files if not p.name.startswith(".") and coda_kind(p) == kind), key=text.natural_order
-    )
+    return sorted((p for p in files if not p.name.startswith(".") and coda_kind(p) == kind), key=text.natural_order)
 
 
 def read_coda(indexes: list[Path], chains: list[Path], notes: list[str]) -> Draws:
@@ -51,16 +49,11 @@ def read_coda(indexes: list[Path], chains: list[Path], notes: list[str]) -> Draw
     pairs = {}
     for chain in chains:
         if (found := _find_index(chain, indexes)) is None:
-            raise InputError(
-                f"{chain} is a CODA chain, but its index file was not found. Pass both, as a list."
-            )
+            raise InputError(f"{chain} is a CODA chain, but its index file was not found. Pass both, as a list.")
         pairs[chain] = found
-    if (
-        len({_run_name(index) if index.stem == chain.stem else index.name for chain, index in pairs.items()})
-        > 1
-    ):
+    if len({_run_name(index) if index.stem == chain.stem else index.name for chain, index in pairs.items()}) > 1:
         raise InputError(
-            f"These index files belong to different runs: {text.listed(dict.fromkeys(pairs.values()))}. Pass one."
+            f"These indexes are of different runs: {text.listed(dict.fromkeys(pairs.values()))}. Pass one."
         )
     tables = [_read_chain(chain, pairs[chain], notes) for chain in chains]
     return join_chains(tables, notes, dots_are_indices=False)
@@ -75,24 +68,16 @@ def _find_index(chain: Path, given: list[Path]) -> Path | None:
     candidates = given or coda_files(chain.parent, "index")
     candidates = [index for index in candidates if index.parent == chain.parent] or candidates
     same_stem = [index for index in candidates if index.stem.lower() == chain.stem.lower()]
-    shared = [
-        index
-        for index in candidates
-        if not index.stem[-1:].isdigit() and _run_name(index) == _run_name(chain)
-    ]
+    shared = [index for index in candidates if not index.stem[-1:].isdigit() and _run_name(index) == _run_name(chain)]
     found = same_stem or shared or given
     return found[0] if len(found) == 1 else None
 
 
-def _rows(
-    path: Path, pattern: re.Pattern[str], expected: str, notes: list[str]
-) -> Iterator[tuple[int, re.Match[str]]]:
+def _rows(path: Path, pattern: re.Pattern[str], expected: str, notes: list[str]) -> Iterator[tuple[int, re.Match[str]]]:
     for number, line in enumerate(text.lines(read_text(path, notes)), 1):
         if (line := line.strip()) and not line.startswith("#"):
             if (match := pattern.fullmatch(line)) is None:
-                raise InputError(
-                    f"{path}, row {number}: expected {expected}, got {text.shown(line)}. Is it cut off?"
-                )
+                raise InputError(f"{path}, row {number}: expected {expected}, got {text.shown(line)}. Is it cut off?")
             yield number, match
 
 
@@ -100,9 +85,7 @@ def _read_index(path: Path, notes: list[str]) -> list[tuple[str, slice]]:
     entries = []
     for number, row in _rows(path, _INDEX_ROW, "a name and two row numbers", notes):
         entries.append((int(row[2]) - 1, int(row[3]), number, row[1]))
-        limits.check_limit(
-            f"{path}: the number of names", len(entries), limits.MAX_PARAMETERS, "Monitor fewer."
-        )
+        limits.check_limit(f"{path}: the number of names", len(entries), limits.MAX_PARAMETERS, "Monitor fewer.")
     end = 0
     for start, stop, number, name in sorted(entries):
         if start != end or stop <= start:

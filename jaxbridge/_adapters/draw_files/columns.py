@@ -28,9 +28,7 @@ def gather(
         elements = variables[variable]
         if index in elements or len(index) != len(next(iter(elements), index)) or len(index) > 30:
             other = names[elements.get(index, next(iter(elements.values()), column))]
-            raise InputError(
-                f"{source}: the columns {shown(other)} and {shown(name)} clash. Rename or drop one."
-            )
+            raise InputError(f"{source}: the columns {shown(other)} and {shown(name)} clash. Rename or drop one.")
         elements[index] = column
     indices = [part for elements in variables.values() for index in elements for part in index]
     first = 0 if any(_INDEX.fullmatch(part) and int(part) == 0 for part in indices) else 1
@@ -41,9 +39,7 @@ def _split(name: str, dots_are_indices: bool) -> tuple[str, tuple[str, ...]]:
     if len(name) < 1000:
         if match := _BRACKETS.fullmatch(name):
             parts = [part.strip() for part in re.split(r",|\]\[", match[2])]
-            return match[1].strip(), tuple(
-                str(int(part)) if _INDEX.fullmatch(part) else part for part in parts
-            )
+            return match[1].strip(), tuple(str(int(part)) if _INDEX.fullmatch(part) else part for part in parts)
         if (match := _DOTS.fullmatch(name)) and (dots_are_indices or name.endswith(".")):
             return match[1], tuple(str(int(part)) for part in match[2][1:].split("."))
     return name, ()
@@ -76,9 +72,7 @@ def _arrange(name: str, elements: Elements, first: int, source: str, notes: list
             "Check the indices in the header.",
         )
         if not is_numbered:
-            notes.append(
-                f"The elements of {shown(name)} have labels, and were kept in the order of the columns."
-            )
+            notes.append(f"The elements of {shown(name)} have labels, and were kept in the order of the columns.")
         axes.append([str(first + position) for position in range(length)] if is_numbered else labels)
     if len(elements) < math.prod(map(len, axes)):
         absent = next(index for index in itertools.product(*axes) if index not in elements)
@@ -87,6 +81,4 @@ def _arrange(name: str, elements: Elements, first: int, source: str, notes: list
             f"{source}: there is no column for {shown(element)} (indices here count from {first}). "
             "Save every element of the variable, or none."
         )
-    return np.array([elements[index] for index in itertools.product(*axes)]).reshape(
-        [len(axis) for axis in axes]
-    )
+    return np.array([elements[index] for index in itertools.product(*axes)]).reshape([len(axis) for axis in axes])

@@ -36,9 +36,7 @@ def _flatten(draws: Draws) -> tuple[list[tuple[object, np.ndarray]], tuple[str, 
     return [(jax.tree_util.DictKey(name), draws[name]) for name in names], names
 
 
-jax.tree_util.register_pytree_with_keys(
-    Draws, _flatten, lambda names, leaves: dict(zip(names, leaves, strict=True))
-)
+jax.tree_util.register_pytree_with_keys(Draws, _flatten, lambda names, leaves: dict(zip(names, leaves, strict=True)))
 
 
 def check_size(source: str, n_values: int) -> None:

@@ -31,9 +31,7 @@ def read_labelled(source: Any) -> Draws:
 
 
 def no_posterior(source: str, groups: Any) -> InputError:
-    return InputError(
-        f"{source} has no posterior group, only: {listed(groups) or 'nothing'}. Sample the model first."
-    )
+    return InputError(f"{source} has no posterior group, only: {listed(groups) or 'nothing'}. Sample the model first.")
 
 
 def read_groups(posterior: Any, statistics: Any, source: str) -> Draws:
@@ -58,9 +56,7 @@ def read_groups(posterior: Any, statistics: Any, source: str) -> Draws:
     stored = _statistics(statistics, posterior, notes)
     kept = _last_common_draws(arrays, source, notes)
     if kept is not None:
-        arrays, stored = (
-            {name: values[kept] for name, values in group.items()} for group in (arrays, stored)
-        )
+        arrays, stored = ({name: values[kept] for name, values in group.items()} for group in (arrays, stored))
     n_divergent = int((stored["diverging"] > 0).sum()) if "diverging" in stored else 0
     return Draws(arrays, notes=notes, n_divergent=n_divergent, log_density=stored.get("lp"))
 
@@ -105,7 +101,5 @@ def _last_common_draws(arrays: dict[str, np.ndarray], source: str, notes: list[s
         chain, draw = np.argwhere(is_padding)[0]
         raise InputError(f"{source}: draw {draw} of chain {chain} is missing (all NaN). Pass whole chains.")
     shortest = lengths.min()
-    notes.append(
-        f"The chains end in NaN after {listed(lengths)} draws; the last {shortest} draws of each were kept."
-    )
+    notes.append(f"The chains end in NaN after {listed(lengths)} draws; the last {shortest} draws of each were kept.")
     return np.arange(len(lengths))[:, None], lengths[:, None] - shortest + np.arange(shortest)

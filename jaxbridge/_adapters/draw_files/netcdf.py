@@ -40,9 +40,7 @@ def read_netcdf(path: Path) -> Draws:
 
 def _checked_groups(h5py: Any, file: Any, source: str) -> list[str]:
     """The groups to open. Their declared sizes are checked first, as xarray loads coordinates on opening."""
-    subgroups = [
-        name for name, member in _members(h5py, file, source).items() if isinstance(member, h5py.Group)
-    ]
+    subgroups = [name for name, member in _members(h5py, file, source).items() if isinstance(member, h5py.Group)]
     if subgroups and "posterior" not in subgroups:
         raise no_posterior(source, subgroups)
     groups = [name for name in ("posterior", "sample_stats") if name in subgroups]
@@ -58,9 +56,7 @@ def _checked_groups(h5py: Any, file: Any, source: str) -> list[str]:
             n_values += size * math.ceil(member.dtype.itemsize / 8)
             check_size(source, n_values)
             if member.ndim > 1 and size and not _is_written(member):
-                raise InputError(
-                    f"{source}: {name!r} is declared but not all written. Was saving interrupted?"
-                )
+                raise InputError(f"{source}: {name!r} is declared but not all written. Was saving interrupted?")
     return groups or ["/"]
 
 
@@ -75,7 +71,5 @@ def _is_written(dataset: Any) -> bool:
 def _members(h5py: Any, group: Any, source: str) -> dict[str, Any]:
     for name in group:
         if not isinstance(group.get(name, getlink=True), h5py.HardLink):
-            raise InputError(
-                f"{source}: {name!r} is a link, which is not followed. Save the draws in one file."
-            )
+            raise InputError(f"{source}: {name!r} is a link, which is not followed. Save the draws in one file.")
     return {name: group[name] for name in group}

@@ -45,8 +45,8 @@ def read_draws(source: Any) -> Draws:
         return _from_tables([frame_table(source, notes)], notes)
     if not _is_paths(source):
         raise InputError(
-            f"Cannot read draws from a {type(source).__name__}. Pass an InferenceData, a DataTree, a Dataset, "
-            "a data frame, or the paths of files."
+            f"Cannot read draws from a {type(source).__name__}. Pass an InferenceData, a DataTree, "
+            "a Dataset, a data frame, or the paths of files."
         )
     try:
         given = source if isinstance(source, list | tuple) else [source]
@@ -63,9 +63,7 @@ def _is_paths(source: object) -> bool:
 def _expand(entry: str | os.PathLike[str]) -> list[Path]:
     path = Path(os.path.expanduser(entry))
     if path.is_dir():
-        files = [
-            p for p in path.iterdir() if p.name.lower().endswith(_SUFFIXES) and not p.name.startswith(".")
-        ]
+        files = [p for p in path.iterdir() if p.name.lower().endswith(_SUFFIXES) and not p.name.startswith(".")]
         indexes = coda_files(path, "index")
         # Beside CODA output, a CSV is more likely the model's data than more draws.
         files = indexes + coda_files(path, "chain") if indexes else files
@@ -86,9 +84,7 @@ def _read_files(paths: list[Path], notes: list[str]) -> Draws:
         return read_netcdf(paths[0])
     kinds = [coda_kind(path) for path in paths]
     if all(kinds):
-        indexes, chains = (
-            [p for p, k in zip(paths, kinds, strict=True) if k == kind] for kind in ("index", "chain")
-        )
+        indexes, chains = ([p for p, k in zip(paths, kinds, strict=True) if k == kind] for kind in ("index", "chain"))
         return read_coda(indexes, chains, notes)
     tables, runs = [], {}
     for path in paths:
@@ -104,8 +100,6 @@ def _read_files(paths: list[Path], notes: list[str]) -> Draws:
 
 def _from_tables(tables: list[Table], notes: list[str]) -> Draws:
     chains = [chain for table in tables for chain in split_chains(table, notes)]
-    if len(chains) == 1:
-        notes.append("All draws were read as one chain.")
     names = chains[0].names
     is_stan = "lp__" in names and not any("[" in name for name in names)
     return join_chains(chains, notes, dots_are_indices=is_stan or has_dotted_arrays(names))

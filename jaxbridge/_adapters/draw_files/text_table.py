@@ -32,9 +32,7 @@ class Comment(NamedTuple):
 def read_text(path: Path, notes: list[str]) -> str:
     content, encoding_notes = text.decode(text.read_bytes(path, MAX_TEXT_BYTES), str(path))
     notes += encoding_notes
-    if content.count("\n") > limits.MAX_DRAWS or any(
-        len(s) > MAX_LINE_CHARACTERS for s in text.lines(content)
-    ):
+    if content.count("\n") > limits.MAX_DRAWS or any(len(s) > MAX_LINE_CHARACTERS for s in text.lines(content)):
         raise InputError(
             f"{path} is over the limit of {limits.MAX_DRAWS:,} rows or {MAX_LINE_CHARACTERS:,} characters a row."
         )
@@ -48,9 +46,7 @@ def read_number(cell: str) -> float | None:
     if cell in _WORDS:
         return _WORDS[cell]
     try:
-        return (
-            None if "_" in cell else float(cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell)
-        )
+        return None if "_" in cell else float(cell.replace(",", ".") if _DECIMAL_COMMA.fullmatch(cell) else cell)
     except ValueError:
         return None
 
@@ -93,9 +89,7 @@ def _find_header(rows: Iterator[Row], source: str, notes: list[str]) -> tuple[Ro
     """The header and the first row of draws."""
     above: list[Row] = []
     for row in itertools.islice(rows, _MAX_TITLE_ROWS):
-        numbers = sum(
-            cell.lower() not in text.MISSING and read_number(cell) is not None for cell in row.cells
-        )
+        numbers = sum(cell.lower() not in text.MISSING and read_number(cell) is not None for cell in row.cells)
         filled = sum(map(bool, row.cells))
         is_below_header = bool(above) and sum(map(bool, above[-1].cells)) >= filled - 1
         if 2 * numbers > filled or (numbers and is_below_header and not _is_title(row, above[-1])):
@@ -119,12 +113,7 @@ def _rejoined(cells: list[str], separator: str) -> list[str]:
     """Undo the split of an unquoted theta[1,2]."""
     names: list[str] = []
     for cell in cells[: text.filled_width(cells)]:
-        if (
-            separator in ", "
-            and names
-            and len(names[-1]) < 200
-            and names[-1].count("[") > names[-1].count("]")
-        ):
+        if separator in ", " and names and len(names[-1]) < 200 and names[-1].count("[") > names[-1].count("]"):
             names[-1] += separator + cell
         else:
             names.append(cell)
@@ -149,9 +138,7 @@ class _RowReader:
         self.first_gap = ""
 
     def place(self, row: Row, column: int) -> str:
-        return (
-            f"{self.source}, row {row.number}, column {column + 1} ({shown(self.names[column] or 'index')})"
-        )
+        return f"{self.source}, row {row.number}, column {column + 1} ({shown(self.names[column] or 'index')})"
 
     def numbers(self, row: Row) -> list[float]:
         width = len(self.names)

@@ -50,9 +50,7 @@ def encode(participants: list[Participant], payoffs: str, notes: list[str]) -> I
         notes.append(f"Payoffs were taken as already divided by 100, {reason}.")
 
     names = tuple(participant.name for participant in participants)
-    short = [
-        f"{name} ({count})" for name, count in zip(names, n_trials, strict=True) if count < n_trials.max()
-    ]
+    short = [f"{name} ({count})" for name, count in zip(names, n_trials, strict=True) if count < n_trials.max()]
     if short:
         notes.append(f"Participants with fewer than {n_trials.max()} trials: {listed(short)}.")
     choice, gain, loss = (_padded(values, n_trials) for values in (choice, gain, loss))
@@ -72,9 +70,7 @@ def _decks(cells: list[Cell], notes: list[str]) -> np.ndarray:
     codes = {text: read(text) for text in {cell.text for cell in cells}}
     for cell in cells:
         if codes[cell.text] not in (0, 1, 2, 3, 4):
-            raise cell.error(
-                f"expected a deck, got {shown(cell.text)}. Decks are 1 to 4, 0 to 3 or A to D throughout."
-            )
+            raise cell.error(f"expected a deck, got {shown(cell.text)}. Decks are 1 to 4, 0 to 3 or A to D throughout.")
     decks = np.array([codes[cell.text] for cell in cells], np.int32)
     if as_letters:
         notes.append("Decks were read as A to D.")
@@ -108,9 +104,7 @@ def _check_last_amount(cells: list[Cell], notes: list[str]) -> None:
             "cut off. If the amount is right, add a line end after it."
         )
     if longer:
-        notes.append(
-            f"{last.place}: the file ends without a line end; check that {shown(last.text)} is whole."
-        )
+        notes.append(f"{last.place}: the file ends without a line end; check that {shown(last.text)} is whole.")
 
 
 def _negative_losses(loss: np.ndarray, cells: list[Cell], notes: list[str]) -> np.ndarray:

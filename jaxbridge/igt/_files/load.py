@@ -29,9 +29,7 @@ def data_files(folder: Path) -> list[Path]:
     files = [
         path
         for path in folder.iterdir()
-        if plain_name(path).suffix.lower() in _SUFFIXES
-        and not path.name.startswith((".", "~$"))
-        and path.is_file()
+        if plain_name(path).suffix.lower() in _SUFFIXES and not path.name.startswith((".", "~$")) and path.is_file()
     ]
     return sorted(files, key=text.natural_order)
 
@@ -54,5 +52,8 @@ def _text_table(content: bytes, source: str, label: str) -> Table:
     separator = text.find_separator(decoded)
     separators = decoded.count(separator) + (decoded.count("\t") if separator == " " else 0)
     limits.Budget(source, "cells", limits.MAX_CELLS).spend(separators)
-    rows = [row for row in text.split_rows(decoded, separator, source) if not text.is_comment(row)]
+    rows = list(text.split_rows(decoded, separator, source))
+    if comments := [row.number for row in rows if text.is_comment(row)]:
+        notes.append(f"{source}: rows that begin with # were taken as comments: {text.listed(comments)}.")
+        rows = [row for row in rows if not text.is_comment(row)]
     return Table(source, label, rows, notes, is_text=True, ends_mid_line=text.ends_mid_line(decoded))

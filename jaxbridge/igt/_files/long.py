@@ -106,6 +106,8 @@ def _rows_by_participant(table: Table, rows: list[Row], columns: dict[str, int])
             )
         by_name.setdefault(name, []).extend(run)
     last = table.cell(rows[-1], columns["subject"])
+    if len(by_name) == len(rows) > 1:
+        raise last.error("every row has another name, so this column does not name the participants.")
     if table.ends_mid_line and len(rows) > 1 and len(by_name[last.text]) == 1:
         previous = table.cell(rows[-2], columns["subject"]).text
         if previous.startswith(last.text):

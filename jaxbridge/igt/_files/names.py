@@ -3,9 +3,7 @@
 import re
 import unicodedata
 
-_SUBJECT = (
-    r"(subj|subject|sub|participant|part|ppt|pp|person|patient|sid|pid)s?(id|no|nr|num|number|code|name)?"
-)
+_SUBJECT = r"(subj|subject|sub|participant|part|ppt|pp|person|patient|sid|pid)s?(id|no|nr|num|number|code|name)?"
 _ROLES = {
     "subject": re.compile(_SUBJECT),
     "id": re.compile(r"id|name"),  # the participant only where no column says so more clearly

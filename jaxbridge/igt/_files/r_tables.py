@@ -1,5 +1,6 @@
 """The matrices and data frames in an R file."""
 
+import re
 import warnings
 from collections.abc import Iterator
 from typing import Any
@@ -14,11 +15,7 @@ _VECTORS = ("INT", "REAL", "STR", "LGL")
 
 
 def is_r_data(content: bytes) -> bool:
-    return (
-        content.startswith((b"RDX", b"RDB2\n", b"RDB3\n"))
-        and b"\0" in content
-        or bool(R_HEADER.match(content))
-    )
+    return bool(R_HEADER.match(content) or re.match(rb"RD[XAB]\d\r?\n", content))
 
 
 def r_tables(content: bytes, source: str, label: str) -> list[Table]:
@@ -88,9 +85,7 @@ def _tables(name: str, node: Any, source: str, budget: limits.Budget) -> Iterato
             return
         columns = [_texts(column, budget) for column in node.value]
         n_rows = len(columns[0]) if columns else 0
-        columns = [
-            column if len(column) == n_rows else ["NA"] * n_rows for column in _counted(columns, budget)
-        ]
+        columns = [column if len(column) == n_rows else ["NA"] * n_rows for column in _counted(columns, budget)]
         row_names = _texts(attributes["row.names"], budget) if _kind(attributes["row.names"]) == "STR" else []
     elif _kind(node) in _VECTORS and "dim" in attributes and len(attributes["dim"].value) == 2:
         n_rows, n_columns = attributes["dim"].value.tolist()
@@ -109,9 +104,7 @@ def _tables(name: str, node: Any, source: str, budget: limits.Budget) -> Iterato
     if row_names:
         header, columns = ["", *header], [row_names, *columns]
     rows = [Row(number, list(cells)) for number, cells in enumerate(zip(*columns, strict=True), 1)]
-    yield Table(
-        f"{source}, object {name!r}", name, [Row(0, header), *rows], first_column=0 if row_names else 1
-    )
+    yield Table(f"{source}, object {name!r}", name, [Row(0, header), *rows], first_column=0 if row_names else 1)
 
 
 def _counted(columns: list[list[str]], budget: limits.Budget) -> list[list[str]]:

@@ -47,8 +47,9 @@ def read_igt(path: str | os.PathLike[str], *, payoffs: Literal["auto", "raw", "s
     (source, data), *others = found.items()
     if not all(same_trials(data, other) for _, other in others):
         raise InputError(
-            f"{path} holds {len(found)} data sets that are not the same: {listed(found)}. Pass the one that you "
-            "mean, as a file of its own; or, to fit them as one group, join them in one table."
+            f"{path} holds {len(found)} data sets that are not the same: {listed(found)}. "
+            "Pass the one that you mean, as a file of its own; or, to fit them as one group, "
+            "join them in one table."
         )
     passed_over += [table.label for tables in groups for table in tables if not holds_trials(table)]
     notes = [f"Read {source}; the same trials are in {listed(name for name, _ in others)}."] if others else []

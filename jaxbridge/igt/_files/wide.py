@@ -1,10 +1,14 @@
 """Three wide tables, of choices, gains and losses, with one row for each participant."""
 
+import re
+
 from jaxbridge import InputError
 from jaxbridge._base.text import MISSING, Row, shown
 from jaxbridge.igt._files import limits
 from jaxbridge.igt._files.table import Cell, Participant, Table
 from jaxbridge.igt._files.wide_layout import Layout, find_layout
+
+_TRIAL_NAME = re.compile(r"(trial|choice|wins?|gains?|loss|losses)[ _.]?\d+", re.IGNORECASE)
 
 
 def read_wide(choice: Table, gain: Table, loss: Table, notes: list[str]) -> list[Participant]:
@@ -27,19 +31,19 @@ def read_wide(choice: Table, gain: Table, loss: Table, notes: list[str]) -> list
 
 
 def _take_unmarked_names(layouts: list[Layout], notes: list[str]) -> None:
-    """A first column that is the same in all three tables names the participants; it is no trial."""
-    while all(layout.trial_columns for layout in layouts):
-        columns = [sorted(cell.text for cell in layout.column(layout.trial_columns[0])) for layout in layouts]
-        if not columns[0] == columns[1] == columns[2]:
-            return
-        is_unique = len(set(columns[0])) == len(columns[0])
-        for layout in layouts:
-            column = layout.trial_columns.pop(0)
-            if is_unique:
-                layout.name_column = column
-        notes.append(
-            f"Column {column + layout.table.first_column} is alike in all three tables, so it is no trial."
-        )
+    """An outer column that is the same in all three tables describes the participants; it is no trial."""
+    for edge in (0, -1):
+        while all(layout.trial_columns for layout in layouts):
+            columns = [sorted(c.text for c in layout.column(layout.trial_columns[edge])) for layout in layouts]
+            if not columns[0] == columns[1] == columns[2]:
+                break
+            is_unique = len(set(columns[0])) == len(columns[0])
+            for layout in layouts:
+                column = layout.trial_columns.pop(edge)
+                if is_unique and layout.name_column is None:
+                    layout.name_column = column
+            number = column + layout.table.first_column
+            notes.append(f"Column {number} is alike in all three tables, so it is no trial.")
 
 
 def _check_shapes(layouts: list[Layout]) -> None:
@@ -49,16 +53,12 @@ def _check_shapes(layouts: list[Layout]) -> None:
             f"{layout.table.source} has {rows} × {columns} and ends in row {layout.rows[-1].number}"
             for layout, (rows, columns) in zip(layouts, shapes, strict=True)
         )
-        raise InputError(
-            f"The three tables differ in shape (participants × trials): {sizes}. Is one cut off?"
-        )
+        raise InputError(f"The three tables differ in shape (participants × trials): {sizes}. Is one cut off?")
 
 
 def _match_participants(layouts: list[Layout], notes: list[str]) -> list[str]:
     """The participants' names. Rows are put in the order of the first table that has names."""
-    named = [
-        (layout, _names(layout, layout.name_column)) for layout in layouts if layout.name_column is not None
-    ]
+    named = [(layout, _names(layout, layout.name_column)) for layout in layouts if layout.name_column is not None]
     if not named:
         return [str(number) for number in range(1, len(layouts[0].rows) + 1)]
     first, names = named[0]
@@ -79,6 +79,9 @@ def _match_participants(layouts: list[Layout], notes: list[str]) -> list[str]:
 
 
 def _names(layout: Layout, column: int) -> dict[str, Cell]:
+    for cell in layout.column(column):
+        if _TRIAL_NAME.fullmatch(cell.text):
+            raise cell.error(f"{shown(cell.text)} names a trial. Transpose the table: one row a participant.")
     names: dict[str, Cell] = {}
     for cell in layout.column(column):
         if not cell.text:
@@ -98,9 +101,7 @@ def _participant(name: str, parts: list[list[Cell]]) -> Participant:
     filled = [[cell.text.lower() not in MISSING for cell in cells] for cells in parts]
     n_trials = max((trial for trial, has in enumerate(zip(*filled, strict=True), 1) if any(has)), default=0)
     if n_trials == 0:
-        raise InputError(
-            f"{parts[0][0].place if parts[0] else name}: participant {shown(name)} has no trials."
-        )
+        raise InputError(f"{parts[0][0].place if parts[0] else name}: participant {shown(name)} has no trials.")
     for cells, has in zip(parts, filled, strict=True):
         if not all(has[:n_trials]):
             trial = has.index(False)

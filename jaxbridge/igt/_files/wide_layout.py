@@ -79,9 +79,7 @@ def _numbered_columns(names: list[str]) -> tuple[str, list[tuple[int, int]]]:
     return max(families.items(), key=lambda family: len(family[1]), default=("", []))
 
 
-def _columns_by_header(
-    table: Table, header: Row, rows: list[Row], notes: list[str]
-) -> tuple[list[int], int | None]:
+def _columns_by_header(table: Table, header: Row, rows: list[Row], notes: list[str]) -> tuple[list[int], int | None]:
     names = header.cells[: filled_width(header.cells)]
     longer = sum(filled_width(row.cells) > len(names) for row in rows)
     if 2 * longer > len(rows) or (longer and not any(_is_value(row.cells[0]) for row in rows)):
@@ -94,7 +92,8 @@ def _columns_by_header(
     if column_role(family) in ("subject", "id") or "trial" in roles or len(numbered) < 2:
         raise InputError(
             f"{table.source}, row {header.number}: expected a column for each trial, named like Choice_1, "
-            f"Choice_2, but got {listed(filter(None, names))}. If the participants are in columns, transpose it."
+            f"Choice_2, but got {listed(filter(None, names))}. "
+            "If the participants are in columns, transpose it."
         )
     numbered.sort()
     for expected, (number, column) in enumerate(numbered, min(numbered[0][0], 1)):
@@ -104,15 +103,11 @@ def _columns_by_header(
     trial_columns = [column for _, column in numbered]
     others = sorted(set(range(len(names))) - set(trial_columns))
     candidates = [column for role in ("subject", "id") for column in others if roles[column] == role]
-    candidates += [
-        column for column in others if column < min(trial_columns) and _is_unique(table, rows, column)
-    ]
+    candidates += [column for column in others if column < min(trial_columns) and _is_unique(table, rows, column)]
     name_column = candidates[0] if candidates else None
     if unused := [names[column] for column in others if column != name_column and names[column]]:
         notes.append(f"{table.source}: columns not used: {listed(unused)}.")
-    if table.is_text and all(
-        filled_width(row.cells) < len(names) and len(row.cells) < len(names) for row in rows
-    ):
+    if table.is_text and all(filled_width(row.cells) < len(names) and len(row.cells) < len(names) for row in rows):
         raise table.cell(rows[0], len(rows[0].cells)).error("every row is shorter than the header.")
     return trial_columns, name_column
 
