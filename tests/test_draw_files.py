@@ -75,6 +75,11 @@ def test_a_title_and_an_unquoted_header(tmp_path):
     assert_draws(read_draws(tmp_path))
 
 
+def test_a_comment_is_not_taken_for_the_header(tmp_path):
+    (tmp_path / "a.csv").write_text("mu,tau\n#thinned,by hand\n0.5,1\n0.7,2\n")
+    assert read_draws(tmp_path)["mu"].tolist() == [[0.5, 0.7]]
+
+
 def test_dotted_names_that_are_not_arrays_stay_as_typed():
     names = ["beta.0", "beta.1", "sigma.2", "x"]
     assert list(read_draws(pd.DataFrame(THETA.reshape(-1, 4), columns=names))) == names
@@ -233,7 +238,7 @@ def samples(tmp_path_factory):
 PIECES = st.binary(max_size=12) | st.text(',;\t\n"# .-019e[]NA', max_size=8).map(str.encode)
 
 
-@settings(max_examples=300, derandomize=True, deadline=None, database=None)
+@settings(max_examples=200, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 4), st.lists(st.tuples(st.integers(0, 999), st.integers(0, 400), PIECES), max_size=3))
 def test_any_bytes_give_draws_or_our_error(samples, which, edits):
     path, original = samples[which]

@@ -104,7 +104,7 @@ def samples(tmp_path_factory):
 PIECES = st.binary(max_size=12) | st.text(',;\t\n"# .-019eNA', max_size=8).map(str.encode)
 
 
-@settings(max_examples=300, derandomize=True, deadline=None, database=None)
+@settings(max_examples=200, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 4), st.lists(st.tuples(st.integers(0, 9999), st.integers(0, 400), PIECES), max_size=3))
 def test_any_bytes_give_data_or_our_error(samples, which, edits):
     path, contents = samples

@@ -151,9 +151,11 @@ def _starts_with_cell(line: str, separator: str) -> bool:
     """Whether a leading # belongs to a cell: a column called #, the participant #12, Excel's #DIV/0!."""
     if separator == " ":
         return bool(re.match(r"\s*#[^\s#]+\s+[-+]?\d", line))
-    first, found, rest = line.lstrip().partition(separator)
-    is_prose = bool(re.match(r"#(#|\s+\S)|.*=", first))
-    return bool(found and rest.strip(f"{separator} \n")) and not is_prose
+    first, *rest = (cell.strip(' "\n') for cell in line[:2000].split(separator))
+    if first == "#":
+        return any(rest)
+    is_prose = re.match(r"#[#\s]|.*=", first)
+    return not is_prose and any(map(_NUMBER_LIKE.fullmatch, rest))
 
 
 def _trim_quoted(line: str, separator: str) -> str:

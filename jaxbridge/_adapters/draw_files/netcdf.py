@@ -43,7 +43,7 @@ def _checked_groups(h5py: Any, file: Any, source: str) -> list[str]:
     subgroups = [name for name, member in _members(h5py, file, source).items() if isinstance(member, h5py.Group)]
     if subgroups and "posterior" not in subgroups:
         raise no_posterior(source, subgroups)
-    groups = [name for name in ("posterior", "sample_stats") if name in subgroups]
+    groups: list[str] = [name for name in ("posterior", "sample_stats") if name in subgroups]
     n_values = 0
     for group in ("/", *groups):
         for name, member in _members(h5py, file[group], source).items():

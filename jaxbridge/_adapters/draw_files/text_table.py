@@ -18,6 +18,7 @@ from jaxbridge._base.text import Row, shown
 
 MAX_TEXT_BYTES = 2**30  # unpacked; text is held in memory while it is read
 MAX_LINE_CHARACTERS = 64 * limits.MAX_PARAMETERS
+_MAX_SEPARATORS = 4 * limits.MAX_PARAMETERS
 _MAX_TITLE_ROWS = 100
 _MAX_COMMENTS = 10_000
 _WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(text.MISSING, math.nan)
@@ -54,6 +55,9 @@ def read_number(cell: str) -> float | None:
 def read_table(content: str, source: str, notes: list[str]) -> tuple[Table, list[Comment]]:
     separator = text.find_separator(content)
     check_size(source, content.count(separator) + content.count("\n"))
+    if separator != " ":  # counted before a row is split; names such as a[1,2,3] hold separators too
+        widest = max((line.count(separator) for line in text.lines(content)), default=0)
+        limits.check_limit(f"{source}: the number of separators in a row", widest, _MAX_SEPARATORS, "Save fewer.")
     comments: list[Comment] = []
     row_numbers = array.array("q")
 
@@ -96,7 +100,7 @@ def _find_header(rows: Iterator[Row], source: str, notes: list[str]) -> tuple[Ro
             if not above:
                 raise InputError(f"{source}, row {row.number}: expected a header that names the parameters.")
             if len(above) > 1:
-                if 2 < text.filled_width(above[-2].cells) == text.filled_width(above[-1].cells):
+                if 1 < text.filled_width(above[-2].cells) == text.filled_width(above[-1].cells):
                     raise InputError(f"{source}, row {above[-1].number}: expected numbers below the header.")
                 notes.append(f"{source}: the text above the header in row {above[-1].number} was ignored.")
             return above[-1], row
