@@ -55,7 +55,7 @@ def funnel() -> Target:
         x[:, 1:] *= np.exp(x[:, :1] / 2)
         return x
 
-    return Target("funnel", log_likelihood, sample, np.array([4.0] + [30.0] * 15), -63.4947, 0.017)
+    return Target("funnel", log_likelihood, sample, np.array([4.0] + [30.0] * 15), -63.49467, 0.017)
 
 
 def banana(rotation_seed: int = 0) -> Target:
@@ -71,7 +71,7 @@ def banana(rotation_seed: int = 0) -> Target:
         y[:, 1::2] = rng.normal(y[:, ::2] ** 2, np.sqrt(0.01 / 2))
         return y @ rotation
 
-    return Target("banana", log_likelihood, sample, np.full(32, 15.0), -127.364, 0.053)
+    return Target("banana", log_likelihood, sample, np.full(32, 15.0), -127.36400, 0.053)
 
 
 def cauchy() -> Target:
@@ -81,7 +81,7 @@ def cauchy() -> Target:
     def sample(rng: np.random.Generator, count: int) -> np.ndarray:
         return rng.standard_cauchy((count, 48)) + rng.choice([-5.0, 5.0], (count, 48))
 
-    return Target("cauchy", log_likelihood, sample, np.full(48, 100.0), -254.627, 0.093)
+    return Target("cauchy", log_likelihood, sample, np.full(48, 100.0), -254.62655, 0.093)
 
 
 def ring() -> Target:
@@ -108,7 +108,7 @@ def ring() -> Target:
         magnitudes = (np.transpose(chosen) + rng.random((count, size))) * reach / cells
         return magnitudes * rng.choice([-1.0, 1.0], (count, size))
 
-    return Target("ring", log_likelihood, sample, np.full(size, 5.0), -114.492, 0.065)
+    return Target("ring", log_likelihood, sample, np.full(size, 5.0), -114.49183, 0.065)
 
 
 def hard_targets(rotation_seed: int = 0) -> dict[str, Target]:

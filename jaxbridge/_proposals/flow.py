@@ -21,7 +21,8 @@ def fit_flow(key: Array, draws: Array, log_q: Array, scores: Array | None) -> Fl
     """Fit a flow to unconstrained `draws`, shaped (n, D) and in chain order.
 
     `log_q` is the unnormalised log density at the draws, and `scores` its gradient, if there is one.
-    Where no trained flow beats a fitted normal on held-out draws, the result is that normal.
+    Where no trained flow beats a fitted normal on held-out draws, the result is that normal. Only the
+    normal uses the scores.
     """
     # One block, since scattered draws of a sticky chain would have near copies in the training set.
     split = len(draws) - math.ceil(_VALIDATION_SHARE * len(draws))
@@ -35,22 +36,19 @@ def fit_flow(key: Array, draws: Array, log_q: Array, scores: Array | None) -> Fl
     ratios = validation.log_q - normal.log_prob(validation.draws)
 
     def best_flow() -> Flow:
-        flows, losses = _train_along_two_frames(key, training, validation, scores)
+        flows, losses = _train_along_two_frames(key, training, validation)
         best = jax.tree.map(lambda leaf: leaf[losses.argmin()], flows)
         return optax.tree.where(misfit(ratios) <= losses.min(), fallback, best)
 
     return jax.lax.cond(spread(ratios) < NEGLIGIBLE_SPREAD, lambda: fallback, best_flow)
 
 
-def _train_along_two_frames(
-    key: Array, training: Sample, validation: Sample, scores: Array | None
-) -> tuple[Flow, Array]:
+def _train_along_two_frames(key: Array, training: Sample, validation: Sample) -> tuple[Flow, Array]:
     """Descent is slow to turn the axes, so start from the parameters' own and from rotated ones."""
     centre, scale = training.draws.mean(axis=0), training.draws.std(axis=0)
     standardised = (training.draws - centre) / scale
-    whiten, colour = whitening(standardised)
-    white_scores = jnp.zeros_like(standardised) if scores is None else (scores * scale) @ colour
-    rotation = separating_rotation(standardised @ whiten, white_scores)
+    whiten = whitening(standardised)
+    rotation = separating_rotation(standardised @ whiten)
     start_key, train_key = jax.random.split(key)
 
     def train_along(axes: Array) -> tuple[Flow, Array]:

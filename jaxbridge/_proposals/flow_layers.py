@@ -81,9 +81,7 @@ class Conditional:
         # Nearly centred units do not compete with the output's bias.
         hidden = hidden - jnp.sqrt(1 + self.hidden_bias**2 + jnp.sum(self.hidden_weight**2, axis=1))
         output = self.output_weight @ jnp.concatenate([parents, hidden]) + self.output_bias
-        shift, log_scale, logits, means, log_scales = jnp.split(
-            output, [1, 2, 2 + _COMPONENTS, 2 + 2 * _COMPONENTS]
-        )
+        shift, log_scale, logits, means, log_scales = jnp.split(output, [1, 2, 2 + _COMPONENTS, 2 + 2 * _COMPONENTS])
         scale = jnp.exp(jnp.clip(log_scale, -_LOG_SCALE_RANGE, _LOG_SCALE_RANGE))
         log_scales = jnp.clip(log_scale + log_scales, -_LOG_SCALE_RANGE, _LOG_SCALE_RANGE)
         return logits, shift + scale * means, log_scales
@@ -137,9 +135,7 @@ def initial_conditionals(key: Array, parents: Array, dtype: DTypeLike) -> Condit
         hidden_weight=jnp.where(parents[:, None] < size, noise[..., 1:] / math.sqrt(PARENTS), 0),
         hidden_bias=noise[..., 0],
         output_weight=zeros.output_weight,
-        output_bias=zeros.output_bias.at[:, -2 * _COMPONENTS :].set(
-            jnp.array(_START_MEANS + _START_LOG_SCALES, dtype)
-        ),
+        output_bias=zeros.output_bias.at[:, -2 * _COMPONENTS :].set(jnp.array(_START_MEANS + _START_LOG_SCALES, dtype)),
     )
 
 
