@@ -34,7 +34,7 @@ def _axes(ax: Any, reliable: bool) -> Any:
 
 
 def overlap(evidence: Evidence, *, ax: Any = None) -> Any:
-    """Histograms of log(q / g) - log_ml at posterior and at proposal draws. The more they overlap, the better."""
+    """Histograms of log(q / g) - log_ml at posterior and at proposal draws, which should overlap."""
     _require_single(evidence, Evidence, "overlap")
     details = evidence.diagnostics
     sides = {"posterior": details.posterior_ratios, "proposal": details.proposal_ratios}
@@ -72,9 +72,7 @@ def convergence(evidence: Evidence, *, ax: Any = None) -> Any:
     effort, log_ml = np.asarray(evidence.diagnostics.effort, float), float(evidence.log_ml)
     used, shift, error = effort[np.isfinite(effort[:, :2]).all(axis=1) & (effort[:, 0] > 0)].T
     if not used.size or not np.isfinite(log_ml):
-        raise InputError(
-            "This result holds no estimates at lower effort to plot. Pass one from bridge_sample."
-        )
+        raise InputError("This result holds no estimates at lower effort to plot. Pass one from bridge_sample.")
     ax, estimates = _axes(ax, evidence.reliable), log_ml + shift
     ax.fill_between(
         used, estimates - 2 * error, estimates + 2 * error, color=_MAIN, alpha=0.2, lw=0, label="± 2 errors"
@@ -101,9 +99,7 @@ def comparison(comparison: Comparison, *, ax: Any = None) -> Any:
     spans = np.minimum(2 * error, np.clip([p, 1 - p], 0, 1))
     ax.barh(rows, p, height=0.6, xerr=spans, capsize=3, color=[_MAIN if ok else _ALERT for ok in sound])
     (marks,) = ax.plot(comparison.prior, rows, "d", color=_SECOND, markeredgecolor="white", markersize=8)
-    labels = [
-        name if ok else f"{name}\n(not reliable)" for name, ok in zip(comparison.names, sound, strict=True)
-    ]
+    labels = [name if ok else f"{name}\n(not reliable)" for name, ok in zip(comparison.names, sound, strict=True)]
     ax.set_yticks(rows, labels, parse_math=False, usetex=False)
     for row in rows:
         text = probability_text(float(comparison.log_probabilities[row]), float(error[row]))
@@ -129,9 +125,7 @@ def savage_dickey(result: SavageDickey, *, ax: Any = None) -> Any:
     ax.plot(x[shown], posterior[shown], color=_MAIN, label="posterior")
     ax.plot(x[shown], prior[shown], color=_SECOND, linestyle="--", label="prior")
     heights = np.exp(result.log_density(result.point) + np.array([0, float(result.log_bf)]))
-    ax.scatter(
-        [result.point] * 2, heights, color=[_MAIN, _SECOND], edgecolor="black", zorder=3, clip_on=False
-    )
+    ax.scatter([result.point] * 2, heights, color=[_MAIN, _SECOND], edgecolor="black", zorder=3, clip_on=False)
     ax.axvline(result.point, color=_GUIDE, linestyle=":")
     # A density may grow without limit towards a bound; that must not flatten the rest.
     bulk = np.abs(cumulative / cumulative[-1] - 0.5) < 0.45
@@ -149,9 +143,7 @@ def sensitivity(values: Any, result: Evidence | BayesFactor, *, ax: Any = None) 
     The band is two errors wide on each side, and crosses mark the members that are not reliable.
     """
     if not isinstance(result, Evidence | BayesFactor):
-        raise InputError(
-            f"plots.sensitivity needs a batched Evidence or Bayes factor; got {type(result).__name__}."
-        )
+        raise InputError(f"plots.sensitivity needs a batched Evidence or Bayes factor; got {type(result).__name__}.")
     tables.require_values((values, result), "plots.sensitivity")
     x = np.asarray(values)
     if x.ndim != 1 or x.shape != result.shape or x.dtype.kind not in "fiu":
@@ -164,14 +156,12 @@ def sensitivity(values: Any, result: Evidence | BayesFactor, *, ax: Any = None) 
     y = np.asarray(result.log_bf if isinstance(result, BayesFactor) else result.log_ml, float)
     error, sound = np.asarray(result.mcse, float), result.reliable & np.isfinite(y)
     trusted = np.where(sound, y, np.nan)
-    ax.fill_between(
-        x, trusted - 2 * error, trusted + 2 * error, color=_MAIN, alpha=0.2, lw=0, label="± 2 errors"
-    )
+    ax.fill_between(x, trusted - 2 * error, trusted + 2 * error, color=_MAIN, alpha=0.2, lw=0, label="± 2 errors")
     ax.plot(x, trusted, "o-", color=_MAIN, markersize=4, label="estimate")
     if not sound.all():
         ax.plot(x[~sound], y[~sound], "x", color=_ALERT, markersize=7, label="not reliable")
-    if (lost := ~np.isfinite(y)).any():  # these have no height, so they sit on the axis
-        ax.plot(x[lost], 0 * x[lost], "x", color=_ALERT, transform=ax.get_xaxis_transform(), clip_on=False)
+    for setting in x[~np.isfinite(y)]:  # these have no height
+        ax.axvline(setting, color=_ALERT, linestyle=":")
     if isinstance(result, BayesFactor):
         ax.axhline(0, color=_GUIDE, linestyle=":")
     label = "log Bayes factor" if isinstance(result, BayesFactor) else "log marginal likelihood"

@@ -65,9 +65,7 @@ def test_a_clear_winner_keeps_its_error_and_prints():
 
 def test_jit_vmap_grad_and_hessian(precision):
     def comparison(x):
-        return jb.compare(
-            {"x": jb.Evidence(x**2, 0.0), "null": jb.Evidence(0.0, 0.0)}, prior={"x": 1, "null": 1}
-        )
+        return jb.compare({"x": jb.Evidence(x**2, 0.0), "null": jb.Evidence(0.0, 0.0)}, prior={"x": 1, "null": 1})
 
     x = jnp.array([0.5, 1.0])
     p = 1 / (1 + np.exp(-(np.asarray(x) ** 2)))
@@ -132,9 +130,7 @@ def test_batches_broadcast_and_index():
 
 
 def test_mixed_draws_follow_the_probabilities(precision):
-    draws = {
-        name: {"x": np.full((n, 2), x)} for name, n, x in [("a", 10, 1e9 + 1), ("b", 999, 2), ("c", 5, 3)]
-    }
+    draws = {name: {"x": np.full((n, 2), x)} for name, n, x in [("a", 10, 1e9 + 1), ("b", 999, 2), ("c", 5, 3)]}
     mixed = jb.compare(three()).mix(jax.random.key(0), draws, num_draws=20_000)["x"]
     assert mixed.shape == (20_000, 2)
     assert [np.mean(mixed == x) for x in (3, 1e9 + 1, 2)] == pytest.approx([0.5, 0.3, 0.2], abs=0.012)

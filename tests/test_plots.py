@@ -23,9 +23,7 @@ def legend(ax):
 
 def test_overlap_counts_what_it_cannot_show(ax):
     ratios = np.concatenate([np.linspace(-1, 1, 74), np.full(25, -np.inf), [-1e30]])
-    assert (
-        jb.plots.overlap(jb.Evidence(0.0, 0.1, diagnostics=Diagnostics(proposal_ratios=ratios)), ax=ax) is ax
-    )
+    assert jb.plots.overlap(jb.Evidence(0.0, 0.1, diagnostics=Diagnostics(proposal_ratios=ratios)), ax=ax) is ax
     assert legend(ax) == ["proposal draws (25% at zero density, 1% off the scale)"]
 
 

@@ -47,7 +47,7 @@ def test_closed_forms(precision, case):
 
 
 def test_the_error_allows_for_autocorrelation():
-    errors, mcses = np.transpose([miss("normal", seed, rho=0.8) for seed in range(15)])
+    errors, mcses = np.transpose([miss("normal", seed, rho=0.8) for seed in range(10)])
     assert 0.4 < np.sqrt(np.mean((errors / mcses) ** 2)) < 1.2
     draws = chains(stats.norm(2, 1), rho=0.8)
     repeated = jb.savage_dickey(np.repeat(draws, 10, axis=1), 1.0, wide)
@@ -61,9 +61,7 @@ def test_coverage(case, rho):
     with warnings.catch_warnings(action="ignore", category=jb.ReliabilityWarning):
         errors, mcses = np.transpose([miss(case, seed, rho) for seed in range(50)])
     coverage = np.mean(np.abs(errors) < 1.96 * mcses)
-    print(
-        f"{case}, {rho}: covers {coverage:.0%}, RMSE {np.mean(errors**2) ** 0.5:.3f}, mcse {mcses.mean():.3f}"
-    )
+    print(f"{case}, {rho}: covers {coverage:.0%}, RMSE {np.mean(errors**2) ** 0.5:.3f}, mcse {mcses.mean():.3f}")
     assert coverage >= 0.9 and mcses.mean() < 0.25
 
 

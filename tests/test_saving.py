@@ -27,9 +27,7 @@ def scratch(tmp_path_factory):
 
 
 def example(log_ml):
-    details = Diagnostics(
-        proposal_ratios=jnp.array([-jnp.inf, jnp.inf, jnp.nan, 0.1]), missed_mass=jnp.ones(2)
-    )
+    details = Diagnostics(proposal_ratios=jnp.array([-jnp.inf, jnp.inf, jnp.nan, 0.1]), missed_mass=jnp.ones(2))
     options = (("tolerance", float("inf")), ("name", "nan"), ("size", (1, 2)), ("on", True), ("off", None))
     record = Record(options, ("naïve ±",), ("sigma",), (("theta", (2, 3)),), "0.0.1")
     return jb.Evidence(log_ml, log_ml / -1e7, diagnostics=details, method="warp3", _record=record)

@@ -94,9 +94,7 @@ def _as_text(comparison: Comparison) -> str:
                     member_name(member),
                     name,
                     words.with_error(row["log_ml"], row["mcse"]),
-                    words.with_error(row["log_bf"], row["log_bf_mcse"])
-                    if i < len(comparison.names) - 1
-                    else "0",
+                    words.with_error(row["log_bf"], row["log_bf_mcse"]) if i < len(comparison.names) - 1 else "0",
                     exp_text(row["log_bf"]),
                     f"{row['prior']:.3g}",
                     probability_text(row["log_probability"], row["probability_mcse"]),
@@ -114,9 +112,7 @@ def _as_text(comparison: Comparison) -> str:
 def run(arguments: argparse.Namespace) -> None:
     files = [os.fspath(file) for file in arguments.files]
     if len(files) < 2:
-        raise InputError(
-            "compare needs two or more saved results, as in: jaxbridge compare full.json null.json"
-        )
+        raise InputError("compare needs two or more saved results, as in: jaxbridge compare full.json null.json")
     models = {name: load(file) for name, file in zip(_names(files), files, strict=True)}
     comparison = compare(models, prior=arguments.prior)
     print(_as_json(comparison, files) if arguments.json else _as_text(comparison))

@@ -33,11 +33,7 @@ class Average:
 def in_order(entries: Any, names: tuple[str, ...], what: str) -> list[Any]:
     """The values of a dict that has an entry for each model, in the order of `names`."""
     if not isinstance(entries, Mapping) or set(entries) != set(names):
-        got = (
-            listing([repr(key) for key in entries])
-            if isinstance(entries, Mapping)
-            else type(entries).__name__
-        )
+        got = listing([repr(key) for key in entries]) if isinstance(entries, Mapping) else type(entries).__name__
         wanted = listing([repr(name) for name in names])
         raise InputError(f"{what} must be a dict with an entry for each of {wanted}; got {got}.")
     return [entries[name] for name in names]
@@ -45,9 +41,8 @@ def in_order(entries: Any, names: tuple[str, ...], what: str) -> list[Any]:
 
 def _across_models(entries: Any, names: tuple[str, ...], what: str) -> tuple[list[tuple[Any, ...]], Any]:
     """For each leaf, its array in every model; and the structure that the models share."""
-    flat = [
-        jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, list))
-        for tree in in_order(entries, names, what)
+    flat: list[tuple[list[Any], Any]] = [
+        jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, list)) for tree in in_order(entries, names, what)
     ]
     for name, (leaves, structure) in zip(names, flat, strict=True):
         if structure != flat[0][1] or not leaves:
@@ -84,9 +79,7 @@ def mix(key: jax.Array, draws: Any, names: tuple[str, ...], probabilities: Any, 
     counts = [array.shape[:1] for array in leaves[0]]
     for arrays in leaves:
         shapes = [array.shape for array in arrays]
-        aligned = all(
-            shape[:1] == count not in ((), (0,)) for shape, count in zip(shapes, counts, strict=True)
-        )
+        aligned = all(shape[:1] == count not in ((), (0,)) for shape, count in zip(shapes, counts, strict=True))
         if not aligned or len({shape[1:] for shape in shapes}) > 1:
             raise InputError(
                 f"draws have shapes {listing([str(shape) for shape in shapes])}. Each array must be "

@@ -36,9 +36,7 @@ def describe_factor(log_bf: float, mcse: float, sides: tuple[str, str], reasons:
     elif abs(log_bf) <= 3 * mcse:
         lines.append("Reliable. Neither side is favoured by more than the Monte Carlo error allows.")
     else:
-        lines.append(
-            f"Reliable. The data favour {sides[log_bf < 0]}, by a factor of {exp_text(abs(log_bf))}."
-        )
+        lines.append(f"Reliable. The data favour {sides[log_bf < 0]}, by a factor of {exp_text(abs(log_bf))}.")
     return "\n".join(lines)
 
 

@@ -46,9 +46,7 @@ def effective_count(values: np.ndarray) -> float:
     """The effective size of (chain, draw) values, standardised so that float32 holds them."""
     if not values.std() > 0:
         return float(values.size)
-    return float(
-        np.minimum(effective_size(jnp.asarray((values - values.mean()) / values.std())), values.size)
-    )
+    return float(np.minimum(effective_size(jnp.asarray((values - values.mean()) / values.std())), values.size))
 
 
 @jax.jit
@@ -99,11 +97,10 @@ def _grid(u: np.ndarray, knots: np.ndarray, point: float, on_edge: bool) -> np.n
     inner = np.interp(np.arange((_COLUMNS - 1) * _CELLS + 1) / _CELLS, np.arange(_COLUMNS), knots)
     margin = (knots[-1] - knots[0]) / 2
     growth = np.linspace(0, 1, _TAIL_CELLS + 1)[1:] ** 2
-    right = knots[-1] + growth * (u.max() + margin - knots[-1])
-    left = knots[0] - growth[::-1] * (knots[0] - u.min() + margin)
+    right = knots[-1] + growth * (max(u.max(), point) + margin - knots[-1])
+    left = knots[0] - growth[::-1] * (knots[0] - min(u.min(), point) + margin)
     grid = np.concatenate([inner, right] if on_edge else [left, inner, right])
-    if grid[0] < point < grid[-1] or on_edge:
-        grid[np.argmin(np.abs(grid - point))] = point  # a cusp of the prior must not fall between nodes
+    grid[np.argmin(np.abs(grid - point))] = point  # a cusp of the prior must not fall between nodes
     return grid
 
 
@@ -195,6 +192,4 @@ def fit_density(
     chosen, finer = fits[level : level + 2]
     variance = max(finer.variance, chosen.variance + (chosen.at_point - finer.at_point) ** 2)
     span = (float(knots[0]), float(knots[-1]))
-    return Density(
-        grid, chosen.log_density, span, float(np.sqrt(variance)), chosen.converged and finer.converged
-    )
+    return Density(grid, chosen.log_density, span, float(np.sqrt(variance)), chosen.converged and finer.converged)

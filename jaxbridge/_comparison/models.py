@@ -135,9 +135,7 @@ def _single_lines(comparison: Comparison) -> list[str]:
         ["log_ml", *(words.with_error(float(e.log_ml), float(e.mcse)) for e in inputs.estimates)],
         ["", *("" if sound else "NOT RELIABLE" for sound in inputs.sound())],
     ]
-    verdict = (
-        "Reliable: every check passed." if comparison.reliable else "NOT RELIABLE: do not use these yet."
-    )
+    verdict = "Reliable: every check passed." if comparison.reliable else "NOT RELIABLE: do not use these yet."
     return [*words.aligned([list(row) for row in zip(*columns, strict=True)]), verdict]
 
 
@@ -172,9 +170,7 @@ def _log_prior(prior: Any, names: tuple[str, ...], traced: bool) -> Any:
     return log_normalise(xp.log(weights))
 
 
-def compare(
-    models: Mapping[str, Evidence], *, prior: Mapping[str, Any] | Sequence[float] | None = None
-) -> Comparison:
+def compare(models: Mapping[str, Evidence], *, prior: Mapping[str, Any] | Sequence[float] | None = None) -> Comparison:
     """Posterior probabilities of models that were fitted to the same data.
 
         p_i = Z_i·prior_i / Σ_j Z_j·prior_j,    mcse_i = p_i·√Σ_j (δ_ij - p_j)²·mcse_j²
@@ -192,9 +188,7 @@ def compare(
     array([0.88, 0.12])
     """
     if not isinstance(models, Mapping) or len(models) < 2 or not all(isinstance(n, str) for n in models):
-        raise InputError(
-            'compare needs two or more models by name, as in {"full": evidence1, "null": evidence0}.'
-        )
+        raise InputError('compare needs two or more models by name, as in {"full": evidence1, "null": evidence0}.')
     names = tuple(models)
     inputs = Inputs.gather({f"Model {name!r}": evidence for name, evidence in models.items()})
     log_prior = _log_prior(prior, names, is_traced(inputs))

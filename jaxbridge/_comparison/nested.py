@@ -48,7 +48,7 @@ def checked_draws(draws: Any, point: float, low: float, high: float) -> np.ndarr
     if given.dtype.kind not in "fiub" or given.ndim not in (1, 2):
         raise InputError(
             "draws must be the numbers of one scalar parameter, shaped (chain, draw) or (draw,); got "
-            f"{type(draws).__name__} of shape {given.shape}. Pick out the parameter that the restriction fixes."
+            f"{type(draws).__name__} of shape {given.shape}. Pick out the restricted parameter."
         )
     check_limit("The number of draws", given.size, MAX_DRAWS, "Thin them.")
     x = np.atleast_2d(given).astype(np.float64)
@@ -60,9 +60,7 @@ def checked_draws(draws: Any, point: float, low: float, high: float) -> np.ndarr
             "if they are chains, transpose it; if these really are short chains, flatten it."
         )
     if not np.isfinite(x).all():
-        raise InputError(
-            f"{np.sum(~np.isfinite(x))} draws are NaN or infinite. Remove any padding, or sample again."
-        )
+        raise InputError(f"{np.sum(~np.isfinite(x))} draws are NaN or infinite. Remove any padding, or sample again.")
     # Float32 rounds a bound such as 0.1, and a draw on it, to just outside.
     rounded = np.array([low, high], given.dtype if given.dtype.kind == "f" else float)
     if x.min() < min(low, float(rounded[0])) or x.max() > max(high, float(rounded[1])):
@@ -142,7 +140,8 @@ def is_normalised(log_prior: LogDensity, x: np.ndarray, low: float, high: float)
     axis = Axis(low, high, quartiles[1], quartiles[2] - quartiles[0])
     ends, (lower, middle, upper) = axis.forward(np.array(inner)), axis.forward(quartiles)
     spread = max(upper - lower, 1e-12)
-    u = middle + spread * np.sinh(np.linspace(*np.arcsinh((ends - middle) / spread), 4001))
+    first, last = np.arcsinh((ends - middle) / spread)
+    u = middle + spread * np.sinh(np.linspace(first, last, 4001))
     nodes = np.clip(axis.inverse(u), *inner)
     with np.errstate(over="ignore"):
         density = np.exp(np.nan_to_num(log_prior(nodes), nan=-np.inf) - axis.log_slope(nodes))

@@ -12,7 +12,7 @@ from jaxbridge._comparison.nested import LogDensity
 _MIN_ESS = 100
 _MIN_BEYOND = 10  # effective draws on each side of the point
 _NEIGHBOURS = 25  # effective draws in the smallest window of the local check
-_MAX_ERROR = 0.35
+_MAX_ERROR = 0.25  # above it, as in a gap between modes, the bias outgrows the error
 _OTHER_WAY = "Run longer chains, or fit the restricted model and use bayes_factor."
 
 
@@ -51,27 +51,19 @@ class Curves:
 def _misfit_nearby(u: np.ndarray, point: float, density: Density, ess: float) -> bool:
     """Whether the fit puts the wrong mass where the draws nearest to the point are: a gap or a spike."""
     heights, distances = np.exp(density.log_density), np.sort(np.abs(u - point), axis=None)
-    cumulative = np.cumsum(
-        np.diff(density.grid, prepend=density.grid[0]) * (heights + np.roll(heights, 1)) / 2
-    )
+    cumulative = np.cumsum(np.diff(density.grid, prepend=density.grid[0]) * (heights + np.roll(heights, 1)) / 2)
     for count in (_NEIGHBOURS, 4 * _NEIGHBOURS):
         share = min(count / ess, 0.5)
         radius = distances[int(share * u.size)]
         fitted = np.ptp(np.interp([point - radius, point + radius], density.grid, cumulative))
-        if (
-            not np.exp(-4 / np.sqrt(count))
-            < fitted / np.mean(distances <= radius)
-            < np.exp(4 / np.sqrt(count))
-        ):
+        if not np.exp(-4 / np.sqrt(count)) < fitted / np.mean(distances <= radius) < np.exp(4 / np.sqrt(count)):
             return True
     return False
 
 
 def _doubts(u: np.ndarray, point: float, on_edge: bool, density: Density, ess: float) -> list[str]:
     if not ess >= _MIN_ESS:
-        return [
-            f"The draws are worth only {ess:.0f} independent ones, or the chains disagree. Run longer chains."
-        ]
+        return [f"The draws are worth only {ess:.0f} independent ones, or the chains disagree. Run longer chains."]
     beyond = u.size if on_edge else int(min(np.sum(u < point), np.sum(u > point)))
     if beyond * ess / u.size < _MIN_BEYOND:
         return [
@@ -113,9 +105,7 @@ def fit_at_point(
 
     ess = effective_count(u)
     density = fit_density(u, at, on_edge, prior_shape, ess if ess >= 1 else 1.0)
-    curves = Curves(
-        density.grid, density.log_density, prior_on(density.grid), axis, sign, support, density.span
-    )
+    curves = Curves(density.grid, density.log_density, prior_on(density.grid), axis, sign, support, density.span)
     doubts = _doubts(u, at, on_edge, density, ess)
     nodes, priors, among_draws = curves.nodes()
     if np.isinf(priors[among_draws]).any():

@@ -210,7 +210,7 @@ def broadcast(evidence: Evidence, shape: tuple[int, ...]) -> Evidence:
 
     def spread(owner: Any) -> dict[str, Any]:
         leaves = {}
-        for name, example in array_fields(type(owner)).items():
+        for name, example in array_fields(owner.__class__).items():
             leaf = getattr(owner, name)
             wanted = shape + np.shape(leaf)[np.ndim(leaf) - example.ndim :]
             leaves[name] = leaf if np.shape(leaf) == wanted else array_module(leaf).broadcast_to(leaf, wanted)

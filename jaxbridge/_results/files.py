@@ -30,14 +30,12 @@ def _checksum(content: Any) -> str:
     return hashlib.sha256(canonical.encode()).hexdigest()
 
 
-def _encode_arrays(owner: Evidence | Diagnostics) -> dict[str, Any]:
+def _encode_arrays(owner: Any) -> dict[str, Any]:
     encoded = {}
-    for name in array_fields(type(owner)):
+    for name in array_fields(owner.__class__):
         array = np.asarray(getattr(owner, name))
         if array.dtype.name not in _DTYPES:
-            raise InputError(
-                f"{name} has dtype {array.dtype}, which cannot be saved. Use float32 or float64."
-            )
+            raise InputError(f"{name} has dtype {array.dtype}, which cannot be saved. Use float32 or float64.")
         values = [value if math.isfinite(value) else str(value) for value in array.ravel().tolist()]
         encoded[name] = {"dtype": array.dtype.name, "shape": array.shape, "values": values}
     return encoded
@@ -100,15 +98,9 @@ def _decode_arrays(entries: Any, owner: type, batch: tuple[int, ...]) -> dict[st
         shape = _tuple_of(entry["shape"], int)
         if entry["dtype"] not in _DTYPES:
             raise ValueError(f"{name} has an unknown dtype")
-        if (
-            shape[: len(batch)] != batch
-            or len(shape) != len(batch) + default.ndim
-            or min(shape, default=0) < 0
-        ):
+        if shape[: len(batch)] != batch or len(shape) != len(batch) + default.ndim or min(shape, default=0) < 0:
             raise ValueError(f"{name} has the wrong shape")
-        values = [
-            value if type(value) in (int, float, bool) else _NON_FINITE[value] for value in entry["values"]
-        ]
+        values = [value if type(value) in (int, float, bool) else _NON_FINITE[value] for value in entry["values"]]
         decoded[name] = np.array(values, entry["dtype"]).reshape(shape)[()]
     return decoded
 
@@ -125,9 +117,7 @@ def _decode(content: Any) -> Evidence:
     if estimate["status"].dtype.kind != "i":  # a missing status must not default to "reliable"
         raise ValueError("status is not a signed integer")
     record = Record(
-        settings=tuple(
-            (name, _decode_setting(value)) for name, value in _typed(content["settings"], dict).items()
-        ),
+        settings=tuple((name, _decode_setting(value)) for name, value in _typed(content["settings"], dict).items()),
         notes=_tuple_of(content["notes"], str),
         improper=_tuple_of(content["improper"], str),
         sites=tuple((_typed(name, str), _tuple_of(shape, int)) for name, shape in content["sites"]),

@@ -36,7 +36,7 @@ def frame(columns: Mapping[str, Any], shape: tuple[int, ...], models: Sequence[s
 
 def _cell(value: Any) -> str:
     if isinstance(value, float | np.floating):
-        value = f"{value:.4f}" if 100 <= abs(value) < 1e9 else f"{value:.5g}"
+        value = f"{value:.4f}" if 100 <= abs(float(value)) < 1e9 else f"{value:.5g}"
     return _text(value)
 
 
