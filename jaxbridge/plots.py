@@ -132,7 +132,7 @@ def savage_dickey(result: SavageDickey, *, ax: Any = None) -> Any:
     top = 1.2 * max(posterior[bulk].max(), heights.max())
     ax.set(xlim=(low, high), ylim=(0, top), xlabel="parameter", ylabel="density")
     estimate = words.with_error(float(result.log_bf), float(result.mcse))
-    ax.set_title(f"log BF against {result.point:.4g}: {estimate}", loc="left")
+    ax.set_title(f"log BF {estimate}", loc="left")
     ax.legend(frameon=False)
     return ax
 
