@@ -81,7 +81,9 @@ def _is_flat(arrays: dict[str, Any], num_chains: int | None, shapes: Mapping[str
     if shapes is not None and not flat and first.ndim >= 2 and num_chains is None:
         flat = first.shape[0] > first.shape[1]
     if flat and num_chains is None:
-        name, shape = next(((n, x.shape) for n, x in arrays.items() if not _looks_like_chains(x.shape)), (name, first.shape))
+        name, shape = next(
+            ((n, x.shape) for n, x in arrays.items() if not _looks_like_chains(x.shape)), (name, first.shape)
+        )
         raise InputError(
             f"The draws of {name} have shape {shape}, which does not look like (chain, draw, ...). If they are "
             "flat, as get_samples() gives them, or there are very many chains, pass num_chains=. If the first "
@@ -132,7 +134,9 @@ def is_discrete(array: Any) -> bool:
 
 
 def refuse_discrete(name: str) -> InputError:
-    return InputError(f"Found discrete parameter {name}. Sum it out of the density, or enumerate it, and leave it out of the draws.")
+    return InputError(
+        f"Found discrete parameter {name}. Sum it out of the density, or enumerate it, and leave it out of the draws."
+    )
 
 
 def as_floats(arrays: Mapping[str, Any]) -> dict[str, Any]:

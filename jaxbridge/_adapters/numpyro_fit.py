@@ -83,7 +83,12 @@ def mcmc_source(mcmc: Any) -> Source:
     arguments = (tuple(mcmc._args), dict(mcmc._kwargs), None)
     chains = len(jax.tree.leaves(draws)[0]) if draws else None
     source = numpyro_source(
-        model, draws, origin, arguments, chains, lambda *known: _check_last_state(mcmc, draws, arguments, *known)
+        model,
+        draws,
+        origin,
+        arguments,
+        chains,
+        lambda *known: _check_last_state(mcmc, draws, arguments, *known),
     )
     origin.left_out = []  # only the model's own deterministic sites
     return source

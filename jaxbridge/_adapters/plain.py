@@ -81,9 +81,13 @@ def plain_source(
 
         used = binding.remember(("used", structure, specs), lambda: _used(Program(bare, specs, binding.specs)))
         # A site that the density ignores is a derived quantity, unless bounds give it a flat prior.
-        kept = tuple(name for name, is_used in zip(paths, used, strict=True) if is_used or resolved[name] is not constraints.real)
+        kept = tuple(
+            name for name, is_used in zip(paths, used, strict=True) if is_used or resolved[name] is not constraints.real
+        )
         if not kept:
-            raise InputError("The log density does not depend on the draws. It must be a JAX function of its first argument.")
+            raise InputError(
+                "The log density does not depend on the draws. It must be a JAX function of its first argument."
+            )
         origin.left_out = [name for name in paths if name not in kept]
 
         def model(visit: Visit, arguments: Any) -> Any:

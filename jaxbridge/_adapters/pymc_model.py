@@ -69,7 +69,11 @@ def _cuts_prior(pymc: Any, model: Any, variable: Any) -> str | None:
     """A sentence if the variable's transform leaves out part of its prior, which PyMC does not renormalise."""
     transform = model.rvs_to_transforms[variable]
     default = pymc.distributions.transforms._default_transform(variable.owner.op, variable)
-    if transform is None or transform is default or (type(transform) is type(default) and not hasattr(default, "args_fn")):
+    if (
+        transform is None
+        or transform is default
+        or (type(transform) is type(default) and not hasattr(default, "args_fn"))
+    ):
         return None
     if default is not None and getattr(transform, "args_fn", 0) is getattr(default, "args_fn", 1):
         return None
@@ -82,7 +86,9 @@ def _cuts_prior(pymc: Any, model: Any, variable: Any) -> str | None:
     kept = np.isclose(before, after, rtol=1e-4, atol=1e-6).reshape(_PRIOR_DRAWS, -1).all(1).mean()
     if kept > 0.995:
         return None
-    return f"The transform of {variable.name} keeps only about {kept:.0%} of its prior, and PyMC does not renormalise it."
+    return (
+        f"The transform of {variable.name} keeps only about {kept:.0%} of its prior, and PyMC does not renormalise it."
+    )
 
 
 def pymc_source(model: Any, idata: Any) -> Source:

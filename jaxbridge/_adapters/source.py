@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-is_draw_source = read_draws = lambda x: False  # TEMP
+from jaxbridge._adapters.draw_files import is_draw_source, read_draws
 from jaxbridge._adapters.draws import gather_lists
 from jaxbridge._target.build import Faults
 from jaxbridge._target.program import Binding
@@ -41,9 +41,15 @@ def open_draws(draws: Any, num_chains: int | None) -> tuple[Any, Origin]:
     """A pytree of arrays from whatever holds the draws."""
     if is_draw_source(draws):
         draws = read_draws(draws)
-    origin = Origin(
-        list(getattr(draws, "notes", ())), getattr(draws, "n_divergent", 0), getattr(draws, "log_density", None)
-    ) if isinstance(draws, Mapping) else Origin()
+    origin = (
+        Origin(
+            list(getattr(draws, "notes", ())),
+            getattr(draws, "n_divergent", 0),
+            getattr(draws, "log_density", None),
+        )
+        if isinstance(draws, Mapping)
+        else Origin()
+    )
     return gather_lists(draws, num_chains, origin.notes), origin
 
 

@@ -1,12 +1,15 @@
 """Checks of the draws that every method shares."""
 
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbridge._base.trees import is_traced
 from jaxbridge._numerics import chains, stein
+from jaxbridge._numerics.arrays import epsilon, namespace, summary
 from jaxbridge._numerics.chunks import Work, map_points, thin
 from jaxbridge._numerics.control import compiled, when
 from jaxbridge._results.status import Flag, flag_if
@@ -14,7 +17,7 @@ from jaxbridge._target.target import Target, zero_if_invalid
 
 MAX_RHAT = 1.1
 _CHECKED_DRAWS = 4096
-_PARAMETERS_AT_ONCE = 2048
+_VALUES_AT_ONCE = 2**22
 
 
 class Probe(NamedTuple):
@@ -50,61 +53,65 @@ def probe_draws(target: Target, most: int, work: Work) -> Probe:
     return Probe(draws, *jax.tree.map(lambda x: x.reshape(*draws.shape[:2], *x.shape[1:]), found))
 
 
-def _mixing(draws: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """Each parameter's autocorrelation time and R-hat."""
-    if draws.shape[2] <= _PARAMETERS_AT_ONCE:
-        return chains.autocorrelation_time(draws), chains.split_rhat(draws)
-    return jax.lax.map(  # type: ignore[no-any-return]
-        lambda x: (chains.autocorrelation_time(x), chains.split_rhat(x)),
-        jnp.moveaxis(draws, 2, 0),
-        batch_size=_PARAMETERS_AT_ONCE,
-    )
+@summary
+def _mixing(draws: Any) -> tuple[Any, ...]:
+    """For each parameter: autocorrelation time, R-hat, and whether it is invalid or too coarsely rounded."""
+    xp, constant = namespace(draws), (draws == draws[0, 0]).all((0, 1))
+    coarse = epsilon() * xp.abs(draws.mean((0, 1))) > 0.1 * draws.std((0, 1))
+    invalid = constant | ~xp.isfinite(draws).all((0, 1))
+    return chains.autocorrelation_time(draws), chains.split_rhat(draws), invalid, coarse & ~constant
 
 
-@compiled()
-def _diagnose(draws: jax.Array, probe: Probe, decisive: jax.Array) -> tuple[Checks, stein.Suspect | None]:
-    times, rhats = _mixing(draws)
-    log_q, invalid = zero_if_invalid(probe.log_q)
-    rhat = jnp.maximum(jnp.max(rhats[decisive], initial=1), chains.split_rhat(log_q))
-    sd = draws.std((0, 1))
-    coarse = jnp.finfo(draws.dtype).eps * jnp.abs(draws.mean((0, 1))) > 0.1 * sd
-    constant = (draws == draws[0, 0]).all((0, 1))
+@summary
+def _diagnose(mixing: Any, stuck: Any, log_q: Any, decisive: Any, stride: float, count: int) -> Checks:
+    xp, (times, rhats, invalid, coarse) = namespace(log_q), mixing
+    log_q, is_nan = zero_if_invalid(log_q)
+    rhat = xp.maximum(xp.max(rhats[decisive], initial=1), chains.split_rhat(log_q))
     status = (
-        flag_if(~jnp.isfinite(draws).all() | constant.any() | ~jnp.isfinite(log_q).all(), Flag.INVALID_DRAWS)
+        flag_if(invalid.any() | ~xp.isfinite(log_q).all(), Flag.INVALID_DRAWS)
         | flag_if(rhat > MAX_RHAT, Flag.CHAINS_DISAGREE)
-        | flag_if(chains.is_stuck(draws), Flag.STUCK_DRAWS)
+        | flag_if(stuck, Flag.STUCK_DRAWS)
         | flag_if(chains.starts_cold(log_q), Flag.WARMUP_LEFT_IN)
-        | flag_if((coarse & ~constant).any(), Flag.ROUNDING)
-        | flag_if(probe.scores is None, Flag.UNCHECKED_DRAWS)
+        | flag_if(coarse.any(), Flag.ROUNDING)
     )
-    suspect = None
-    if probe.scores is not None:
-        tested, scores = (thin(x, _CHECKED_DRAWS)[0] for x in (probe.draws, probe.scores))
-        suspect = stein.find_suspect(tested, scores, times * (tested.shape[1] / draws.shape[1]), decisive)
-    time = jnp.maximum(times.mean() * (probe.draws.shape[1] / draws.shape[1]), 1)
-    worst_ess = draws.shape[0] * draws.shape[1] / times.max()
-    n_nan = invalid.sum(dtype=jnp.int32)
-    return Checks(status, rhat, worst_ess, time, jnp.int32(-1), n_nan, jnp.abs(log_q).mean()), suspect
+    time, n_nan = xp.maximum(times.mean() / stride, 1), is_nan.sum(dtype=np.int32)
+    return Checks(status, rhat, count / times.max(), time, xp.int32(-1), n_nan, xp.abs(log_q).mean())
 
 
 @compiled("work")
-def _confirm(target: Target, probe: Probe, checks: Checks, suspect: stein.Suspect, work: Work) -> Checks:
-    draws, log_q = (thin(x, _CHECKED_DRAWS)[0] for x in (probe.draws, probe.log_q))
-    joined = draws.reshape(-1, target.size)
+def _acceptance_gaps(target: Target, probe: Probe, suspect: stein.Suspect, work: Work) -> jax.Array:
+    joined = probe.draws.reshape(-1, target.size)
 
     def gap(i: jax.Array) -> jax.Array:
-        return stein.acceptance_gap(lambda x: zero_if_invalid(target.log_q(x))[0], joined[i], log_q.ravel()[i], suspect)
+        return stein.acceptance_gap(
+            lambda x: zero_if_invalid(target.log_q(x))[0], joined[i], probe.log_q.ravel()[i], suspect
+        )
 
-    gaps = map_points(gap, len(joined), 2 * target.program.point_bytes, work)
-    confirmed = stein.is_confirmed(gaps.reshape(log_q.shape))
-    return checks._replace(
-        status=checks.status | flag_if(confirmed, Flag.MISMATCH), suspect=jnp.where(confirmed, suspect.index, -1)
-    )
+    return map_points(gap, len(joined), 2 * target.program.point_bytes, work).reshape(probe.log_q.shape)  # type: ignore[no-any-return]
 
 
 def check_draws(target: Target, probe: Probe, decisive: np.ndarray, work: Work) -> Checks:
     """`decisive` indexes the parameters whose mixing the estimate rests on."""
-    checks, suspect = _diagnose(target.draws, probe, decisive)
-    if suspect is None:
-        return checks  # type: ignore[no-any-return]
-    return when(suspect.accused, lambda checks: _confirm(target, probe, checks, suspect, work), checks)  # type: ignore[no-any-return]
+    draws = target.draws
+    if not is_traced(draws, probe):
+        draws, probe = jax.device_get((draws, probe))
+    count, length = draws.shape[0] * draws.shape[1], draws.shape[1]
+    step = max(_VALUES_AT_ONCE // count, math.ceil(target.size / 16))
+    parts = [_mixing(draws[..., start : start + step]) for start in range(0, target.size, step)]
+    mixing = [namespace(part).concatenate(part) for part in zip(*parts, strict=True)]
+    stuck = summary(chains.is_stuck)(draws[..., :: math.ceil(target.size / 8)])
+    checks = _diagnose(mixing, stuck, probe.log_q, decisive, length / probe.log_q.shape[1], count)
+    if probe.scores is None:
+        return checks._replace(status=checks.status | int(Flag.UNCHECKED_DRAWS))
+
+    most = min(_CHECKED_DRAWS, max(_VALUES_AT_ONCE // target.size, 500))
+    probe = jax.tree.map(lambda x: thin(x, most)[0], probe)
+    times = mixing[0] * (probe.log_q.shape[1] / length)
+    suspect = summary(stein.find_suspect)(probe.draws, probe.scores, times, decisive)
+
+    def confirm(checks: Checks) -> Checks:
+        confirmed = summary(stein.is_confirmed)(_acceptance_gaps(target, probe, suspect, work))
+        index = namespace(confirmed).where(confirmed, suspect.index, checks.suspect)
+        return checks._replace(status=checks.status | flag_if(confirmed, Flag.MISMATCH), suspect=index)
+
+    return when(suspect.accused, confirm, checks)

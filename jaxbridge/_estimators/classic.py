@@ -10,6 +10,7 @@ from jaxbridge._estimators.checks import Checks
 from jaxbridge._estimators.conclude import one_sided, report
 from jaxbridge._estimators.joint import JointPlan, as_ratios, evaluate
 from jaxbridge._estimators.run import Ratios
+from jaxbridge._numerics.arrays import namespace, summary
 from jaxbridge._numerics.chains import effective_size, variance_of_mean
 from jaxbridge._numerics.chunks import Work
 from jaxbridge._numerics.control import compiled
@@ -24,33 +25,47 @@ FINITE_VARIANCE_K = 0.5  # above it the weights have no variance, so a standard 
 LogBridge = Callable[[jax.Array, jax.Array], jax.Array]
 
 
-def _tails(checks: Checks, *sides: jax.Array) -> tuple[Checks, jax.Array]:
+def _tails(checks: Checks, *sides: Any) -> tuple[Checks, Any]:
+    xp = namespace(sides)
     ks = [pareto_k(side) for side in sides]
-    heavy = jnp.stack([has_heavy_tail(side, k, FINITE_VARIANCE_K) for side, k in zip(sides, ks, strict=True)])
-    few = jnp.array(min(side.size for side in sides) < 25)  # too few to have a tail to check
+    heavy = xp.stack([has_heavy_tail(side, k, FINITE_VARIANCE_K) for side, k in zip(sides, ks, strict=True)])
+    few = xp.array(min(side.size for side in sides) < 25)  # too few to have a tail to check
     status = checks.status | flag_if(heavy.any(), Flag.HEAVY_TAILS) | flag_if(few, Flag.FEW_DRAWS)
-    return checks._replace(status=status), jnp.nanmax(jnp.stack(ks))
+    return checks._replace(status=status), xp.stack(ks).max()
 
 
-@compiled("size")
+@summary
 def importance(ratios: Ratios, checks: Checks, size: int) -> Evidence:
     checks, k = _tails(checks, ratios.proposal)
     return report(one_sided(ratios.proposal, ratios), ratios, checks, size, n_draws=0, pareto_k=k)
 
 
-def _ratio_of_means(top: jax.Array | None, bottom: jax.Array) -> Solution:
+def _ratio_of_means(top: Any | None, bottom: Any) -> Solution:
+    xp = namespace(bottom)
     log_bottom, f2 = log_mean(bottom)
-    log_top, f1 = (0.0, jnp.zeros((1, 0))) if top is None else log_mean(top)
-    a = jnp.zeros(()) if top is None else f1.var(ddof=1) / f1.size
-    nan, done = jnp.full((), jnp.nan), jnp.array(True)
-    return Solution(log_top - log_bottom, a, variance_of_mean(f2), nan, jnp.int32(0), done, effective_size(f2), nan, -f2, f1)
+    log_top, f1 = (0.0, xp.zeros((1, 0))) if top is None else log_mean(top)
+    a = xp.zeros(()) if top is None else f1.var(ddof=1) / f1.size
+    nan, done = xp.full((), xp.nan), xp.array(True)
+    return Solution(
+        log_top - log_bottom,
+        a,
+        variance_of_mean(f2),
+        nan,
+        xp.int32(0),
+        done,
+        effective_size(f2),
+        nan,
+        -f2,
+        f1,
+    )
 
 
-@compiled("size")
+@summary
 def harmonic(ratios: Ratios, checks: Checks, size: int) -> Evidence:
+    xp = namespace(ratios)
     checks, k = _tails(checks, -ratios.posterior)
     # Mass that the density puts where q is zero is never seen at the draws, and inflates the estimate.
-    spills = flag_if((ratios.proposal == -jnp.inf).mean() > 0.001, Flag.HEAVY_TAILS)
+    spills = flag_if((ratios.proposal == -xp.inf).mean() > 0.001, Flag.HEAVY_TAILS)
     ratios = ratios._replace(proposal=ratios.proposal[:, :0], status=ratios.status | spills)
     return report(_ratio_of_means(None, -ratios.posterior), ratios, checks, size, pareto_k=k)
 
@@ -69,7 +84,7 @@ def general(first: Any, second: Any, log_bridge: LogBridge, checks: Checks, size
     return _general(top, g1 + log_h(q1, g1), ratios, checks, size)
 
 
-@compiled("size")
+@summary
 def _general(top: jax.Array, bottom: jax.Array, ratios: Ratios, checks: Checks, size: int) -> Evidence:
     checks, k = _tails(checks, top, bottom)
     return report(_ratio_of_means(top, bottom), ratios, checks, size, pareto_k=k)

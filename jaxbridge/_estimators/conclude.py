@@ -3,12 +3,11 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxbridge._estimators.checks import Checks
 from jaxbridge._estimators.run import Ratios, Run
-from jaxbridge._numerics.control import compiled
+from jaxbridge._numerics.arrays import epsilon, namespace, summary
 from jaxbridge._numerics.pareto import has_heavy_tail, pareto_k, weight_ess
 from jaxbridge._numerics.solver import Solution, log_mean, solve
 from jaxbridge._results.evidence import EFFORT_POINTS, RATIO_SAMPLE, Diagnostics, Evidence
@@ -26,62 +25,68 @@ class SolverOptions(NamedTuple):
     max_iterations: int = 1000
 
 
-def _sample(ratios: jax.Array, log_ml: jax.Array) -> jax.Array:
+def _sample(ratios: Any, log_ml: Any) -> Any:
+    xp = namespace(ratios)
     if ratios.size < RATIO_SAMPLE:
-        return jnp.pad(ratios.ravel() - log_ml, (0, RATIO_SAMPLE - ratios.size), constant_values=jnp.nan)
+        return xp.pad(ratios.ravel() - log_ml, (0, RATIO_SAMPLE - ratios.size), constant_values=xp.nan)
     return ratios.ravel()[np.linspace(0, ratios.size - 1, RATIO_SAMPLE).astype(int)] - log_ml
 
 
-def _effort(solution: Solution, mcse: jax.Array) -> jax.Array:
+def _effort(solution: Solution, mcse: Any) -> Any:
     """The estimate, to first order, from growing shares of the draws."""
+    xp = namespace(solution)
     shares = np.geomspace(1 / 64, 1, EFFORT_POINTS)
-    used, shift = np.zeros(EFFORT_POINTS), jnp.zeros(EFFORT_POINTS)
+    used, shift = np.zeros(EFFORT_POINTS), xp.zeros(EFFORT_POINTS)
     for influence in (solution.posterior_influence, solution.proposal_influence):
         if influence.size:
             rows, length = influence.shape
             ends = np.ceil(shares * length).astype(int)
             column = influence.mean(0)
-            shift += jnp.stack([column[:end].mean() for end in ends])
+            shift += xp.stack([column[:end].mean() for end in ends])
             used += rows * ends
-    return jnp.stack([jnp.asarray(used), shift, mcse * np.sqrt(used[-1] / used).astype(mcse.dtype)], axis=1)
+    return xp.stack([xp.asarray(used), shift, mcse * np.sqrt(used[-1] / used).astype(mcse.dtype)], axis=1)
 
 
-def one_sided(log_terms: jax.Array, ratios: Ratios) -> Solution:
+def one_sided(log_terms: Any, ratios: Ratios) -> Solution:
     """Importance sampling as a bridge that gives the posterior side no weight."""
+    xp = namespace(log_terms)
     log_z, influence = log_mean(log_terms)
-    zero = jnp.zeros_like(log_z)
+    zero = xp.zeros_like(log_z)
     variance = influence.var(ddof=1) / influence.size
-    idle = jnp.zeros_like(ratios.posterior)
+    idle = xp.zeros_like(ratios.posterior)
     ess = weight_ess(log_terms)
-    return Solution(log_z, variance, zero, ess / log_terms.size, jnp.int32(0), jnp.array(True), ess, zero, idle, influence)
+    return Solution(
+        log_z, variance, zero, ess / log_terms.size, xp.int32(0), xp.array(True), ess, zero, idle, influence
+    )
 
 
 def no_checks() -> Checks:
-    nan, zero = jnp.full((), jnp.nan), jnp.int32(0)
-    return Checks(zero, nan, nan, nan, jnp.int32(-1), zero, jnp.zeros(()))
+    nan, zero = np.array(np.nan), np.int32(0)
+    return Checks(zero, nan, nan, nan, np.int32(-1), zero, np.zeros(()))
 
 
 def report(solution: Solution, ratios: Ratios, checks: Checks, size: int, **details: Any) -> Evidence:
     """`size` is the number of parameters, and `details` are further fields of `Diagnostics`."""
+    xp = namespace(solution)
     variance = solution.proposal_variance + solution.posterior_variance
-    log_ml, noise = solution.log_z, jnp.sqrt(jnp.log1p(variance))
+    log_ml, noise = solution.log_z, xp.sqrt(xp.log1p(variance))
     # Constants in log q round the same way at every draw, so no number of draws averages that away.
-    rounding = jnp.finfo(log_ml.dtype).eps * (jnp.maximum(checks.magnitude, jnp.abs(log_ml)) + 4 * size + 4)
-    mcse, n_nan = jnp.hypot(noise, rounding), jnp.maximum(ratios.n_nan, checks.n_nan)
+    rounding = epsilon() * (xp.maximum(checks.magnitude, xp.abs(log_ml)) + 4 * size + 4)
+    mcse, n_nan = xp.hypot(noise, rounding), xp.maximum(ratios.n_nan, checks.n_nan)
     poor = ~(noise <= MAX_MCSE)
     n_draws = details.pop("n_draws", ratios.posterior.size)
     status = (
         checks.status
         | ratios.status
-        | flag_if(~solution.converged & jnp.isfinite(log_ml), Flag.NOT_CONVERGED)
-        | flag_if(poor | ~jnp.isfinite(log_ml), Flag.POOR_OVERLAP)
+        | flag_if(~solution.converged & xp.isfinite(log_ml), Flag.NOT_CONVERGED)
+        | flag_if(poor | ~xp.isfinite(log_ml), Flag.POOR_OVERLAP)
         | flag_if((solution.ess < MIN_ESS) & (n_draws > 0), Flag.FEW_DRAWS)
         | flag_if(n_nan > 0, Flag.NAN_DENSITY)
         | flag_if((rounding > _ROUNDING_LIMIT) & (rounding > noise / 2), Flag.ROUNDING)
     )
     diagnostics = Diagnostics(
-        n_draws=jnp.asarray(n_draws, jnp.int32),
-        n_proposals=jnp.int32(ratios.proposal.size),
+        n_draws=xp.asarray(n_draws, xp.int32),
+        n_proposals=xp.int32(ratios.proposal.size),
         ess=solution.ess,
         rhat=checks.rhat,
         worst_ess=checks.worst_ess,
@@ -97,15 +102,17 @@ def report(solution: Solution, ratios: Ratios, checks: Checks, size: int, **deta
 
 
 def solution_of(run: Run, options: SolverOptions) -> Solution:
+    xp = namespace(run)
     solution = solve(run.ratios.posterior, run.ratios.proposal, **options._asdict())
     if run.missed_mass is None:
         return solution
     alone = one_sided(run.ratios.proposal, run.ratios)
-    return jax.tree.map(lambda a, b: jnp.where(run.proposal_only, a, b), alone, solution)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda a, b: xp.where(run.proposal_only, a, b), alone, solution)  # type: ignore[no-any-return]
 
 
-@compiled("size", "options")
-def _conclude(run: Run, size: int, options: SolverOptions) -> tuple[Evidence, jax.Array]:
+@summary
+def _conclude(run: Run, size: int, options: SolverOptions) -> tuple[Evidence, Any]:
+    xp = namespace(run)
     solution, ratios, checks = solution_of(run, options), run.ratios, run.checks
     if run.missed_mass is None:
         return report(solution, ratios, checks, size), solution.weight
@@ -119,7 +126,7 @@ def _conclude(run: Run, size: int, options: SolverOptions) -> tuple[Evidence, ja
         ratios,
         checks._replace(status=status),
         size,
-        n_draws=jnp.where(run.proposal_only, 0, ratios.posterior.size),
+        n_draws=xp.where(run.proposal_only, 0, ratios.posterior.size),
         pareto_k=k,
         particles=run.particles,
         missed_mass=run.missed_mass,

@@ -91,7 +91,9 @@ def reweighted(run: Run, target: Target, inputs: Any, work: Work) -> Evidence:
 
     # The weights hold the original estimate, so a share of its error carries over.
     log_odds = jnp.log(solution.weight) - jnp.log1p(-solution.weight) - solution.log_z
-    carried = sum((w * jax.nn.sigmoid(old + log_odds)).sum() for w, old in zip((first, second), ratios[:2], strict=True))
+    carried = sum(
+        (w * jax.nn.sigmoid(old + log_odds)).sum() for w, old in zip((first, second), ratios[:2], strict=True)
+    )
     at_draws = first * first.size + carried * solution.posterior_influence
     at_proposals = second * second.size + carried * solution.proposal_influence
     noise = jnp.sqrt(jnp.log1p(variance_of_mean(at_draws) + at_proposals.var() / second.size))

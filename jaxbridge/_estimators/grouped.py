@@ -16,7 +16,7 @@ from jaxbridge._estimators.checks import Probe, check_draws, probe_draws
 from jaxbridge._estimators.grouped_plan import ROUND, GroupedPlan
 from jaxbridge._estimators.particles import particle_bytes
 from jaxbridge._estimators.run import Ratios, Run
-from jaxbridge._numerics.chains import autocorrelation_time
+from jaxbridge._numerics.arrays import largest, namespace, summary
 from jaxbridge._numerics.chunks import Work, map_points, thin
 from jaxbridge._numerics.control import compiled, repeat_while, when
 from jaxbridge._numerics.pareto import weight_ess
@@ -32,7 +32,7 @@ _PARTICLE_VARIANCE = 0.5  # of a log ratio; near this, error for a given time is
 _RARE = 0.02  # the share of the draws that counts as novel
 _MISSED = 0.1
 _DISAGREEMENT = 3.5
-_REPAIRS, _GOOD_ESS = 8, 0.15
+_REPAIRS, _GOOD_ESS = 8, 0.3
 
 
 def _point_counts(groups: int) -> tuple[int, int]:
@@ -41,13 +41,12 @@ def _point_counts(groups: int) -> tuple[int, int]:
 
 
 @compiled()
-def _fit(target: Target) -> tuple[Mixture, jax.Array]:
+def _fit(target: Target, time: jax.Array) -> tuple[Mixture, jax.Array]:
     """From the first half of each chain: the mixtures, and draws moved to the shared parameters' centre."""
     half = thin(target.draws[:, : target.draws.shape[1] // 2], _FIT_DRAWS)[0]
     shared, grouped = target.separate(half.reshape(-1, target.size))
     count, size = shared.shape
     if size:
-        time = jnp.maximum(autocorrelation_time(shared.reshape(*half.shape[:2], size)).mean(), 1)
         frame = fit_normal(shared, None, None, time, "moments" if count > 100 * size or size < 12 else "shrunk")
     else:
         frame = Normal(jnp.zeros(0), jnp.zeros((0, 0)), jnp.zeros((0, 0)))
@@ -79,18 +78,19 @@ def _novelty_bar(target: Target, mixture: Mixture, work: Work) -> jax.Array:
         return novelty(mixture.given(shared).score(own))
 
     values = map_points(at_draw, len(draws), particle_bytes(target), work)
-    return jax.lax.top_k(values.T, math.ceil(_RARE * len(draws)))[0][:, -1]
+    return largest(values.T, math.ceil(_RARE * len(draws)))[:, -1]  # type: ignore[no-any-return]
 
 
-@compiled("count")
-def _judge(ratios: Ratios, novel_mass: jax.Array, count: int) -> tuple[jax.Array, jax.Array]:
+@summary
+def _judge(ratios: Ratios, novel_mass: Any, count: int) -> tuple[Any, Any]:
     """The mass that each group's draws lack, and whether the two sides disagree."""
+    xp = namespace(ratios)
     chance = 4 * (math.log(len(novel_mass)) + 3) / count
-    missed = jnp.where(novel_mass > _RARE + _MISSED + chance, novel_mass - _RARE, 0)
+    missed = xp.where(novel_mass > _RARE + _MISSED + chance, novel_mass - _RARE, 0)
     bridge, (alone, influence) = solve(ratios.posterior, ratios.proposal), log_mean(ratios.proposal)
     # The two share their proposal draws, so their difference is far steadier than either.
     variance = (influence - bridge.proposal_influence).var() / influence.size + bridge.posterior_variance
-    gap = (alone - bridge.log_z) / jnp.sqrt(variance + (1e-6 * alone) ** 2)
+    gap = (alone - bridge.log_z) / xp.sqrt(variance + (1e-6 * alone) ** 2)
     # Importance sampling also comes out low when the draws are right and the proposal misses mass.
     covers_draws = ratios.posterior.max() < ratios.proposal.max() + 1
     return missed, (gap > _DISAGREEMENT) | (covers_draws & (gap < -_DISAGREEMENT))
@@ -120,17 +120,20 @@ def _repair(plan: GroupedPlan, ratios: Ratios, target: Target, work: Work) -> tu
     """Wrong group draws mean wrong shared ones, so move the proposals until the weights are even."""
 
     def step(state: Any) -> Any:
-        number, plan, ratios = state
+        number, _, plan, ratios = state
         frame = _refit_shared(plan, ratios.proposal)
         settle_key, key = jax.random.split(plan.key)
         mixture, _ = search.settle(settle_key, target, plan.mixture.moved_to(frame), work)
         plan = dataclasses.replace(plan, key=key, shared=Defended(frame), mixture=mixture)
-        return number + 1, plan, plan.ratios(target, work)
+        return number + 1, summary(weight_ess)(ratios.proposal), plan, plan.ratios(target, work)
 
     def uneven(state: Any) -> Any:
-        return (state[0] < _REPAIRS) & (weight_ess(state[2].proposal) < _GOOD_ESS * plan.n_proposals)
+        number, before, _, ratios = state
+        ess = summary(weight_ess)(ratios.proposal)
+        gaining = (ess > 1.3 * before) | (ess < 0.05 * plan.n_proposals)
+        return (number < _REPAIRS) & gaining & (ess < _GOOD_ESS * plan.n_proposals)
 
-    return repeat_while(uneven, step, (0, plan, ratios))[1:] if len(plan.shared.normal.mean) else (plan, ratios)  # type: ignore[return-value]
+    return repeat_while(uneven, step, (0, 0.0, plan, ratios))[2:] if len(plan.shared.normal.mean) else (plan, ratios)  # type: ignore[return-value]
 
 
 def run_grouped(
@@ -155,8 +158,10 @@ def run_grouped(
     announce("searching each group for modes")
     # The search is not sharded: it is a small part of the work, in many short steps.
     alone = dataclasses.replace(work, mesh=None)
-    mixture, seeds = _fit(target)
-    mixture, chi_square = search.settle(settle_key, target, search.explore(explore_key, target, mixture, seeds, alone), alone)
+    mixture, seeds = _fit(target, checks.time)
+    mixture, chi_square = search.settle(
+        settle_key, target, search.explore(explore_key, target, mixture, seeds, alone), alone
+    )
     status = checks.status | flag_if(_verify(verify_key, target, probe, mixture, alone), Flag.BAD_SPLIT)
     status |= int(Flag.FEW_DRAWS) if chains * (length // 2) <= 2 * (len(shared_index) + len(seeds[0])) else 0
 
@@ -167,10 +172,19 @@ def run_grouped(
         particles = min(16 + groups // 2, 1024)
     elif particles is None:
         affordable = min(max_evaluations / (n_draws + n_proposals), MAX_PARTICLES)
-        particles = int(min(np.nan_to_num(np.sum(np.asarray(chi_square))) / _PARTICLE_VARIANCE, affordable))
-    rounds = max(math.ceil(particles / ROUND), 1)
+        particles = max(int(min(np.nansum(np.asarray(chi_square)) / _PARTICLE_VARIANCE, affordable)), 2 * ROUND)
+    rounds = math.ceil(particles / ROUND)
     bar = _novelty_bar(target, mixture, alone)
-    plan = GroupedPlan(key, Defended(mixture.frame), mixture, draws, bar, np.int32(rounds), n_proposals, rounds if fixed else None)
+    plan = GroupedPlan(
+        key,
+        Defended(mixture.frame),
+        mixture,
+        draws,
+        bar,
+        np.int32(rounds),
+        n_proposals,
+        rounds if fixed else None,
+    )
 
     announce(f"bridging with {ROUND * rounds} particles")
     ratios, novel_mass = plan.survey(target, work)

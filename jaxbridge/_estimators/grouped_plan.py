@@ -129,5 +129,10 @@ def _survey(plan: GroupedPlan, target: Target, use_draws: Any, work: Work) -> tu
     log_l, novel_share, near_nan, any_nan = _evaluate(plan, target, target.inputs, use_draws, None, work)
     count = math.prod(plan.draws.shape[:2])
     status = flag_if(any_nan.any() & ~near_nan.any(), Flag.NAN_IN_TAILS)
-    ratios = Ratios(log_l[:count].reshape(plan.draws.shape[:2]), log_l[None, count:], near_nan.sum(dtype=jnp.int32), status)
+    ratios = Ratios(
+        log_l[:count].reshape(plan.draws.shape[:2]),
+        log_l[None, count:],
+        near_nan.sum(dtype=jnp.int32),
+        status,
+    )
     return ratios, novel_share[:count].sum(0, dtype=jnp.int32) / (255 * count)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxbridge._base.trees import pytree, static
 from jaxbridge._estimators.checks import Probe, check_draws, probe_draws
 from jaxbridge._estimators.run import LOG_ZERO, NEGLIGIBLE, Ratios, Run
+from jaxbridge._numerics.arrays import epsilon, namespace, summary
 from jaxbridge._numerics.chunks import Work, map_points, thin
 from jaxbridge._numerics.control import compiled
 from jaxbridge._proposals.custom import sample_and_log_prob
@@ -142,11 +143,12 @@ def _fit(key: jax.Array, probe: Probe, windows: jax.Array, time: jax.Array, meth
     return jax.lax.map(fit, (jax.random.split(key, len(windows)), windows))
 
 
-@compiled()
-def _is_degenerate(normals: Normal) -> jax.Array:
+@summary
+def _is_degenerate(normals: Normal) -> Any:
     """Whether some parameter is a linear function of the others."""
-    left = jnp.diagonal(normals.scale, axis1=1, axis2=2) / jnp.linalg.norm(normals.scale, axis=2)
-    return jnp.any(left < 30 * jnp.finfo(left.dtype).eps)
+    xp = namespace(normals)
+    left = xp.diagonal(normals.scale, axis1=1, axis2=2) / xp.linalg.norm(normals.scale, axis=2)
+    return xp.any(left < 30 * epsilon())
 
 
 def default_proposals(count: int, method: str) -> int:

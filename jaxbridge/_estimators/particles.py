@@ -59,9 +59,11 @@ def conditional_at(target: Target, mixture: Mixture, shared: jax.Array, work: Wo
     sound = jnp.isfinite(slope) & (curvature > 0.05) & (curvature < math.inf)
     centre = mean[DRAWS] + step * jnp.where(sound, jnp.clip(slope / curvature, -8, 8), 0)
     width = step * jnp.where(sound, STUDENT_WIDTH * jax.lax.rsqrt(curvature), 1)
+    # Where q is far narrower than usual, only this component has a chance of hitting it.
+    share = 0.8 * jnp.maximum(1 - 3 * (width / step).prod(0) ** 2, 0)
     return Conditional.of(
         mean.at[LOCAL].set(centre),
         mixture.scale.at[LOCAL].set(identity * width),
         mixture.inverse.at[LOCAL].set(identity / width),
-        mixture.weight,
+        (mixture.weight * (1 - share)).at[LOCAL].add(share),
     )

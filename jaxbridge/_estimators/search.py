@@ -56,7 +56,10 @@ def _scatter(key: jax.Array, target: Target, mixture: Mixture, seeds: jax.Array,
         log_q = group_log_q(target, mixture.frame.mean, position, work)
         ratio = log_q - _log_g(mixture, position)
         take = (height == -jnp.inf) | (selective & (ratio > height))
-        return (_better(take, Climbers(position, log_q, climbers.step), climbers), jnp.where(take, ratio, height)), None
+        return (
+            _better(take, Climbers(position, log_q, climbers.step), climbers),
+            jnp.where(take, ratio, height),
+        ), None
 
     lowest = jnp.full((_CLIMBERS, seeds.shape[2]), -jnp.inf, seeds.dtype)
     first = Climbers(jnp.zeros((_CLIMBERS, *seeds.shape[1:])), lowest, jnp.zeros_like(lowest) + reach[:, None] / 3)
@@ -128,7 +131,9 @@ def _refit(key: jax.Array, target: Target, mixture: Mixture, spread: Any, rate: 
     def add(total: Any, keys: jax.Array) -> Any:
         return jax.tree.map(lambda a, b: a + b.sum(0), total, jax.vmap(block)(keys)), None
 
-    zero = mixtures.Sums(*[jnp.zeros_like(mixture.weight)] * 3, jnp.zeros_like(mixture.mean), jnp.zeros_like(mixture.scale))
+    zero = mixtures.Sums(
+        *[jnp.zeros_like(mixture.weight)] * 3, jnp.zeros_like(mixture.mean), jnp.zeros_like(mixture.scale)
+    )
     sums, chi_square = jax.lax.scan(add, (zero, jnp.zeros_like(mixture.weight[0])), keys)[0]
     return mixtures.em_step(mixture, sums, rate), chi_square
 
@@ -151,7 +156,9 @@ def _follow_shared(target: Target, mixture: Mixture, distance: Any, work: Work) 
     count = len(mixture.frame.mean)
     offsets = jax.lax.map(offset, distance * jnp.concatenate([jnp.eye(count), -jnp.eye(count)]))
     change = jnp.nan_to_num((offsets[:count] - offsets[count:]) / (2 * distance), posinf=0, neginf=0)
-    return mixture.changed(slope=mixture.slope.at[adaptive].add(jnp.moveaxis(times(mixture.scale[adaptive], change), 0, 2)))
+    return mixture.changed(
+        slope=mixture.slope.at[adaptive].add(jnp.moveaxis(times(mixture.scale[adaptive], change), 0, 2))
+    )
 
 
 def _repeat(count: int, step: Any, state: Any) -> Any:

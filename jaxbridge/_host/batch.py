@@ -85,7 +85,13 @@ def bridge_batch(
             fit = make_posterior(fit_key, point[1])
             return bridge_sample(bridge_key, fit, proposal=proposal, memory=work.memory, **options)
 
-        name = ("batch", jax.tree.structure(member), *jax.tree.leaves(member), work.memory, *sorted(options.items()))
+        name = (
+            "batch",
+            jax.tree.structure(member),
+            *jax.tree.leaves(member),
+            work.memory,
+            *sorted(options.items()),
+        )
         program, constants = binding.remember(name, lambda: Program(estimate, point, binding.specs).hoisted())
         return program, (constants, binding.inputs(arguments))
 

@@ -24,6 +24,7 @@ from jaxbridge._host.posterior import Posterior, as_posterior
 from jaxbridge._host.progress import stages
 from jaxbridge._numerics.chunks import DEFAULT_MEMORY, Work
 from jaxbridge._numerics.control import map_steps
+from jaxbridge._numerics.keys import own_key
 from jaxbridge._proposals.custom import as_proposal
 from jaxbridge._proposals.mixture import LOCAL_SIZE
 from jaxbridge._proposals.normal import COVARIANCES
@@ -34,7 +35,9 @@ from jaxbridge._target.target import Target
 
 METHODS = ("auto", "normal", "warp3", "grouped", "flow")
 DEFAULT_EVALUATIONS = 4_000_000
-_REPETITIONS_NOTE = "The repetitions share their posterior draws, so their spread leaves out that error; each mcse includes it."
+_REPETITIONS_NOTE = (
+    "The repetitions share their posterior draws, so their spread leaves out that error; each mcse includes it."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +71,12 @@ def _choose(method: str, target: Target, proposal: Any) -> str:
 
 
 def _run(
-    key: jax.Array, posterior: Posterior, recipe: _Recipe, proposal: Any, work: Work, announce: Callable[[str], None]
+    key: jax.Array,
+    posterior: Posterior,
+    recipe: _Recipe,
+    proposal: Any,
+    work: Work,
+    announce: Callable[[str], None],
 ) -> tuple[Run, Target]:
     target = jax.tree.map(hold, posterior._target)
     if recipe.method == "grouped":
@@ -160,7 +168,8 @@ def bridge_sample(
     posterior = as_posterior(posterior)
     recipe = _Recipe(_choose(method, posterior._target, proposal), *counts, bool(cross_fit), covariance)
     notes: tuple[str, ...] = (_REPETITIONS_NOTE,) if repetitions else ()
-    run_key, more_key = jax.random.split(key)
+    # A user's proposal gets the kind of key that the user chose.
+    run_key, more_key = jax.random.split(own_key(key) if proposal is None else key)
 
     with stages(progress, 3 if recipe.method == "grouped" else 1) as announce:
         run, target = _run(run_key, posterior, recipe, proposal, work, announce)
@@ -173,7 +182,9 @@ def bridge_sample(
         def finish(run: Run) -> Evidence:
             evidence, weight = conclude(run, target.size, options)
             if target_mcse:
-                evidence = reach_target(more_key, run, target, work, options, target_mcse, recipe.max_evaluations, announce)
+                evidence = reach_target(
+                    more_key, run, target, work, options, target_mcse, recipe.max_evaluations, announce
+                )
             return with_derivatives(evidence, posterior._target.inputs, run.plan, target, run.ratios, weight, work)
 
         def repetition(key: jax.Array) -> Evidence:
@@ -185,7 +196,11 @@ def bridge_sample(
         evidence = finish(run) if keys is None else map_steps(repetition, keys, is_traced(run, posterior))
 
     settings = dataclasses.asdict(recipe) | {"method": method, "solver": solver, "use_ess": options.use_ess}
-    settings |= {"target_mcse": target_mcse, "repetitions": repetitions, "max_iterations": options.max_iterations}
+    settings |= {
+        "target_mcse": target_mcse,
+        "repetitions": repetitions,
+        "max_iterations": options.max_iterations,
+    }
     return delivered(labelled(evidence, posterior, recipe.method, settings, notes, _sees_funnels(run)))
 
 
@@ -211,11 +226,16 @@ def reweight(
     """
     key, work, posterior = as_key(key), as_work(memory, mesh), as_posterior(posterior)
     others = [changed] if isinstance(changed, Posterior) else list(changed)
-    if not others or any(getattr(getattr(other, "_target", None), "program", None) is not posterior._target.program for other in others):
+    if not others or any(
+        getattr(getattr(other, "_target", None), "program", None) is not posterior._target.program for other in others
+    ):
         raise InputError("changed must be posterior.with_args(...), or a list of such, from this same Posterior.")
-    counts = as_count("n_proposals", n_proposals, limits.MAX_DRAWS, 10), as_count("particles", particles, limits.MAX_PARTICLES)
+    counts = (
+        as_count("n_proposals", n_proposals, limits.MAX_DRAWS, 10),
+        as_count("particles", particles, limits.MAX_PARTICLES),
+    )
     recipe = _Recipe(_choose(method, posterior._target, None), *counts)
-    run, target = _run(jax.random.split(key)[0], posterior, recipe, None, work, lambda stage: None)
+    run, target = _run(jax.random.split(own_key(key))[0], posterior, recipe, None, work, lambda stage: None)
     results = [reweighted(run, target, other._target.inputs, work) for other in others]
     evidence = results[0] if isinstance(changed, Posterior) else jax.tree.map(lambda *x: jnp.stack(x), *results)
     settings = {"method": method, "n_proposals": counts[0], "particles": counts[1], "reweighted": True}

@@ -20,6 +20,7 @@ from jaxbridge._host.finishing import delivered, labelled
 from jaxbridge._host.options import as_count, as_key, as_work, check_choice
 from jaxbridge._host.posterior import Posterior, as_posterior
 from jaxbridge._numerics.chunks import DEFAULT_MEMORY, Work, map_points
+from jaxbridge._numerics.keys import own_key
 from jaxbridge._proposals.custom import as_proposal, require_proposal
 from jaxbridge._results.evidence import Evidence
 from jaxbridge._results.status import Flag, flag_if
@@ -127,10 +128,14 @@ def importance_sample(
     return delivered(labelled(evidence, None, "importance", {}))
 
 
-def _plan(key: jax.Array, posterior: Posterior, proposal: Any, work: Work, **options: Any) -> tuple[JointPlan, Any, Target]:
+def _plan(
+    key: jax.Array, posterior: Posterior, proposal: Any, work: Work, **options: Any
+) -> tuple[JointPlan, Any, Target]:
     target = jax.tree.map(hold, posterior._target)
     own = None if proposal is None else jax.tree.map(hold, as_proposal(proposal, target.size))
-    return *plan_joint(key, target, work, proposal=own, covariance="moments", **options), target
+    return *plan_joint(
+        own_key(key) if own is None else key, target, work, proposal=own, covariance="moments", **options
+    ), target
 
 
 def harmonic_mean(key: jax.Array, posterior: Any, proposal: Any = None, *, memory: int = DEFAULT_MEMORY) -> Evidence:
@@ -173,9 +178,14 @@ def general_bridge(
             raise InputError(f"proposal_draws needs its proposal, and the shape (draw, {posterior._target.size}).")
         given = points.reshape(count, -1)
     count = as_count("n_proposals", n_proposals, MAX_DRAWS, 10)
-    plan, checks, target = _plan(as_key(key), posterior, proposal, work, method="normal", given=given, n_proposals=count)
+    plan, checks, target = _plan(
+        as_key(key), posterior, proposal, work, method="normal", given=given, n_proposals=count
+    )
     first, second = classic.both_densities(plan, target, work)
-    evidence, ratios = classic.general(first, second, log_bridge, checks, target.size), as_ratios(first, second)
+    evidence, ratios = (
+        classic.general(first, second, log_bridge, checks, target.size),
+        as_ratios(first, second),
+    )
     weight = jnp.asarray(ratios.posterior.size / (ratios.posterior.size + ratios.proposal.size), float)
     evidence = with_derivatives(evidence, posterior._target.inputs, plan, target, ratios, weight, work)
     return delivered(labelled(evidence, posterior, "general", {"n_proposals": count}))
@@ -204,6 +214,8 @@ def solve_bridge(
         raise InputError("Some posterior_ratios are not finite. q and g must be positive at every posterior draw.")
     # A derivative through the iteration would be wrong, so none is let through.
     first, (second, invalid) = hold(first), zero_if_invalid(hold(second).reshape(1, -1))
-    ratios = Ratios(first, second, invalid.sum(dtype=jnp.int32), flag_if(~jnp.isfinite(first).all(), Flag.INVALID_DRAWS))
+    ratios = Ratios(
+        first, second, invalid.sum(dtype=jnp.int32), flag_if(~jnp.isfinite(first).all(), Flag.INVALID_DRAWS)
+    )
     settings = {"solver": solver, "use_ess": options.use_ess, "max_iterations": options.max_iterations}
     return delivered(labelled(conclude(Run(None, ratios, no_checks()), 0, options)[0], None, "bridge", settings))

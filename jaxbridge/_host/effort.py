@@ -6,13 +6,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxbridge._base.limits import MAX_DRAWS
 from jaxbridge._base.trees import is_traced
 from jaxbridge._estimators.conclude import SolverOptions, conclude
 from jaxbridge._estimators.run import Run
+from jaxbridge._numerics.arrays import namespace, summary
 from jaxbridge._numerics.chunks import Work
 from jaxbridge._results.evidence import Evidence
 from jaxbridge._results.status import FAULTS, Flag, flag_if
@@ -25,12 +25,14 @@ _CURABLE = Flag.POOR_OVERLAP | Flag.HEAVY_TAILS | Flag.FEW_DRAWS
 _DRAWS_LIMIT = 0.9  # a posterior share of the variance above which proposal draws buy next to nothing
 
 
-def _draws_needed(evidence: Evidence, target_mcse: float, count: int) -> Any:
-    share, variance = evidence.diagnostics.posterior_share, jnp.expm1(evidence.mcse**2)
-    room = jnp.maximum(target_mcse**2 - (1 - share) * variance, target_mcse**2 / 2)
-    needed = jnp.clip(count * (share * variance / room - 1), 0.1 * count, 2**30)
-    step = 10 ** jnp.maximum(jnp.floor(jnp.log10(needed)) - 1, 0)
-    return jnp.where((share > 0.5) & (evidence.mcse > target_mcse), jnp.ceil(needed / step) * step, -1).astype(jnp.int32)
+@summary
+def _draws_needed(mcse: Any, share: Any, target_mcse: float, count: int) -> Any:
+    xp = namespace(mcse)
+    variance = xp.expm1(mcse**2)
+    room = xp.maximum(target_mcse**2 - (1 - share) * variance, target_mcse**2 / 2)
+    needed = xp.clip(count * (share * variance / room - 1), 0.1 * count, 2**30)
+    step = 10 ** xp.maximum(xp.floor(xp.log10(needed)) - 1, 0)
+    return xp.where((share > 0.5) & (mcse > target_mcse), xp.ceil(needed / step) * step, -1).astype(xp.int32)
 
 
 def reach_target(
@@ -61,7 +63,9 @@ def reach_target(
         ratios = run.ratios.extended(np.concatenate(proposal, axis=1), sum(n_nan), np.bitwise_or.reduce(status))
         run = run._replace(ratios=ratios)
         evidence = conclude(run, target.size, options)[0]
-    needed = _draws_needed(evidence, target_mcse, math.prod(target.draws.shape[:2]))
+    needed = _draws_needed(
+        evidence.mcse, evidence.diagnostics.posterior_share, target_mcse, math.prod(target.draws.shape[:2])
+    )
     return dataclasses.replace(
         evidence,
         status=evidence.status | flag_if(evidence.mcse > target_mcse, Flag.TARGET_MISSED),

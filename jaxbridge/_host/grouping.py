@@ -46,7 +46,11 @@ def apply_groups(target: Target, groups: Any, notes: list[str]) -> Target:
     grouped = [name for (name, _), axis in zip(target.sites, axes, strict=True) if axis is not None]
     whole = [name for name, shape in target.sites if name not in grouped and max(shape, default=0) >= 2 * MIN_GROUPS]
     if whole and split:
-        notes.append(f"The groups are those of {', '.join(grouped)}; {', '.join(whole)} did not split with them and is shared.")
+        notes.append(
+            f"The groups are those of {', '.join(grouped)}; {', '.join(whole)} did not split with them and is shared."
+        )
     elif whole:
-        notes.append(f"The model does not split into independent groups along {', '.join(whole)}, so the method is joint.")
+        notes.append(
+            f"The model does not split into independent groups along {', '.join(whole)}, so the method is joint."
+        )
     return with_split(target, split)

@@ -44,7 +44,9 @@ def _vet(source: Source, notes: list[str]) -> int:
     """Raise on bad draws; return the flags of lesser faults, and add their notes."""
     vetting.refuse_bad_draws(source)
     on_bound = zip(source.target.sites, np.asarray(source.faults.on_bound), strict=True)
-    notes += [f"{name} lay on its bound in {count:,} draw{'s' * int(count > 1)}." for (name, _), count in on_bound if count]
+    notes += [
+        f"{name} lay on its bound in {count:,} draw{'s' * int(count > 1)}." for (name, _), count in on_bound if count
+    ]
     found = (vetting.unnormalised_prior(name, prior) for name, prior in source.doubtful_priors().items())
     source.unnormalised += tuple(filter(None, found))
     if not vetting.differs_from_stored(source):
@@ -126,7 +128,9 @@ class Posterior:
         if not allow_improper:
             status |= Flag.IMPROPER_PRIOR * bool(source.improper) | Flag.UNNORMALISED_PRIOR * bool(source.unnormalised)
         elif source.improper:
-            notes.append(f"The prior of {', '.join(source.improper)} is improper; compare only with models that share it.")
+            notes.append(
+                f"The prior of {', '.join(source.improper)} is improper; compare only with models that share it."
+            )
         xp: Any = jnp if traced else np
         on_bound = xp.max(xp.asarray(faults.on_bound))
         many = on_bound > max(_FEW_ON_BOUND * target.draws.shape[0] * target.draws.shape[1], 1)

@@ -36,7 +36,9 @@ def _refuse_dependent(target: Target, joined: np.ndarray) -> None:
     _, first, inverse = np.unique(np.arange(1.0, len(rows) + 1) ** 0.5 @ rows, return_index=True, return_inverse=True)
     for copy in np.flatnonzero(first[inverse] != np.arange(target.size)):
         if np.array_equal(joined[:, copy], joined[:, first[inverse[copy]]]):
-            raise InputError(f"The parameter {name(copy)} duplicates {name(first[inverse[copy]])}. Keep only one of them.")
+            raise InputError(
+                f"The parameter {name(copy)} duplicates {name(first[inverse[copy]])}. Keep only one of them."
+            )
     distinct = np.any(rows[1:] != rows[:-1], axis=1).sum()
     if 1 < target.size <= min(_SEARCHED_FOR_DEPENDENCE, distinct // 3):
         left = np.abs(np.diag(np.linalg.qr(rows - rows.mean(0), mode="r")))
@@ -52,7 +54,9 @@ def refuse_bad_draws(source: Source) -> None:
     target = source.target
     for (name, _), count in zip(target.sites, np.asarray(source.faults.outside), strict=True):
         if count:
-            raise InputError(f"{count:,} draws of {name} lie outside its support. Correct the bounds, or the draws' scale.")
+            raise InputError(
+                f"{count:,} draws of {name} lie outside its support. Correct the bounds, or the draws' scale."
+            )
     joined = np.asarray(target.draws).reshape(-1, target.size)
     if (lost := np.flatnonzero(~np.isfinite(joined).all(0))).size:
         raise InputError(f"{element_name(target.sites, lost[0])} is constant on its bound. Move it into the density.")
@@ -96,7 +100,11 @@ def unnormalised_prior(name: str, prior: Any) -> str | None:
         return f"Only {inside:.0%} of the prior of {name} lies in its declared support; give it the right support=."
     try:
         target = plain_source(_log_prior, draws, prior.support, (prior,), 1).target
-        evidence, _ = conclude(run_joint(jax.random.key(1), target, Work(), method="warp3"), target.size, SolverOptions())
+        evidence, _ = conclude(
+            run_joint(jax.random.key(1), target, Work(), method="warp3"),
+            target.size,
+            SolverOptions(),
+        )
     except InputError:
         return None
     log_total, error = float(evidence.log_ml), float(evidence.mcse)

@@ -1,12 +1,13 @@
 """Autocorrelation and agreement of chains. Every input is shaped (chain, draw, ...)."""
 
-import jax
-import jax.numpy as jnp
+from typing import Any
+
+from jaxbridge._numerics.arrays import namespace, running_max
 
 _MIN_BLOCKS = 512
 
 
-def _halves(x: jax.Array) -> jax.Array:
+def _halves(x: Any) -> Any:
     chains, draws = x.shape[:2]
     if draws < 8:
         return x
@@ -14,66 +15,71 @@ def _halves(x: jax.Array) -> jax.Array:
     return x[:, draws - 2 * half :].reshape(2 * chains, half, *x.shape[2:])
 
 
-def _block_means(centred: jax.Array) -> jax.Array:
+def _block_means(centred: Any) -> Any:
     """Average runs of draws: that keeps the variance of the mean and shortens the transform."""
+    xp = namespace(centred)
     chains, draws = centred.shape[:2]
     size = -(-draws // max(64, _MIN_BLOCKS // chains))
     blocks = -(-draws // size)
     padding = [(0, 0), (0, blocks * size - draws)] + [(0, 0)] * (centred.ndim - 2)
-    sums = jnp.pad(centred, padding).reshape(chains, blocks, size, *centred.shape[2:]).sum(2)
+    sums = xp.pad(centred, padding).reshape(chains, blocks, size, *centred.shape[2:]).sum(2)
     return sums * (blocks / draws)
 
 
-def autocorrelation_time(x: jax.Array) -> jax.Array:
+def autocorrelation_time(x: Any) -> Any:
     """Draws for each independent one: Geyer's initial positive sequence, over all chains.
 
     Deviations are from the mean of all chains, so chains that disagree count as correlated.
     """
+    xp = namespace(x)
     centred = x - x.mean((0, 1))
-    scale = jnp.sqrt((centred**2).mean((0, 1)))
-    blocks = _block_means(centred / jnp.where(scale > 0, scale, 1))
+    scale = xp.sqrt((centred**2).mean((0, 1)))
+    blocks = _block_means(centred / xp.where(scale > 0, scale, 1))
     length = blocks.shape[1]
     lags = length + length % 2
-    spectrum = jnp.fft.rfft(jnp.moveaxis(blocks, 1, -1), n=2 * lags)
-    covariance = jnp.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(0))[..., :lags] / length
+    spectrum = xp.fft.rfft(xp.moveaxis(blocks, 1, -1), n=2 * lags)
+    covariance = xp.fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(0))[..., :lags] / length
     pairs = covariance[..., ::2] + covariance[..., 1::2]
-    index = jnp.arange(lags // 2)
-    end = jnp.min(jnp.where(pairs > 0, lags, index), axis=-1, keepdims=True)
-    total = 2 * jnp.where(index < end, pairs, 0).sum(-1) - covariance[..., 0]
+    index = xp.arange(lags // 2)
+    end = xp.min(xp.where(pairs > 0, lags, index), axis=-1, keepdims=True)
+    total = 2 * xp.where(index < end, pairs, 0).sum(-1) - covariance[..., 0]
     # Centring takes about one part in n out of the covariance at every summed lag.
-    lost = jnp.minimum(4 * jnp.minimum(end[..., 0], lags // 2) / (blocks.shape[0] * length), 0.5)
+    lost = xp.minimum(4 * xp.minimum(end[..., 0], lags // 2) / (blocks.shape[0] * length), 0.5)
     time = total * (x.shape[1] / length) / (1 - lost)
-    return jnp.where(scale > 0, jnp.maximum(time, 0.5), 1)
+    return xp.where(scale > 0, xp.maximum(time, 0.5), 1)
 
 
-def effective_size(x: jax.Array) -> jax.Array:
+def effective_size(x: Any) -> Any:
     return x.shape[0] * x.shape[1] / autocorrelation_time(x)
 
 
-def variance_of_mean(x: jax.Array) -> jax.Array:
+def variance_of_mean(x: Any) -> Any:
     return x.var((0, 1)) / effective_size(x)
 
 
-def split_rhat(x: jax.Array) -> jax.Array:
+def split_rhat(x: Any) -> Any:
     """R-hat over half chains. Short chains are joined first, since they differ by chance."""
+    xp = namespace(x)
     chains, draws = x.shape[:2]
     if chains > 8 and draws < 200:
         x = x[: chains - chains % 4].reshape(4, -1, *x.shape[2:])
     halves = _halves(x - x.mean((0, 1)))
     within = halves.var(1).mean(0)
-    return jnp.where(within > 0, jnp.sqrt(1 + halves.mean(1).var(0, ddof=1) / within), 1)
+    return xp.where(within > 0, xp.sqrt(1 + halves.mean(1).var(0, ddof=1) / within), 1)
 
 
-def is_stuck(x: jax.Array) -> jax.Array:
+def is_stuck(x: Any) -> Any:
     """Whether a chain repeats one point for far longer than its rejection rate explains."""
+    xp = namespace(x)
     draws = x.shape[1]
-    moved = jnp.any(x[:, 1:] != x[:, :-1], axis=-1)
-    index = jnp.arange(1, draws)
-    longest = jnp.max(index - jax.lax.cummax(jnp.where(moved, index, 0), axis=1), initial=0)
+    moved = xp.any(x[:, 1:] != x[:, :-1], axis=-1)
+    index = xp.arange(1, draws)
+    longest = xp.max(index - running_max(xp.where(moved, index, 0), axis=1), initial=0)
     return (longest > max(20, 0.02 * draws)) & (longest * moved.mean() > 20)
 
 
-def starts_cold(log_density: jax.Array) -> jax.Array:
+def starts_cold(log_density: Any) -> Any:
     """Whether a chain's first draw lies far below the density of the later ones."""
+    xp = namespace(log_density)
     late = log_density[:, log_density.shape[1] // 2 :]
-    return jnp.any(log_density[:, 0] < late.mean() - 6 * late.std() - 12)
+    return xp.any(log_density[:, 0] < late.mean() - 6 * late.std() - 12)

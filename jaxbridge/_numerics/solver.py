@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxbridge._numerics.arrays import log_sum_exp, namespace
 from jaxbridge._numerics.chains import effective_size, variance_of_mean
+from jaxbridge._numerics.control import compiled
 
 TOLERANCE = 1e-10
 
@@ -25,11 +27,12 @@ class Solution(NamedTuple):
     proposal_influence: jax.Array
 
 
-def _log_mean_sigmoid(u: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _log_mean_sigmoid(u: Any) -> tuple[Any, Any]:
     """log mean σ(u), and σ(u) scaled to mean one; safe however negative u is."""
-    shift = jnp.clip(u.max(), jnp.finfo(u.dtype).min, 0)
-    scaled = 1 / (jnp.exp(shift) + jnp.exp(shift - u))
-    return jnp.log(scaled.mean()) + shift, scaled / scaled.mean()
+    xp = namespace(u)
+    shift = xp.clip(u.max(), xp.finfo(u.dtype).min, 0)
+    scaled = 1 / (xp.exp(shift) + xp.exp(shift - u))
+    return xp.log(scaled.mean()) + shift, scaled / scaled.mean()
 
 
 def _residual(t: jax.Array, l1: jax.Array, l2: jax.Array, log_odds: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -40,6 +43,7 @@ def _residual(t: jax.Array, l1: jax.Array, l2: jax.Array, log_odds: jax.Array) -
     return top - bottom - log_odds, slope
 
 
+@compiled("newton", "max_iterations")
 def _fixed_point(
     l1: jax.Array, l2: jax.Array, log_odds: jax.Array, newton: bool, max_iterations: int
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
@@ -64,57 +68,56 @@ def _fixed_point(
     # The plain iteration starts at Z = 0, so its first iterate is the harmonic mean of the ratios.
     start = jnp.zeros((), l1.dtype) if newton else np.log(l1.size) - jax.nn.logsumexp(-l1)
     state = (start.astype(l1.dtype), low, high, jnp.int32(0 if newton else 1), jnp.array(False))
-    t, _, _, count, done = lax.while_loop(
-        lambda s: ~s[4] & jnp.isfinite(s[0]) & (s[3] < max_iterations), step, state
-    )
+    t, _, _, count, done = lax.while_loop(lambda s: ~s[4] & jnp.isfinite(s[0]) & (s[3] < max_iterations), step, state)
     return t, count, done & jnp.isfinite(t)
 
 
-def _centre_folds(x: jax.Array, folds: int) -> tuple[jax.Array, jax.Array]:
+def _centre_folds(x: Any, folds: int) -> tuple[Any, Any]:
     """Subtract each fold's mean. Folds are equal runs of the chains laid end to end."""
+    xp = namespace(x)
     size = -(-x.size // folds)
     counts = np.diff(np.minimum(np.arange(folds + 1) * size, x.size))
-    rows = jnp.pad(x.ravel(), (0, folds * size - x.size)).reshape(folds, size)
+    rows = xp.pad(x.ravel(), (0, folds * size - x.size)).reshape(folds, size)
     means = rows.sum(1) / np.maximum(counts, 1).astype(x.dtype)
     return (rows - means[:, None]).ravel()[: x.size].reshape(x.shape), means
 
 
-def solve(
-    l1: jax.Array, l2: jax.Array, *, newton: bool = True, use_ess: bool = True, max_iterations: int = 1000
-) -> Solution:
+def solve(l1: Any, l2: Any, *, newton: bool = True, use_ess: bool = True, max_iterations: int = 1000) -> Solution:
     """Bridge `l1`, shaped (chain, draw), with `l2`, shaped (fold, draw).
 
     Each fold may have its own proposal: the bridge identity holds in every fold, so also in their sum.
     """
+    xp = namespace(l1)
     folds = l2.shape[0]
-    finite = jnp.isfinite(l1)
-    centre = jnp.where(finite, l1, 0).sum() / jnp.maximum(finite.sum(), 1)
+    finite = xp.isfinite(l1)
+    centre = xp.where(finite, l1, 0).sum() / xp.maximum(finite.sum(), 1)
     l1, l2 = l1 - centre, l2 - centre
-    n1 = jnp.asarray(l1.size, l1.dtype)
+    n1 = xp.asarray(l1.size, l1.dtype)
     if use_ess:
-        n1 = jnp.minimum(effective_size(_centre_folds(jnp.where(finite, l1, 0), folds)[0]), n1)
-    log_odds = jnp.log(n1 / l2.size)
-    t, iterations, converged = _fixed_point(l1, l2, log_odds, newton, max_iterations)
+        n1 = xp.minimum(effective_size(_centre_folds(xp.where(finite, l1, 0), folds)[0]), n1)
+    log_odds = xp.log(n1 / l2.size)
+    t, iterations, converged = map(xp.asarray, _fixed_point(l1, l2, log_odds, newton, max_iterations))
 
     top, f1 = _log_mean_sigmoid(l2 - t + log_odds)
     _, f2 = _log_mean_sigmoid(t - l1 - log_odds)
     (f1, means1), (f2, means2) = _centre_folds(f1, folds), _centre_folds(f2, folds)
-    a = jnp.sum(f1**2) / (l2.size * max(l2.size - folds, 1))
+    a = xp.sum(f1**2) / (l2.size * max(l2.size - folds, 1))
     ess = effective_size(f2)
     b = variance_of_mean(f2)
     if folds == 2:
         b = 2 * b  # two halves that fit each other's proposals make the same error twice
     elif folds > 2:
         # Centring hides what differs between folds. Count it where it is beyond chance.
-        between = jnp.var(means1 - means2, ddof=1) / folds
-        b = jnp.where(between > 3.5 * (a + b), between - a, b)
-    weight = jax.nn.sigmoid(log_odds)
-    overlap = jnp.minimum(jnp.exp(top) / weight, 1)
+        between = xp.var(means1 - means2, ddof=1) / folds
+        b = xp.where(between > 3.5 * (a + b), between - a, b)
+    weight = n1 / (n1 + l2.size)
+    overlap = xp.minimum(xp.exp(top) / weight, 1)
     return Solution(t + centre, a, b, overlap, iterations, converged, ess, weight, -f2, f1)
 
 
-def log_mean(log_terms: jax.Array) -> tuple[jax.Array, jax.Array]:
+def log_mean(log_terms: Any) -> tuple[Any, Any]:
     """The log of the terms' mean, and each term's influence on it."""
-    value = jax.nn.logsumexp(log_terms) - np.log(log_terms.size).item()
-    scaled = jnp.exp(log_terms - log_terms.max())
+    xp = namespace(log_terms)
+    value = log_sum_exp(log_terms) - np.log(log_terms.size).item()
+    scaled = xp.exp(log_terms - log_terms.max())
     return value, scaled / scaled.mean() - 1

@@ -6,12 +6,13 @@ a Metropolis move and its inverse are accepted equally often.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.special import ndtri
+from scipy.special import ndtri
 
+from jaxbridge._numerics.arrays import namespace
 from jaxbridge._numerics.chains import autocorrelation_time, variance_of_mean
 
 _FALSE_ALARMS = 0.001
@@ -31,38 +32,39 @@ class Suspect(NamedTuple):
     stretch: jax.Array
 
 
-def find_suspect(draws: jax.Array, scores: jax.Array, times: jax.Array, leading: jax.Array) -> Suspect:
+def find_suspect(draws: Any, scores: Any, times: Any, leading: Any) -> Suspect:
     """Test each coordinate's location and scale, and shifts along the regressions on `leading` ones.
 
     A shift along a long axis of the posterior barely shows in any one score, hence the regressions.
     `times` are the coordinates' own autocorrelation times.
     """
+    xp = namespace(draws)
     count, size = draws.shape[0] * draws.shape[1], draws.shape[2]
     mean, sd = draws.mean((0, 1)), draws.std((0, 1))
     x = (draws - mean) / sd
-    s = jnp.where(jnp.isfinite(scores), scores, 0) * sd
+    s = xp.where(xp.isfinite(scores), scores, 0) * sd
     leading = leading[:_REGRESSIONS]
-    directions = jnp.einsum("cnd,cnk->dk", x, x[..., leading]) / count
-    owner = jnp.concatenate([jnp.arange(size), jnp.arange(size), leading])
-    series = jnp.concatenate([s, x * s + 1, s @ directions], axis=-1)
+    directions = xp.tensordot(x, x[..., leading], ((0, 1), (0, 1))) / count
+    owner = xp.concatenate([xp.arange(size), xp.arange(size), leading])
+    series = xp.concatenate([s, x * s + 1, s @ directions], axis=-1)
 
     # A slow coordinate can hide behind a quick score, so take the longer of the two times.
-    effective = count / jnp.maximum(autocorrelation_time(series), times[owner])
-    effect = jnp.abs(series.mean((0, 1))) / (series.std((0, 1)) + 1e-6)
-    z = -ndtri(_FALSE_ALARMS / (2 * owner.size))
+    effective = count / xp.maximum(autocorrelation_time(series), times[owner])
+    effect = xp.abs(series.mean((0, 1))) / (series.std((0, 1)) + 1e-6)
+    z = -float(ndtri(_FALSE_ALARMS / (2 * owner.size)))
     threshold = z * (1 + (z**2 + 1) / effective)  # few effective draws give a Student's tails
-    excess = jnp.where(effect > _SMALLEST_EFFECT, effect * jnp.sqrt(effective) / threshold, 0)
-    worst = jnp.argmax(excess)
+    excess = xp.where(effect > _SMALLEST_EFFECT, effect * xp.sqrt(effective) / threshold, 0)
+    worst = xp.argmax(excess)
 
-    axis = (jnp.arange(size) == owner[worst]).astype(draws.dtype)
-    regression = jnp.einsum("cnd,cn->d", x, x[..., owner[worst]]) / count
-    direction = jnp.where(worst < size, axis, regression)
+    axis = (xp.arange(size) == owner[worst]).astype(draws.dtype)
+    regression = xp.einsum("cnd,cn->d", x, x[..., owner[worst]]) / count
+    direction = xp.where(worst < size, axis, regression)
     # Size the move by the density's own curvature, or it would always or never be accepted.
-    step = _MOVE / jnp.maximum(series[..., worst].std(), 0.5)
+    step = _MOVE / xp.maximum(series[..., worst].std(), 0.5)
     scaling = (worst >= size) & (worst < 2 * size)
-    shift = jnp.where(scaling, 0, step * sd * direction)
-    stretch = jnp.where(scaling, step * axis, 0)
-    return Suspect(excess[worst] > 1, owner[worst].astype(jnp.int32), mean, shift, stretch)
+    shift = xp.where(scaling, 0, step * sd * direction)
+    stretch = xp.where(scaling, step * axis, 0)
+    return Suspect(excess[worst] > 1, owner[worst].astype(xp.int32), mean, shift, stretch)
 
 
 def acceptance_gap(
@@ -78,5 +80,6 @@ def acceptance_gap(
     return forth - back
 
 
-def is_confirmed(gaps: jax.Array) -> jax.Array:
-    return jnp.abs(gaps.mean()) > _CONFIRMING_Z * jnp.sqrt(variance_of_mean(gaps))
+def is_confirmed(gaps: Any) -> Any:
+    xp = namespace(gaps)
+    return xp.abs(gaps.mean()) > _CONFIRMING_Z * xp.sqrt(variance_of_mean(gaps))

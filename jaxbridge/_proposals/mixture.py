@@ -143,7 +143,9 @@ class Mixture:
 
 
 def _with_floors(weight: jax.Array) -> jax.Array:
-    floors = np.array([{WIDE: _WIDE_SHARE, DRAWS: _KEPT_SHARE, LOCAL: _KEPT_SHARE}.get(k, 1e-4) for k in range(len(weight))])
+    floors = np.array(
+        [{WIDE: _WIDE_SHARE, DRAWS: _KEPT_SHARE, LOCAL: _KEPT_SHARE}.get(k, 1e-4) for k in range(len(weight))]
+    )
     weight = jnp.maximum(weight / weight.sum(0), floors[:, None].astype(weight.dtype))
     return weight / weight.sum(0)
 

@@ -3,8 +3,7 @@
 import enum
 from typing import Any
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 
 
 class Flag(enum.IntFlag):
@@ -87,8 +86,8 @@ MESSAGES = {
 }
 
 
-def flag_if(condition: Any, flag: Flag) -> jax.Array:
-    return jnp.where(condition, int(flag), 0).astype(jnp.int32)
+def flag_if(condition: Any, flag: Flag) -> Any:
+    return condition * np.int32(flag)
 
 
 def flags_of(status: Any) -> list[Flag]:

@@ -115,7 +115,11 @@ def build_target(
     # The draws stay where they are on the real line when an argument moves.
     held = jax.tree.map(hold, (draws, (inverse_constants, inputs)))
     flat, anchors, faults = _unconstrain(traced, *held)
-    return Target(flat, (constants, (anchors, inputs)), None, traced.density, traced.sites), traced.kinds, faults
+    return (
+        Target(flat, (constants, (anchors, inputs)), None, traced.density, traced.sites),
+        traced.kinds,
+        faults,
+    )
 
 
 def hold(leaf: Any) -> Any:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbridge._base.trees import pytree, static
+from jaxbridge._numerics.arrays import namespace
 from jaxbridge._target.program import Program
 from jaxbridge._target.terms import terms_of
 
@@ -21,7 +22,7 @@ SCATTERED = -2  # the route of an array of terms whose owners follow no axis
 def zero_if_invalid(log_density: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Read NaN and +inf as zero density, and say where they were."""
     invalid = ~(log_density < jnp.inf)
-    return jnp.where(invalid, -jnp.inf, log_density), invalid
+    return namespace(log_density).where(invalid, -jnp.inf, log_density), invalid
 
 
 @pytree

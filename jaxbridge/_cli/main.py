@@ -1,0 +1,42 @@
+"""Parsing the command line, and turning errors into messages."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+
+from jaxbridge import InputError, ReliabilityWarning, __version__
+from jaxbridge._cli import compare, ev
+
+_BAD_INPUT, _INTERRUPTED = 2, 130
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="jaxbridge", description="Marginal likelihoods by bridge sampling.")
+    parser.add_argument("--version", action="version", version=f"jaxbridge {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, module, summary in (
+        ("ev", ev, "the marginal likelihood of the Expectancy Valence model for Iowa gambling task data"),
+        ("compare", compare, "Bayes factors and model probabilities from saved results"),
+    ):
+        # An abbreviation that works today would break when a flag is added.
+        command = commands.add_parser(name, help=summary, description=f"Print {summary}.", allow_abbrev=False)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = _parser().parse_args(argv)
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", ReliabilityWarning)
+        warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
+        try:
+            arguments.run(arguments)
+        except (InputError, OSError, ImportError) as error:
+            print(f"jaxbridge: error: {error}", file=sys.stderr)
+            return _BAD_INPUT
+        except KeyboardInterrupt:
+            print("jaxbridge: interrupted", file=sys.stderr)
+            return _INTERRUPTED
+    return 0
