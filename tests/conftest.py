@@ -1,8 +1,16 @@
 import os
+import tempfile
 from pathlib import Path
 
-import jax
 import pytest
+
+# The tests' time is nearly all compilation, so they and their subprocesses optimise less and share a cache.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    _CACHE = tempfile.TemporaryDirectory(prefix="jaxbridge-tests-")
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = _CACHE.name
+os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+os.environ.setdefault("MPLBACKEND", "agg")
 
 SHARED_DATA = Path(os.environ.get("JAXBRIDGE_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
@@ -16,5 +24,7 @@ def shared_data():
 
 @pytest.fixture(params=["float32", "float64"])
 def precision(request):
+    import jax
+
     with jax.enable_x64(request.param == "float64"):
         yield request.param

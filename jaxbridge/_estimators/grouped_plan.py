@@ -1,16 +1,18 @@
 """The grouped bridge's log ratios: each group is integrated by particles at every shared value."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxbridge._base.trees import pytree, static
+from jaxbridge._base.trees import is_traced, pytree, static, under_trace
 from jaxbridge._estimators.particles import conditional_at, over_particles, particle_bytes
 from jaxbridge._estimators.run import LOG_ZERO, NEGLIGIBLE, Ratios
-from jaxbridge._numerics.chunks import Work, map_points
+from jaxbridge._numerics.chunks import Work, in_blocks, map_points
 from jaxbridge._numerics.control import compiled
 from jaxbridge._proposals.mixture import DRAWS, Mixture, novelty
 from jaxbridge._proposals.normal import Defended
@@ -45,18 +47,20 @@ class GroupedPlan:
 
     def survey(self, target: Target, work: Work) -> tuple[Ratios, jax.Array]:
         """The ratios, and each group's posterior mass where the draws are rare."""
-        return _survey(self, target, True, work)  # type: ignore[no-any-return]
+        return _survey(self, target, True, work)
 
     def ratios(self, target: Target, work: Work) -> Ratios:
         return self.survey(target, work)[0]
 
     def more(self, key: jax.Array, target: Target, work: Work) -> tuple[jax.Array, Any, Any]:
         ratios, _ = _survey(dataclasses.replace(self, key=key), target, False, work)
-        return jnp.append(ratios.posterior, ratios.proposal)[None], ratios.n_nan, ratios.status
+        return np.append(ratios.posterior, ratios.proposal)[None], ratios.n_nan, ratios.status
 
     def ratios_under(self, target: Target, inputs: Any, before: Ratios, work: Work) -> tuple[jax.Array, jax.Array]:
         old = jnp.append(before.posterior, before.proposal)
-        log_l = _evaluate(self, target, inputs, True, old > old.max() - NEGLIGIBLE, work)[0]
+        usable = old > old.max() - NEGLIGIBLE
+        log_l = _evaluate(self, target, inputs, True, usable, 0, self.block_size, work)[0]
+        log_l = jnp.where(usable, log_l, LOG_ZERO) if work.differentiating else log_l
         count = before.posterior.size
         return log_l[:count].reshape(before.posterior.shape), log_l[None, count:]
 
@@ -65,7 +69,9 @@ def _is_near(squared: jax.Array, size: int) -> jax.Array:
     return squared < (math.sqrt(size) + 3) ** 2
 
 
-def _evaluate(plan: GroupedPlan, target: Target, inputs: Any, use_draws: Any, usable: Any, work: Work) -> Any:
+def _evaluate(
+    plan: GroupedPlan, target: Target, inputs: Any, use_draws: Any, usable: Any, first: Any, count: int, work: Work
+) -> Any:
     draws = plan.draws.reshape(-1, target.size)
     live, (safe_shared, safe_own) = target.with_inputs(inputs), target.separate(draws[0])
     size, groups = safe_own.shape
@@ -120,19 +126,20 @@ def _evaluate(plan: GroupedPlan, target: Target, inputs: Any, use_draws: Any, us
         novel_share = jnp.round(255 * jnp.nan_to_num(novel_total / total)).astype(jnp.uint8)
         return log_l, novel_share, near & (near_nan | invalid), any_nan | invalid
 
-    log_l, *rest = map_points(point, len(draws) + plan.n_proposals, ROUND * particle_bytes(target), work)
-    return jnp.where(usable, log_l, LOG_ZERO) if work.differentiating else log_l, *rest
+    return map_points(lambda i: point(first + i), count, ROUND * particle_bytes(target), work)
 
 
-@compiled("work")
-def _survey(plan: GroupedPlan, target: Target, use_draws: Any, work: Work) -> tuple[Ratios, jax.Array]:
-    log_l, novel_share, near_nan, any_nan = _evaluate(plan, target, target.inputs, use_draws, None, work)
+@compiled("count", "work")
+def _block(plan: GroupedPlan, target: Target, use_draws: Any, first: Any, count: int, work: Work) -> Any:
+    return _evaluate(plan, target, target.inputs, use_draws, None, first, count, work)
+
+
+def _survey(plan: GroupedPlan, target: Target, use_draws: bool, work: Work) -> tuple[Ratios, Any]:
+    block, traced = functools.partial(_block, plan, target, use_draws), is_traced(plan, target) or under_trace()
+    log_l, novel_share, near_nan, any_nan = in_blocks(block, plan.block_size, work, traced)
     count = math.prod(plan.draws.shape[:2])
     status = flag_if(any_nan.any() & ~near_nan.any(), Flag.NAN_IN_TAILS)
     ratios = Ratios(
-        log_l[:count].reshape(plan.draws.shape[:2]),
-        log_l[None, count:],
-        near_nan.sum(dtype=jnp.int32),
-        status,
+        log_l[:count].reshape(plan.draws.shape[:2]), log_l[None, count:], near_nan.sum(dtype=np.int32), status
     )
-    return ratios, novel_share[:count].sum(0, dtype=jnp.int32) / (255 * count)
+    return ratios, novel_share[:count].sum(0, dtype=np.int32) / (255 * count)

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxbridge._base.errors import InputError
+from jaxbridge._base.threads import THREADS, side_by_side
 from jaxbridge._base.trees import is_traced, under_trace
 from jaxbridge._host.bridge import bridge_sample
 from jaxbridge._host.options import as_count, as_key, as_work
@@ -97,7 +98,8 @@ def bridge_batch(
 
     program, inputs = trace_with(make_posterior, arguments, build)
     devices = work.mesh.size if work.mesh else 1
-    fitting = max(work.memory // program.point_bytes, 1)
+    threads = THREADS if work.platform == "cpu" and work.mesh is None else 1
+    fitting = max(work.memory // (threads * program.point_bytes), 1)
     steps = math.ceil(count / (devices * (min(fitting, _CPU_MEMBERS) if work.platform == "cpu" else fitting)))
     width = devices * math.ceil(count / (steps * devices))
 
@@ -109,12 +111,11 @@ def bridge_batch(
 
     starts = np.arange(0, count, width, dtype=np.int32)
     if traced or is_traced(inputs):
-        traced = True
         stacked = jax.lax.map(jax.checkpoint(run), starts)
         return jax.tree.map(lambda x: x.reshape(-1 if x.size else len(starts) * width, *x.shape[2:])[:count], stacked)  # type: ignore[no-any-return]
     with stages(progress, len(starts)) as announce:
         chunks = []
-        for start in starts:
-            announce(f"member {first + start:,} of {first + count:,}")
-            chunks.append(jax.device_get(run(start)))
+        for start, chunk in zip(starts, (side_by_side if threads > 1 else map)(run, starts), strict=True):
+            announce(f"{min(start + width, count):,} of {count:,} members")
+            chunks.append(jax.device_get(chunk))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks).check()  # type: ignore[no-any-return]

@@ -11,6 +11,8 @@ import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxbridge._base.threads import THREADS, side_by_side
+
 DEFAULT_MEMORY = 2**30
 _CPU_CHUNK_BYTES = 2**22  # a CPU is quickest on what stays in cache; an accelerator wants all it can get
 _AXIS = "points"
@@ -63,6 +65,15 @@ def map_points(function: Callable[[jax.Array], Any], count: int, point_bytes: in
         spec = PartitionSpec()
         stacked = jax.shard_map(run_share, mesh=work.mesh, in_specs=(), out_specs=spec, check_vma=False)()
     return jax.tree.map(lambda x: x.reshape(devices * steps * width, *x.shape[2:])[:count], stacked)
+
+
+def in_blocks(block: Callable[[Any, int, Work], Any], count: int, work: Work, traced: bool) -> Any:
+    """Join `block(first, size, work)` over `count` points. On a CPU host, one block runs on each core."""
+    if traced or work.mesh is not None or work.platform != "cpu":
+        return block(0, count, work)
+    size, shared = math.ceil(count / THREADS), dataclasses.replace(work, memory=work.memory // THREADS)
+    parts = side_by_side(lambda first: jax.device_get(block(first, size, shared)), range(0, count, size))
+    return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
 
 
 def _bytes(variable: Any) -> int:

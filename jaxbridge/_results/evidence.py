@@ -12,10 +12,11 @@ from jaxbridge._base.trees import is_traced, pytree, static
 from jaxbridge._base.version import __version__
 from jaxbridge._results import tables, words
 from jaxbridge._results.batch import Batched, array_module, has_values
-from jaxbridge._results.status import FAULTS, Flag, flags_of
+from jaxbridge._results.status import FAULTS, Flag, flag_if, flags_of
 
 RATIO_SAMPLE = 256
 EFFORT_POINTS = 12
+_AGREEMENT = 4  # standard errors: among hundreds of members, three would often be passed by chance
 
 
 @dataclasses.dataclass(frozen=True)
@@ -170,6 +171,12 @@ class Evidence(Batched):
         elif missed := words.messages(self, Flag.MISSED_MODES):
             warn(" ".join(missed))
         return self
+
+    def checked_against(self, other: "Evidence") -> "Evidence":
+        """This result, marked unreliable where an independent estimate of the same Z disagrees with it."""
+        xp = jnp if is_traced(self, other) else np
+        agrees = xp.abs(self.log_ml - other.log_ml) <= _AGREEMENT * xp.hypot(self.mcse, other.mcse)
+        return dataclasses.replace(self, status=self.status | flag_if(~agrees, Flag.CROSS_CHECK_FAILED))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole result to a JSON file that `jaxbridge.load` reads.

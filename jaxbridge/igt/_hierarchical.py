@@ -18,9 +18,9 @@ from scipy.special import expit
 from tqdm.auto import tqdm
 
 from jaxbridge import InputError
+from jaxbridge._base.threads import side_by_side
 from jaxbridge.igt._data import IGTData
 from jaxbridge.igt._likelihood import log_likelihood
-from jaxbridge.igt._threads import side_by_side
 
 MEANS = ("mu_w", "mu_a", "mu_c")
 _MAX_SIGMA = 1.5

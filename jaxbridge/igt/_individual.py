@@ -14,10 +14,10 @@ from numpyro.infer.hmc import hmc
 from tqdm.auto import tqdm
 
 import jaxbridge as jb
+from jaxbridge._base.threads import side_by_side
 from jaxbridge.igt._data import IGTData
 from jaxbridge.igt._grid import GridDensity, evaluate_all
 from jaxbridge.igt._likelihood import log_likelihood
-from jaxbridge.igt._threads import side_by_side
 
 _CHAINS, _WARMUP, _DRAWS = 4, 150, 500
 _TOGETHER = 8  # participants whose chains are vmapped at once

@@ -1,13 +1,17 @@
 """The Expectancy Valence likelihood."""
 
+import functools
 import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_derivatives import SymbolicZero
 
 from jaxbridge.igt._data import IGTData
+
+_LANES = 8
 
 
 def _log_choice(valences: Any, sensitivity: jax.Array, chosen: jax.Array) -> jax.Array:
@@ -20,22 +24,61 @@ def _log_choice(valences: Any, sensitivity: jax.Array, chosen: jax.Array) -> jax
     return sensitivity * (own - best) - jnp.log(1 + sum(jnp.exp(sensitivity * (v - best)) for v in others))
 
 
+def _learn(valences: Any, decks: Any, w: jax.Array, a: jax.Array, outcome: Any) -> Any:
+    chosen, gain, loss = outcome
+    utility = gain + w * (loss - gain)
+    return jax.tree.map(lambda v, deck: jnp.where(chosen == deck, v + a * (utility - v), v), valences, decks)
+
+
+def _in_two_passes(w: Any, a: Any, c: Any, outcomes: Any, following: jax.Array, log_time: jax.Array) -> jax.Array:
+    """The form with the quickest gradient: only the linear update is in the loop."""
+
+    def step(valences: jax.Array, outcome: Any) -> Any:
+        return (valences := _learn(valences, np.arange(4)[:, None], w, a, outcome)), valences
+
+    valences = jax.lax.scan(step, jnp.zeros((4, len(w))), outcomes)[1]
+    terms = _log_choice(jnp.moveaxis(valences, 1, 0), jnp.exp((4 * c - 2) * log_time[:, None]), following)
+    return jnp.where(following >= 0, terms, 0).sum(0)
+
+
+@jax.custom_jvp
+def _in_one_pass(w: Any, a: Any, c: Any, outcomes: Any, following: jax.Array, log_time: jax.Array) -> jax.Array:
+    """The form with the quickest value: nothing is stored for each trial."""
+    # The last axis should fill vector registers. For a lone participant that is vmap's axis, not the decks'.
+    decks = np.arange(4)[:, None] if len(w) >= _LANES else (0, 1, 2, 3)
+
+    def step(state: Any, trial: Any) -> Any:
+        outcome, chosen, log_t = trial
+        valences = _learn(state[0], decks, w, a, outcome)
+        term = _log_choice(valences, jnp.exp((4 * c - 2) * log_t), chosen)
+        return (valences, state[1] + jnp.where(chosen >= 0, term, 0)), None
+
+    start = jax.tree.map(lambda deck: jnp.zeros(np.broadcast_shapes(np.shape(deck), w.shape)), decks)
+    return jax.lax.scan(step, (start, jnp.zeros_like(w)), (outcomes, following, log_time))[0][1]
+
+
+@functools.partial(_in_one_pass.defjvp, symbolic_zeros=True)
+def _differentiate(primals: Any, tangents: Any) -> Any:
+    leaves, structure = jax.tree.flatten(primals)
+    moving = {i: t for i, t in enumerate(structure.flatten_up_to(tangents)) if not isinstance(t, SymbolicZero)}
+
+    def value(moved: dict[int, jax.Array]) -> jax.Array:
+        return _in_two_passes(*structure.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return jax.jvp(value, ({i: leaves[i] for i in moving},), (moving,))
+
+
 def log_likelihood(w: Any, a: Any, c: Any, data: IGTData) -> jax.Array:
     """Each participant's log likelihood, for `w`, `a` and `c` in (0, 1) shaped (participant,).
 
     After trial t the chosen deck's valence moves by a((1 - w) gain + w loss - valence), and the next
     choice follows softmax((t / 10)^(4c - 2) valences).
     """
-    choice, gain, loss = (jnp.asarray(x).T for x in (data.choice, data.gain, data.loss))
-    trial = np.arange(1, len(choice))
-
-    def learn(valences: Any, outcome: Any) -> Any:
-        deck, gain, loss = outcome
-        utility = gain + w * (loss - gain)
-        valences = jnp.where(deck == jnp.arange(4)[:, None], valences + a * (utility - valences), valences)
-        return valences, valences
-
-    valences = jax.lax.scan(learn, jnp.zeros((4, choice.shape[1])), (choice[:-1], gain[:-1], loss[:-1]))[1]
-    sensitivity = jnp.exp((4 * c - 2) * jnp.log(trial / 10)[:, None])
-    terms = _log_choice(jnp.moveaxis(valences, 1, 0), sensitivity, choice[1:])
-    return jnp.where(trial[:, None] < data.n_trials, terms, 0).sum(0) - math.log(4)
+    count, length = np.shape(data.choice)
+    # Participants left over after the last full vector would each cost as much as a vector.
+    spare = -count % _LANES if count > 2 else 0
+    w, a, c = (jnp.pad(jnp.broadcast_to(jnp.asarray(x, float), (count,)), (0, spare)) for x in (w, a, c))
+    choice = jnp.where(np.arange(length) < jnp.asarray(data.n_trials)[:, None], data.choice, -1)
+    choice, gain, loss = (jnp.pad(x, ((0, spare), (0, 0))).T for x in (choice, data.gain, data.loss))
+    log_time = jnp.asarray(np.log(np.arange(1, length) / 10), float)
+    return _in_one_pass(w, a, c, (choice[:-1], gain[:-1], loss[:-1]), choice[1:], log_time)[:count] - math.log(4)

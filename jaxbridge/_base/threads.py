@@ -7,16 +7,19 @@ from typing import Any
 
 import jax
 
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+THREADS = min(CORES, 8)
+
 
 def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
-    """Threads use several cores on one CPU device; more devices would need a global setting."""
+    """`map` in threads. XLA keeps one core busy on a loop of small steps, and more devices need a global setting."""
     x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
 
     def run(item: Any) -> Any:
         with jax.enable_x64(x64), jax.default_device(device):  # these settings belong to a thread
             return jax.block_until_ready(function(item))
 
-    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 4))
+    pool = ThreadPoolExecutor(THREADS)
     try:
         yield from pool.map(run, items)
     finally:

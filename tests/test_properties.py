@@ -1,0 +1,103 @@
+"""Invariances, the solver against a root finder, and the numerical building blocks."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import optimize, special, stats
+
+import jaxbridge as jb
+from benchmarks import targets
+from jaxbridge._numerics import chains, pareto
+from jaxbridge._numerics.keys import own_key
+from jaxbridge._proposals.normal import Defended, Normal
+from tests.helpers import KEY, assert_recovers, quietly
+
+quick = settings(max_examples=15, deadline=None, derandomize=True, database=None)
+DRAWS = np.log(targets.skewed(2).draws(0)["x"])
+
+
+def moved(params, constant, matrix, shift):
+    x = matrix @ (jax.tree.leaves(params)[0] - shift)
+    return jnp.sum(3 * x - jnp.exp(x)) + constant + jnp.log(jnp.abs(jnp.linalg.det(matrix)))
+
+
+def estimate(name="x", constant=0.0, matrix=((1, 0), (0, 1)), shift=0.0):
+    matrix = np.array(matrix, float)
+    draws = {name: DRAWS @ np.linalg.inv(matrix).T + shift}
+    return jb.bridge_sample(KEY, jb.Posterior(moved, draws, args=(constant, matrix, shift)))
+
+
+@quick
+@given(st.floats(-1e5, 1e5))
+def test_a_constant_in_log_q_is_added_to_log_z(constant):
+    assert_recovers(estimate(constant=constant), np.log(4) + constant, 0.02)
+
+
+@quick
+@given(st.floats(-3, 3), st.floats(-3, 3), st.floats(-1, 1), st.floats(-1, 1))
+def test_an_affine_map_changes_nothing(first, second, shear, shift):
+    matrix = np.array([[1, shear], [0, 1]]) @ np.diag([10**first, -(10**second)])
+    assert_recovers(estimate(matrix=matrix, shift=shift), np.log(4), 0.005)
+
+
+@settings(quick, max_examples=2)
+@given(st.text(min_size=1))
+def test_a_new_name_changes_nothing(name):
+    assert estimate(name).log_ml == estimate().log_ml
+
+
+@settings(quick, max_examples=60)
+@given(st.integers(0, 2**31), st.floats(-1e5, 1e5), st.floats(-200, 200), st.floats(0.01, 300), st.floats(0, 0.9))
+def test_the_solver_agrees_with_a_bracketing_root_finder(seed, level, gap, spread, zeros):
+    random, dtype = np.random.default_rng(seed), jnp.result_type(float)
+    l1 = (level + gap + spread * random.normal(size=50)).astype(dtype)
+    l2 = np.where(np.arange(150) < 150 * zeros, -np.inf, level + spread * random.normal(size=150)).astype(dtype)
+
+    def residual(t):
+        top = special.logsumexp(special.log_expit(l2.astype(float) - t + np.log(1 / 3)))
+        return top - special.logsumexp(special.log_expit(t - l1.astype(float) - np.log(1 / 3)))
+
+    evidence = quietly(jb.solve_bridge, l1, l2, use_ess=False)
+    root, eps = optimize.brentq(residual, level - 5000, level + 5000, xtol=1e-12), np.finfo(dtype).eps
+    # Where the two sets of ratios cross, the residual is flat and many points are roots to rounding.
+    close = abs(evidence.log_ml - root) < 1e-9 + 100 * eps * (abs(root) + abs(gap) + 3 * spread + 1)
+    assert close or abs(residual(float(evidence.log_ml))) < 100 * eps
+    assert "not_converged" not in evidence.flags
+
+
+@pytest.mark.parametrize("stickiness", [0.0, 0.5, 0.9])
+def test_the_autocorrelation_time_of_an_autoregression(stickiness):
+    x = targets.normals(0, 200, stickiness)
+    assert chains.autocorrelation_time(x).mean() == pytest.approx((1 + stickiness) / (1 - stickiness), rel=0.1)
+    traced = jax.jit(chains.autocorrelation_time)(x)
+    assert np.median(traced / chains.autocorrelation_time(x)) == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize("k", [-0.3, 0.3, 0.9])
+def test_pareto_k_of_a_generalised_pareto(k):
+    weights = stats.genpareto.rvs(k, size=100_000, random_state=0)
+    assert pareto.pareto_k(np.log(weights)) == pytest.approx(k, abs=3 * (1 + k) / np.sqrt(948))
+
+
+def test_own_keys_give_independent_uniforms(precision):
+    key = own_key(KEY)
+    for keys in (jax.random.split(key, 512), jax.vmap(lambda i: jax.random.fold_in(key, i))(jnp.arange(512))):
+        u = np.asarray(jax.vmap(lambda key: jax.random.uniform(key, (2048,)))(keys), float)
+        assert stats.kstest(u.ravel(), "uniform").pvalue > 1e-3
+        for first, second in ((u[::2], u[1::2]), (u[:, ::2], u[:, 1::2]), (u[:, :1024], u[:, 1024:])):
+            assert stats.chisquare(np.histogram2d(first.ravel(), second.ravel(), 64)[0].ravel()).pvalue > 1e-3
+
+
+@pytest.mark.parametrize("wrap", [lambda normal: normal, Defended])
+def test_a_proposal_scores_what_it_samples(wrap):
+    proposal = wrap(Normal.of(jnp.array([1.0, -1.0]), jnp.array([[2.0, 0.0], [1.0, 0.5]])))
+
+    def narrower(x):
+        return jax.scipy.stats.multivariate_normal.logpdf(
+            x, jnp.array([1.0, -1.0]), jnp.array([[2.0, 1.0], [1.0, 0.6]])
+        )
+
+    assert_recovers(jb.importance_sample(KEY, narrower, proposal), 0, 0.005)
