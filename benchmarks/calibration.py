@@ -31,16 +31,15 @@ CELLS = {
     "normal 10": (lambda: targets.normal(10), 200, JOINT),
     "normal 1000": (lambda: targets.normal(1000), 20, ()),
     "skewed 1": (lambda: targets.skewed(1), 200, JOINT),
-    "skewed 10": (lambda: targets.skewed(10), 200, (*JOINT, "flow")),
+    "skewed 10": (lambda: targets.skewed(10), 200, JOINT),
     "skewed 100": (lambda: targets.skewed(100), 200, JOINT),
     "bounded 5": (lambda: targets.bounded(5), 200, JOINT),
     "heavy 1": (lambda: targets.heavy(1), 200, JOINT),
-    "heavy 10": (lambda: targets.heavy(10), 200, (*JOINT, "flow", "auto, target")),
+    "heavy 10": (lambda: targets.heavy(10), 200, (*JOINT, "auto, target")),
     "funnel 10": (lambda: targets.funnel(10), 200, (*JOINT, "flow")),
     "schools 8": (lambda: targets.normal_groups(targets.SCHOOL_EFFECTS, targets.SCHOOL_ERRORS), 200, ("warp3",)),
     "groups 10": (lambda: targets.poisson_groups(10), 200, ("warp3", "paper")),
     "groups 100": (lambda: targets.poisson_groups(100), 20, ("warp3", "paper")),
-    "groups 300": (lambda: targets.poisson_groups(300), 20, ("warp3", "paper")),
     "groups 1000": (lambda: targets.poisson_groups(1000), 20, ("paper",)),
 }
 

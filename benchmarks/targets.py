@@ -37,7 +37,7 @@ class Target:
         return jb.Posterior(self.log_density, self.draws(seed, stickiness, shape), **self.options)
 
 
-def _gamma(z: np.ndarray, shape: Any) -> np.ndarray:
+def gamma_quantiles(z: np.ndarray, shape: Any) -> np.ndarray:
     """Gamma quantiles at Φ(z), interpolated: the exact inverse is slower than the estimate under study."""
     grid, shape = np.linspace(-6.5, 6.5, 4001), np.broadcast_to(shape, z.shape[-1:])
     out = np.empty_like(z)
@@ -67,7 +67,9 @@ def skewed(size: int) -> Target:
     def log_density(params):
         return jnp.sum(2 * jnp.log(params["x"]) - params["x"])
 
-    return Target(log_density, size * np.log(2), size, lambda z: {"x": _gamma(z, 3.0)}, {"support": (0, np.inf)})
+    return Target(
+        log_density, size * np.log(2), size, lambda z: {"x": gamma_quantiles(z, 3.0)}, {"support": (0, np.inf)}
+    )
 
 
 def bounded(size: int) -> Target:
@@ -85,7 +87,7 @@ def heavy(size: int, freedom: float = 4.0) -> Target:
         return -(freedom + size) / 2 * jnp.log1p(jnp.sum(params["x"] ** 2) / freedom)
 
     def transform(z):
-        return {"x": z[..., 1:] / np.sqrt(2 * _gamma(z[..., :1], freedom / 2) / freedom)}
+        return {"x": z[..., 1:] / np.sqrt(2 * gamma_quantiles(z[..., :1], freedom / 2) / freedom)}
 
     return Target(
         log_density, -stats.multivariate_t(np.zeros(size), df=freedom).logpdf(np.zeros(size)), size + 1, transform
@@ -120,7 +122,7 @@ def poisson_groups(groups: int) -> Target:
 
     def transform(z):
         b = shared(z[..., 0])
-        return {"b": b, "rate": _gamma(z[..., 1:], 2.0 + counts) / (1 + np.exp(b))[..., None]}
+        return {"b": b, "rate": gamma_quantiles(z[..., 1:], 2.0 + counts) / (1 + np.exp(b))[..., None]}
 
     options = {"support": {"rate": (0, np.inf)}, "args": (counts,), "groups": ["rate"]}
     return Target(log_density, log_z, groups + 1, transform, options)

@@ -18,7 +18,7 @@ from jaxbridge import igt
 from jaxbridge._cli import output
 
 _TARGET_MCSE = 0.03
-_TRIAL_BUDGET = 6e10  # trials that the bridge may evaluate: about ten minutes on two cores
+_TRIAL_BUDGET = 1e11  # trials that the bridge may evaluate: about ten minutes on two cores
 _SAVAGE_DICKEY_DRAWS = 2000
 _MEANS = ("mu_w", "mu_a", "mu_c")
 

@@ -16,6 +16,7 @@ from jaxbridge._results.status import Flag, flag_if
 from jaxbridge._target.target import Target, zero_if_invalid
 
 MAX_RHAT = 1.1
+_MAX_SHARED_RHAT = 1.3  # from MAX_RHAT up to this, the grouped bridge does without the draws
 _CHECKED_DRAWS = 4096
 _VALUES_AT_ONCE = 2**22
 
@@ -66,10 +67,12 @@ def _mixing(draws: Any) -> tuple[Any, ...]:
 def _diagnose(mixing: Any, stuck: Any, log_q: Any, decisive: Any, stride: float, count: int) -> Checks:
     xp, (times, rhats, invalid, coarse) = namespace(log_q), mixing
     log_q, is_nan = zero_if_invalid(log_q)
-    rhat = xp.maximum(xp.max(rhats[decisive], initial=1), chains.split_rhat(log_q))
+    rhat, limit = xp.max(rhats[decisive], initial=1), _MAX_SHARED_RHAT
+    if len(decisive) == len(rhats):  # a joint method; with groups, one stuck in a mode moves log q harmlessly
+        rhat, limit = xp.maximum(rhat, chains.split_rhat(log_q)), MAX_RHAT
     status = (
         flag_if(invalid.any() | ~xp.isfinite(log_q).all(), Flag.INVALID_DRAWS)
-        | flag_if(rhat > MAX_RHAT, Flag.CHAINS_DISAGREE)
+        | flag_if(rhat > limit, Flag.CHAINS_DISAGREE)
         | flag_if(stuck, Flag.STUCK_DRAWS)
         | flag_if(chains.starts_cold(log_q), Flag.WARMUP_LEFT_IN)
         | flag_if(coarse.any(), Flag.ROUNDING)

@@ -12,7 +12,7 @@ import numpy as np
 from jaxbridge._base.limits import MAX_PARTICLES
 from jaxbridge._base.trees import is_traced
 from jaxbridge._estimators import search
-from jaxbridge._estimators.checks import Probe, check_draws, probe_draws
+from jaxbridge._estimators.checks import MAX_RHAT, Probe, check_draws, probe_draws
 from jaxbridge._estimators.grouped_plan import ROUND, GroupedPlan
 from jaxbridge._estimators.particles import particle_bytes
 from jaxbridge._estimators.run import Ratios, Run
@@ -190,6 +190,6 @@ def run_grouped(
     ratios, novel_mass = plan.survey(target, work)
     missed, disagree = _judge(ratios, novel_mass, min(chains * length, 1024))
     status |= flag_if(missed.any(), Flag.MISSED_MODES)
-    doubt = missed.any() | disagree | distrust
+    doubt = missed.any() | disagree | distrust | (checks.rhat > MAX_RHAT)
     plan, ratios = when(doubt, lambda state: _repair(*state, target, work), (plan, ratios))
     return Run(plan, ratios, checks._replace(status=status), doubt, missed, np.int32(ROUND * rounds))

@@ -174,7 +174,7 @@ class Evidence(Batched):
 
     def checked_against(self, other: "Evidence") -> "Evidence":
         """This result, marked unreliable where an independent estimate of the same Z disagrees with it."""
-        xp = jnp if is_traced(self, other) else np
+        xp = array_module(self, other)
         agrees = xp.abs(self.log_ml - other.log_ml) <= _AGREEMENT * xp.hypot(self.mcse, other.mcse)
         return dataclasses.replace(self, status=self.status | flag_if(~agrees, Flag.CROSS_CHECK_FAILED))
 

@@ -27,7 +27,7 @@ _MAX_SIGMA = 1.5
 _CHAINS, _WARMUP, _SEGMENT = 2, 150, 50
 _TREE_DEPTH = 6
 _GOOD_RHAT, _GOOD_ESS = 1.05, 60
-_MOST_DRAWS, _MOST_TRIALS_VISITED = 4000, 1e10  # the budget of a chain: draws, and gradients times trials
+_MOST_DRAWS, _MOST_TRIALS_VISITED = 4000, 4e9  # the budget of a chain: draws, and gradients times trials
 
 
 def hierarchical_model(data: IGTData, fixed: Mapping[str, float] | None = None) -> None:

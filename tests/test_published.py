@@ -1,0 +1,82 @@
+"""Classic models with published or quadrature values."""
+
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pandas as pd
+import pytest
+from jax.scipy.special import log_ndtr
+from numpyro.distributions import constraints
+
+import jaxbridge as jb
+from tests.helpers import KEY, assert_recovers, nuts
+
+pytestmark = pytest.mark.slow
+
+
+@pytest.fixture
+def table(shared_data):
+    return lambda name: pd.read_csv(shared_data / "classic" / f"{name}.csv")
+
+
+def check(model, truth, ceiling, slack=0.0, **options):
+    evidence = jb.bridge_sample(KEY, jb.Posterior.from_mcmc(nuts(model, draws=2000, warmup=500), **options))
+    print(truth, evidence)
+    assert_recovers(evidence, truth, ceiling, slack=slack)
+
+
+@pytest.mark.parametrize(("effect", "truth"), [(None, -20.80927), ("Cauchy", -17.96094), ("HalfCauchy", -17.27072)])
+def test_sleep(effect, truth, table):
+    extra = table("sleep").extra.to_numpy()
+
+    def model():
+        variance = numpyro.sample("variance", dist.ImproperUniform(constraints.positive, (), ()))
+        numpyro.factor("jeffreys", -jnp.log(variance))
+        delta = numpyro.sample("delta", getattr(dist, effect)(scale=0.5**0.5)) if effect else 0.0
+        numpyro.sample("d", dist.Normal(delta * variance**0.5, variance**0.5), obs=extra[10:] - extra[:10])
+
+    check(model, truth, 0.005, allow_improper=True)
+
+
+@pytest.mark.parametrize(("free", "truth"), [(False, -37.53413), (True, -37.79831)])
+def test_hier_normal(free, truth, table):
+    y = table("hier_normal").y.to_numpy()
+
+    def model():
+        mu = numpyro.sample("mu", dist.Normal()) if free else 0.0
+        tau = numpyro.sample("tau2", dist.InverseGamma(1.0, 1.0)) ** 0.5
+        with numpyro.plate("rows", len(y)):
+            numpyro.sample("y", dist.Normal(numpyro.sample("theta", dist.Normal(mu, tau))), obs=y)
+
+    check(model, truth, 0.02)
+
+
+@pytest.mark.parametrize(("clutches", "truth"), [(False, -156.4786), (True, -156.7197)])
+def test_turtles(clutches, truth, table):
+    y, x, clutch = (table("turtles")[name].to_numpy() for name in ("y", "x", "clutch"))
+
+    def model():
+        alpha = numpyro.sample("alpha", dist.Normal(0, 10**0.5).expand([2]))
+        linear = alpha[0] + alpha[1] * x
+        if clutches:
+            share = numpyro.sample("share", dist.Uniform())  # σ² / (1 + σ²), so that p(σ²) = (1 + σ²)⁻²
+            linear += (share / (1 - share)) ** 0.5 * numpyro.sample("b", dist.Normal().expand([clutch.max()]))[
+                clutch - 1
+            ]
+        numpyro.factor("y", log_ndtr((2 * y - 1) * linear))
+
+    check(model, truth, 0.02)
+
+
+@pytest.mark.parametrize(("factors", "truth"), [(1, -1014.271), (2, -903.452)])
+def test_ier(factors, truth, table):
+    y, below = table("ier").to_numpy(), np.tril_indices(6, -1, factors)
+
+    def model():
+        loadings = jnp.zeros((6, factors)).at[below].set(numpyro.sample("below", dist.Normal().expand([len(below[0])])))
+        loadings += jnp.eye(6, factors) * numpyro.sample("diagonal", dist.HalfNormal().expand([factors]))
+        noise = numpyro.sample("noise", dist.InverseGamma(1.1, 0.05).expand([6]))
+        numpyro.sample("y", dist.MultivariateNormal(0, loadings @ loadings.T + jnp.diag(noise)), obs=y)
+
+    check(model, truth, 0.03, slack=0.01)  # the published values are Warp-III estimates themselves
