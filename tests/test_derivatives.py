@@ -78,6 +78,8 @@ def test_reweighting():
         jb.reweight(KEY, posterior, posterior.with_args(30.0))
     with pytest.raises(jb.InputError, match="shape"):
         posterior.with_args(np.ones(2))
+    with pytest.raises(jb.InputError, match="with floats"):
+        skewed(np.array(3), gamma_draws()).with_args(3.5)
 
 
 def test_the_reweighting_error_is_calibrated():

@@ -11,7 +11,7 @@ from scipy import special, stats
 import jaxbridge as jb
 from benchmarks import targets
 from benchmarks.targets import normals
-from tests.helpers import KEY, assert_recovers, nuts, quietly
+from tests.helpers import KEY, assert_recovers, nuts, quietly, standard_normal
 
 INDEX = np.random.default_rng(0).integers(0, 12, 40)
 
@@ -154,3 +154,15 @@ def test_a_thousand_groups_in_long_format(family):
     print(truth, evidence)
     assert_recovers(evidence, truth, 0.1)
     assert evidence.method == "grouped"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("shared", [0, 15])
+def test_no_shared_parameters_or_many(shared):
+    draws = {"b": normals(0, 24, shape=(1, 1000)).reshape(1, 1000, 8, 3), "mu": normals(1, 15, shape=(1, 1000))}
+    posterior = jb.Posterior(
+        lambda p: standard_normal({"x": p["b"]}) + (standard_normal({"x": p["mu"]}) if shared else 0),
+        draws,
+        groups=["b"],
+    )
+    assert_recovers(jb.bridge_sample(KEY, posterior), 0, 0.03)

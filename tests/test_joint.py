@@ -218,3 +218,12 @@ def test_captured_data_that_changes_is_not_served_from_the_cache():
 def test_the_flow_on_a_funnel():
     target = targets.funnel(10)
     assert_recovers(jb.bridge_sample(KEY, target.posterior(0), method="flow"), 0, 0.005)
+
+
+def test_two_spheres_get_their_own_radii():
+    directions = normals(0, 6).reshape(4, 1000, 2, 3)
+    directions /= np.linalg.norm(directions, axis=-1, keepdims=True)
+    posterior = jb.Posterior(
+        lambda p: 0.0, {"a": directions[:, :, 0], "b": directions[:, :, 1]}, support=constraints.sphere
+    )
+    assert_recovers(jb.bridge_sample(KEY, posterior), 2 * np.log(4 * np.pi), 0.02)

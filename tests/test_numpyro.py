@@ -201,7 +201,7 @@ def _cutpoints(anchor):
         (lambda: _uniforms(support=constraints.interval(0, 2)), True),
         (lambda: _cutpoints(1.5), False),
         (lambda: _cutpoints(0.0), True),
-        (lambda: dist.SineBivariateVonMises(0.0, 0.0, 200.0, 200.0, correlation=195.0), False),
+        (lambda: dist.SineBivariateVonMises(0.0, 0.0, 100.0, 100.0, correlation=150.0), False),
     ],
 )
 def test_priors_that_numpyro_leaves_unnormalised_are_named(prior, normalised):

@@ -115,7 +115,8 @@ import sys
 import numpy as np
 sys.modules.update(dict.fromkeys(["matplotlib", "pymc", "funsor", "h5netcdf", "arviz"]))
 import jaxbridge as jb
-for call in (lambda: jb.plots.sensitivity([1.0, 2.0], jb.Evidence(np.zeros(2), np.ones(2))), lambda: jb.Posterior.from_pymc(None, None)):
+batch = jb.Evidence(np.zeros(2), np.ones(2))
+for call in (lambda: jb.plots.sensitivity([1.0, 2.0], batch), lambda: jb.Posterior.from_pymc(None, None)):
     try:
         call()
     except (ImportError, jb.InputError) as error:

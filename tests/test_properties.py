@@ -101,3 +101,9 @@ def test_a_proposal_scores_what_it_samples(wrap):
         )
 
     assert_recovers(jb.importance_sample(KEY, narrower, proposal), 0, 0.005)
+
+
+def test_many_short_chains_in_separate_modes_disagree():
+    x = targets.normals(0, 1, 0.5, (128, 150))[..., 0]
+    assert chains.split_rhat(x) < 1.02
+    assert chains.split_rhat(x + np.resize([5, -5], 128)[:, None]) > 2

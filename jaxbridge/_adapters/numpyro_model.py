@@ -88,6 +88,8 @@ def numpyro_source(
             found = trace.get_trace(*arguments[0], **arguments[1])
             return {name: found[name]["fn"] for name in sites.doubtful}
 
-        return Source(*built, binding, origin, tuple(sites.improper), doubtful_priors=doubtful_priors)
+        return Source(
+            *built, binding, origin, tuple(sites.improper), doubtful=sites.doubtful, doubtful_priors=doubtful_priors
+        )
 
     return trace_with(model, arguments, build)

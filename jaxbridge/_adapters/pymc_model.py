@@ -35,8 +35,10 @@ def _jax_function(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
     data = {v: pytensor.tensor.constant(v.get_value()) for v in graph_inputs(outputs) if isinstance(v, SharedVariable)}
     graph = FunctionGraph(inputs, clone_replace(outputs, data, rebuild_strict=False), clone=True)
     for node in graph.toposort():
-        if isinstance(node.op, CheckParameterValue):  # raises where JAX cannot; the transforms keep it true
-            graph.replace(node.outputs[0], node.inputs[0])
+        if isinstance(node.op, CheckParameterValue):  # it raises; the sampler reads it as zero density
+            value, *conditions = node.inputs
+            checked = pytensor.tensor.switch(pytensor.tensor.all(conditions), value, -np.inf).astype(value.dtype)
+            graph.replace(node.outputs[0], checked)
     # Without a supervisor the rewrites may work in place on the inputs.
     graph.attach_feature(_supervisor()(graph.inputs))
     JAX.optimizer.rewrite(graph)
@@ -103,14 +105,15 @@ def pymc_source(model: Any, idata: Any) -> Source:
         if name not in draws:
             raise InputError(f"The draws lack the variable {name}. Pass the result of pm.sample() for this model.")
     chains = len(next(iter(draws.values())))
-    constrained = as_floats(by_chain({name: draws[name] for name in variables}, chains))
+    constrained = by_chain({name: draws[name] for name in variables}, chains)
 
     from pytensor.graph import clone_replace
 
     stand_ins = {variable: variable.type() for variable in variables.values()}
     forward = clone_replace([_forward(model, variable) for variable in variables.values()], stand_ins)
     to_real_line = jax.jit(jax.vmap(jax.vmap(_jax_function(list(stand_ins.values()), forward))))
-    free = dict(zip(variables, to_real_line(*constrained.values()), strict=True))
+    with jax.enable_x64(True):  # PyMC's draws are float64, and one near a bound would round onto it
+        free = dict(zip(variables, jax.device_get(to_real_line(*as_floats(constrained).values())), strict=True))
     log_p = _jax_function([model.rvs_to_values[v] for v in variables.values()], [model.logp(jacobian=True)])
 
     # PyMC leaves an angle unbounded, so its density repeats for ever; one period is the model meant.

@@ -33,7 +33,8 @@ class Source:
     origin: Origin
     improper: tuple[str, ...] = ()
     unnormalised: tuple[str, ...] = ()  # a sentence for each
-    # Gives, for priors that may not integrate to one, their NumPyro distributions at one draw.
+    # Priors that may not integrate to one, and a function that gives their distributions at one draw.
+    doubtful: list[str] = dataclasses.field(default_factory=list)
     doubtful_priors: Callable[[], dict[str, Any]] = dict
 
 

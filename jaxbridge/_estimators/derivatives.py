@@ -74,7 +74,7 @@ def with_derivatives(
     """Make `log_ml` differentiable in `inputs`. Unless a derivative is taken, this only adds zero."""
     if not is_traced(inputs):
         return evidence
-    held = (plan, target, ratios, evidence.log_ml, weight)
+    held = (plan.for_derivatives(), target, ratios, evidence.log_ml, weight)
     return dataclasses.replace(evidence, log_ml=evidence.log_ml + _zero(inputs, held, work))
 
 

@@ -55,7 +55,7 @@ def _fit(target: Target, time: jax.Array) -> tuple[Mixture, jax.Array]:
 
 
 @compiled("work")
-def _verify(key: jax.Array, target: Target, probe: Probe, mixture: Mixture, work: Work) -> jax.Array:
+def split_fails(key: jax.Array, target: Target, probe: Probe, mixture: Mixture, work: Work) -> jax.Array:
     """Whether the split fails, on draws mixed with other draws and with particles."""
     draws = probe.draws.reshape(-1, target.size)
 
@@ -67,6 +67,11 @@ def _verify(key: jax.Array, target: Target, probe: Probe, mixture: Mixture, work
         return is_wrong_at(target, mix_key, draws[first], probe.log_q.ravel()[first], other)  # type: ignore[no-any-return]
 
     return map_points(check, _SPLIT_CHECKS, 3 * particle_bytes(target), work).any()  # type: ignore[no-any-return]
+
+
+def split_fails_under(key: jax.Array, run: Run, changed: Target, work: Work) -> jax.Array:
+    """Other inputs can switch on a term that was idle when the groups were found."""
+    return split_fails(key, changed, probe_draws(changed, _PROBED_DRAWS, work), run.plan.mixture, work)
 
 
 @compiled("work")
@@ -116,6 +121,9 @@ def _refit_shared(plan: GroupedPlan, log_l: jax.Array) -> Normal:
     return Normal.of(mean, gram_factor(jnp.concatenate(rows)))
 
 
+_moved = compiled()(Mixture.moved_to)
+
+
 def _repair(plan: GroupedPlan, ratios: Ratios, target: Target, work: Work) -> tuple[GroupedPlan, Ratios]:
     """Wrong group draws mean wrong shared ones, so move the proposals until the weights are even."""
 
@@ -123,7 +131,7 @@ def _repair(plan: GroupedPlan, ratios: Ratios, target: Target, work: Work) -> tu
         number, _, plan, ratios = state
         frame = _refit_shared(plan, ratios.proposal)
         settle_key, key = jax.random.split(plan.key)
-        mixture, _ = search.settle(settle_key, target, plan.mixture.moved_to(frame), work)
+        mixture, _ = search.settle(settle_key, target, _moved(plan.mixture, frame), work)
         plan = dataclasses.replace(plan, key=key, shared=Defended(frame), mixture=mixture)
         return number + 1, summary(weight_ess)(ratios.proposal), plan, plan.ratios(target, work)
 
@@ -162,7 +170,7 @@ def run_grouped(
     mixture, chi_square = search.settle(
         settle_key, target, search.explore(explore_key, target, mixture, seeds, alone), alone
     )
-    status = checks.status | flag_if(_verify(verify_key, target, probe, mixture, alone), Flag.BAD_SPLIT)
+    status = checks.status | flag_if(split_fails(verify_key, target, probe, mixture, alone), Flag.BAD_SPLIT)
     status |= int(Flag.FEW_DRAWS) if chains * (length // 2) <= 2 * (len(shared_index) + len(seeds[0])) else 0
 
     n_draws, default = _point_counts(groups)

@@ -41,6 +41,9 @@ class GroupedPlan:
     def block_size(self) -> int:
         return math.prod(self.draws.shape[:2]) + self.n_proposals
 
+    def for_derivatives(self) -> "GroupedPlan":
+        return dataclasses.replace(self, fixed_rounds=self.fixed_rounds or int(self.rounds))
+
     def proposed(self, i: jax.Array) -> jax.Array:
         """The shared parameters of the i-th point, if it is a proposal draw."""
         return self.shared.sample(jax.random.fold_in(jax.random.fold_in(self.key, i), 0))

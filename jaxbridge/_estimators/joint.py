@@ -43,6 +43,9 @@ class JointPlan:
     def block_size(self) -> int:
         return self.folds * self.per_fold
 
+    def for_derivatives(self) -> "JointPlan":
+        return self
+
     def ratios(self, target: Target, work: Work) -> Ratios:
         return _ratios(self, target, work)  # type: ignore[no-any-return]
 

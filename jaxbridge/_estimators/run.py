@@ -30,6 +30,9 @@ class Plan(Protocol):
 
     key: jax.Array
 
+    def for_derivatives(self) -> "Plan":
+        """The same plan, with every loop's length static, as reverse mode needs."""
+
     def ratios(self, target: Target, work: Work) -> Ratios: ...
 
     def more(self, key: jax.Array, target: Target, work: Work) -> tuple[jax.Array, Any, Any]:

@@ -14,7 +14,7 @@ from jaxbridge._base.errors import InputError
 from jaxbridge._base.trees import is_traced
 from jaxbridge._estimators.conclude import SolverOptions, conclude
 from jaxbridge._estimators.derivatives import reweighted, with_derivatives
-from jaxbridge._estimators.grouped import run_grouped
+from jaxbridge._estimators.grouped import run_grouped, split_fails_under
 from jaxbridge._estimators.joint import run_joint
 from jaxbridge._estimators.run import Run
 from jaxbridge._host.effort import reach_target
@@ -29,7 +29,7 @@ from jaxbridge._proposals.custom import as_proposal
 from jaxbridge._proposals.mixture import LOCAL_SIZE
 from jaxbridge._proposals.normal import COVARIANCES
 from jaxbridge._results.evidence import Evidence
-from jaxbridge._results.status import Flag
+from jaxbridge._results.status import Flag, flag_if
 from jaxbridge._target.build import hold
 from jaxbridge._target.target import Target
 
@@ -236,7 +236,15 @@ def reweight(
     )
     recipe = _Recipe(_choose(method, posterior._target, None), *counts)
     run, target = _run(jax.random.split(own_key(key))[0], posterior, recipe, None, work, lambda stage: None)
-    results = [reweighted(run, target, other._target.inputs, work) for other in others]
+
+    def under(inputs: Any) -> Evidence:
+        evidence = reweighted(run._replace(plan=run.plan.for_derivatives()), target, inputs, work)
+        if recipe.method != "grouped":
+            return evidence
+        fails = split_fails_under(run.plan.key, run, target.with_inputs(jax.tree.map(hold, inputs)), work)
+        return dataclasses.replace(evidence, status=evidence.status | flag_if(fails, Flag.BAD_SPLIT))
+
+    results = [under(other._target.inputs) for other in others]
     evidence = results[0] if isinstance(changed, Posterior) else jax.tree.map(lambda *x: jnp.stack(x), *results)
     settings = {"method": method, "n_proposals": counts[0], "particles": counts[1], "reweighted": True}
     return delivered(labelled(evidence, posterior, recipe.method, settings, (), _sees_funnels(run)))

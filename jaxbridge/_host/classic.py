@@ -62,8 +62,10 @@ def _average(
     for distribution in jax.tree.leaves(source, _is_distribution):
         require_proposal(distribution)
     points, count = (None, as_count("n_proposals", count, MAX_DRAWS, 2)) if draws is None else _as_points(draws)
-    # A proposal is held still under a derivative; a prior is part of the model, and its draws move with it.
-    source = jax.tree.map(hold, source) if weighted else source
+    # A proposal is held still under a derivative. A prior is part of the model: its draws move with it,
+    # or, where they cannot, its density does.
+    prior, movable = source, all(getattr(d, "has_rsample", False) for d in jax.tree.leaves(source, _is_distribution))
+    source = jax.tree.map(hold, source) if weighted or not movable else source
 
     def draw(i: Any) -> Any:
         return _sample(jax.random.fold_in(key, i), source) if points is None else jax.tree.map(lambda x: x[i], points)
@@ -78,7 +80,9 @@ def _average(
 
     def log_weight(i: jax.Array) -> Any:
         value, invalid = zero_if_invalid(program(point := draw(i), inputs))
-        return value - (_log_prob(source, point) if weighted else 0), invalid
+        if weighted:
+            return value - _log_prob(source, point), invalid
+        return value + (0 if movable else _log_prob(prior, point) - _log_prob(source, point)), invalid
 
     with jax.default_matmul_precision("highest"):
         log_weights, invalid = map_points(log_weight, count, program.point_bytes, work)

@@ -52,7 +52,7 @@ def labelled(
 
 def delivered(evidence: Evidence) -> Evidence:
     """Outside a trace, raise on invalid draws and warn on doubt."""
-    if is_traced(evidence):
+    if is_traced(evidence.status):
         return evidence
     if np.any(np.asarray(evidence.status) & Flag.INVALID_DRAWS):
         n_nan = int(np.max(jax.device_get(evidence.diagnostics.n_nan)))

@@ -18,7 +18,7 @@ from jaxbridge._base.errors import InputError
 from jaxbridge._base.trees import is_traced, under_trace
 from jaxbridge._host import vetting
 from jaxbridge._host.grouping import apply_groups
-from jaxbridge._results.status import Flag
+from jaxbridge._results.status import Flag, flag_if
 from jaxbridge._results.words import listing
 from jaxbridge._target.program import Binding
 from jaxbridge._target.target import Target
@@ -125,6 +125,10 @@ class Posterior:
         traced = is_traced(target) or under_trace()
         status = 0 if traced else _vet(source, notes)
         notes += source.unnormalised
+        if traced and source.doubtful:
+            notes.append(
+                f"Whether the prior of {listing(source.doubtful)} integrates to one is checked only outside a trace."
+            )
         if not allow_improper:
             status |= Flag.IMPROPER_PRIOR * bool(source.improper) | Flag.UNNORMALISED_PRIOR * bool(source.unnormalised)
         elif source.improper:
@@ -135,7 +139,9 @@ class Posterior:
         on_bound = xp.max(xp.asarray(faults.on_bound))
         many = on_bound > max(_FEW_ON_BOUND * target.draws.shape[0] * target.draws.shape[1], 1)
         bound_flag = xp.where(many, int(Flag.ROUNDING), (on_bound > 0) * int(Flag.DRAWS_ON_BOUND))
-        self._status = xp.asarray(int(status) | bound_flag, np.int32)
+        self._status = xp.asarray(
+            int(status) | bound_flag | flag_if(xp.any(xp.asarray(faults.outside) > 0), Flag.INVALID_DRAWS), np.int32
+        )
         self._n_divergent = xp.asarray(source.origin.n_divergent, np.int32)
         self._target = apply_groups(target, groups, notes)
         declared = groups is not None and groups != "auto"

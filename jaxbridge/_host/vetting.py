@@ -80,9 +80,11 @@ def differs_from_stored(source: Source) -> bool:
     picks = np.linspace(0, stored.size - 1, _COMPARED_DRAWS).astype(int)
     stored, points = np.ravel(stored)[picks], np.asarray(target.draws).reshape(-1, target.size)[picks]
     log_q, offset = jax.device_get(_as_samplers_see(target, points, source.kinds))
-    gap = log_q + offset - stored
+    # Some samplers store the potential energy in its place.
+    gaps = np.stack([log_q + offset - stored, log_q + offset + stored])
+    spread = np.median(np.abs(gaps - np.median(gaps, axis=1, keepdims=True)), axis=1).min()
     # Files keep about six digits, of the draws as well as of the density.
-    return bool(np.median(np.abs(gap - np.median(gap))) > 0.02 * stored.std() + 1e-5 * np.abs(stored).max())
+    return bool(spread > 0.02 * stored.std() + 1e-5 * np.abs(stored).max())
 
 
 def _log_prior(value: jax.Array, prior: Any) -> jax.Array:

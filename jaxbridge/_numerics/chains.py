@@ -61,8 +61,15 @@ def split_rhat(x: Any) -> Any:
     """R-hat over half chains. Short chains are joined first, since they differ by chance."""
     xp = namespace(x)
     chains, draws = x.shape[:2]
-    if chains > 8 and draws < 200:
-        x = x[: chains - chains % 4].reshape(4, -1, *x.shape[2:])
+    if chains <= 8 or draws >= 200:
+        return _rhat(x)
+    joined = _rhat(x[: chains - chains % 4].reshape(4, -1, *x.shape[2:]))
+    apart = _rhat(x) if draws >= 20 else joined
+    return xp.where(apart > 2.5, apart, joined)  # joining would average separate modes away
+
+
+def _rhat(x: Any) -> Any:
+    xp = namespace(x)
     halves = _halves(x - x.mean((0, 1)))
     within = halves.var(1).mean(0)
     return xp.where(within > 0, xp.sqrt(1 + halves.mean(1).var(0, ddof=1) / within), 1)

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal, jaxprs_in_params
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbridge._base.threads import THREADS, side_by_side
 
@@ -47,24 +47,20 @@ def map_points(function: Callable[[jax.Array], Any], count: int, point_bytes: in
     """Stack `function(i)` for i below `count`. Points get their randomness from i, never from the chunk."""
     devices = 1 if work.mesh is None else work.mesh.size
     steps = math.ceil(count / (work.width(point_bytes) * devices))
-    width = math.ceil(count / (steps * devices))
+    width = devices * math.ceil(count / (steps * devices))
     chunk = jax.checkpoint(jax.vmap(function)) if work.differentiating else jax.vmap(function)
 
-    def run(first: Any) -> Any:
+    def placed(x: jax.Array, *axes: str) -> Any:
+        if work.mesh is None:
+            return x
+        return jax.lax.with_sharding_constraint(x, NamedSharding(work.mesh, PartitionSpec(*axes)))
+
+    def step(start: jax.Array) -> Any:
         # The last chunk repeats a point, so that there is one shape to compile.
-        starts = first + width * jnp.arange(steps)
-        return jax.lax.map(lambda start: chunk(jnp.minimum(start + jnp.arange(width), count - 1)), starts)
+        return jax.tree.map(placed, chunk(placed(jnp.minimum(start + jnp.arange(width), count - 1), _AXIS)))
 
-    def run_share() -> Any:
-        return jax.lax.all_gather(run(jax.lax.axis_index(_AXIS) * steps * width), _AXIS, tiled=True)
-
-    if work.mesh is None:
-        stacked = run(0)
-    else:
-        # The check of varying axes would refuse an ordinary scan in a user's density.
-        spec = PartitionSpec()
-        stacked = jax.shard_map(run_share, mesh=work.mesh, in_specs=(), out_specs=spec, check_vma=False)()
-    return jax.tree.map(lambda x: x.reshape(devices * steps * width, *x.shape[2:])[:count], stacked)
+    stacked = jax.lax.map(step, width * jnp.arange(steps))
+    return jax.tree.map(lambda x: placed(x.reshape(steps * width, *x.shape[2:])[:count]), stacked)
 
 
 def in_blocks(block: Callable[[Any, int, Work], Any], count: int, work: Work, traced: bool) -> Any:

@@ -33,14 +33,19 @@ def _counter(shape: Any) -> jax.Array:
     return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
 
 
+def _settled(key: Any) -> Any:
+    """Fused into its consumers, a chain of derived keys would be recomputed exponentially often."""
+    return jax.lax.optimization_barrier(key)
+
+
 @jax.jit
 def _fold_in(key: Any, data: Any) -> Any:
-    return _hash(key, data.astype(jnp.uint32), _FOLD + _counter((2,)))
+    return _settled(_hash(key, data.astype(jnp.uint32), _FOLD + _counter((2,))))
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _split(key: Any, shape: Any) -> Any:
-    return _hash(key, _counter((*shape, 2)), _SPLIT)
+    return _settled(_hash(key, _counter((*shape, 2)), _SPLIT))
 
 
 def _bits(key: Any, bit_width: int, shape: Any) -> Any:

@@ -72,7 +72,7 @@ def _candidates(z: jax.Array, scores: Any, time: jax.Array, covariance: str) -> 
     count, size = z.shape
     zero, found = jnp.zeros(size, z.dtype), []
     factor = gram_factor(z / math.sqrt(count - 1)) if count > size else None
-    if factor is not None and (covariance in ("auto", "moments") or scores is None):
+    if factor is not None and (covariance in ("auto", "moments") or (covariance == "score" and scores is None)):
         found.append((zero, factor))
     if factor is not None and scores is not None and covariance in ("auto", "score"):
         found.append(_score_informed(factor, scores))

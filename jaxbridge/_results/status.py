@@ -66,7 +66,8 @@ MESSAGES = {
     Flag.ROUNDING: "Rounding rivals the Monte Carlo error, or many draws round onto a bound. Sample and "
     "estimate in float64: set JAX_ENABLE_X64=1 before Python starts.",
     Flag.IMPROPER_PRIOR: "The prior of {improper} is improper, so the marginal likelihood holds an "
-    "arbitrary constant. Use a proper prior, or pass allow_improper=True if every model compared shares it.",
+    "arbitrary constant. Use a proper prior; if every model compared shares it, build the Posterior with "
+    "allow_improper=True, as in Posterior.from_mcmc(mcmc, allow_improper=True).",
     Flag.UNNORMALISED_PRIOR: "A prior does not integrate to one, so log_ml is off by a constant; the notes "
     "name it. Use a normalised distribution, or add the constant and pass allow_improper=True.",
     Flag.MANY_DIVERGENCES: "{n_divergent} transitions diverged, so the draws probably miss part of the "

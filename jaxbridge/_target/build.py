@@ -98,7 +98,7 @@ def _unconstrain(traced: Traced, draws: dict[str, jax.Array], inputs: Any) -> tu
     def count(test: Any) -> jax.Array:
         return jnp.stack([test(site).reshape(len(site), -1).any(1).sum() for site in free])
 
-    finished, anchors = zip(*map(support.finish, free, traced.kinds), strict=True)
+    finished, anchors = zip(*map(support.finish, free, traced.kinds, range(len(free))), strict=True)
     flat = jnp.concatenate([site.reshape(chains, length, -1) for site in finished], axis=-1)
     return flat, list(anchors), Faults(count(jnp.isnan), count(jnp.isinf))
 

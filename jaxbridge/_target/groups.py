@@ -19,6 +19,7 @@ from jaxbridge._target.terms import terms_of
 MIN_GROUPS = 4
 MAX_GROUP_SIZE = 24  # beyond this, importance sampling within a group fails as a joint proposal does
 _PAIRS = 3
+_FEW_SHARED = 20
 
 Axes = tuple[int | None, ...]
 
@@ -45,6 +46,11 @@ def _owners(target: Target, axes: Axes, count: int) -> tuple[list[Any], Any]:
     picks = np.linspace(0, len(joined) - 1, 2 * _PAIRS).astype(int)
     before, after = target.unflatten(joined[picks[:_PAIRS]]), target.unflatten(joined[picks[_PAIRS:]])
 
+    # A coefficient of zero hides a dependence that its derivative would show.
+    inputs = jax.tree.map(
+        lambda x: x + 0.01 * (x == 0).astype(x.dtype) if x.size == 1 and x.dtype == joined.dtype else x, target.inputs
+    )
+
     def probe(bit: Any, value: Any) -> list[Any]:
         chosen = (xp.arange(count) >> bit) & 1 == value
         moved = [
@@ -53,7 +59,7 @@ def _owners(target: Target, axes: Axes, count: int) -> tuple[list[Any], Any]:
             else xp.broadcast_to(chosen.reshape(-1, *[1] * (len(shape) - axis - 1)), shape)
             for (_, shape), axis in zip(target.sites, axes, strict=True)
         ]
-        return _changed(terms_of(target.program), target.inputs, before, after, moved)
+        return _changed(terms_of(target.program), inputs, before, after, moved)
 
     bits = max((count - 1).bit_length(), 1)
     probes = np.repeat(np.arange(bits), 2), np.tile([0, 1], bits)
@@ -113,13 +119,17 @@ def _candidates(target: Target) -> Iterator[tuple[int, Split]]:
                 if covered + size <= MAX_GROUP_SIZE * count and (split := split_along(target, trial)):
                     axes, best, covered = trial, split, covered + size
                     break
-        if best is not None:
+        # The shared parameters get a plainer proposal than a joint method's, so the split must pay for that.
+        if best is not None and target.size - covered <= max(2 * covered, _FEW_SHARED):
             yield covered, best
 
 
 def find_split(target: Target) -> Split | None:
     """The split that takes the most parameters out of the shared ones. It needs concrete values."""
-    return max(_candidates(target), key=lambda pair: pair[0], default=(0, None))[1]
+    try:
+        return max(_candidates(target), key=lambda pair: pair[0], default=(0, None))[1]
+    except RecursionError:  # hundreds of sites added one by one, as from a Python loop
+        return None
 
 
 def with_split(target: Target, split: Split | None) -> Target:

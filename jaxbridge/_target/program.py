@@ -124,6 +124,8 @@ class Binding:
             spec, value = next(specs), _as_input(leaf)
             if value.shape != spec.shape:
                 raise InputError(f"Expected an argument of shape {spec.shape}, got {value.shape}.")
+            if jnp.issubdtype(value.dtype, jnp.floating) and not jnp.issubdtype(spec.dtype, jnp.floating):
+                raise InputError("An integer array cannot become floats. Build the Posterior with floats there.")
             inputs.append(value if value.dtype == spec.dtype else value.astype(spec.dtype))
         return inputs
 

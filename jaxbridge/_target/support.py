@@ -169,17 +169,18 @@ def unconstrain(x: jax.Array, constraint: Any, kind: str) -> jax.Array:
     return jnp.where(misses.any() & jnp.isfinite(u).all(), jnp.nan, u)
 
 
-def finish(u: jax.Array, kind: str) -> tuple[jax.Array, Any]:
+def finish(u: jax.Array, kind: str, site: int) -> tuple[jax.Array, Any]:
     """The part of the map that needs all draws (on axis 0). Returns them and the anchor for `constrain`."""
     if kind == "angle":
         # Cut the circle opposite the draws, so that a mode at ±π stays in one piece.
         anchor = jnp.arctan2(jnp.sin(u).mean(0), jnp.cos(u).mean(0))
         return ndtri(jnp.clip(_wrap(u - anchor) / (2 * math.pi) + 0.5, 1e-6, 1 - 1e-6)), anchor
     if kind == "sphere":
-        noise = jax.random.normal(jax.random.key(0), (*u.shape[:-1], 1), u.dtype)
+        noise = jax.random.normal(jax.random.key(site), (*u.shape[:-1], 1), u.dtype)
         return u * jnp.exp(_RADIUS_SD * noise), None
     if kind == "real":
         return u, None
     # A draw on a bound takes the place of the nearest one inside.
     finite = jnp.isfinite(u)
-    return jnp.clip(u, jnp.where(finite, u, jnp.inf).min(0), jnp.where(finite, u, -jnp.inf).max(0)), None
+    lowest, highest = jnp.where(finite, u, jnp.inf).min(0), jnp.where(finite, u, -jnp.inf).max(0)
+    return jnp.where(u == -jnp.inf, lowest, jnp.where(u == jnp.inf, highest, u)), None
