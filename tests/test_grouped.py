@@ -93,11 +93,12 @@ def hidden_modes(centred):
 @pytest.mark.parametrize("centred", [True, False])
 def test_modes_that_the_chains_missed_are_found_and_named(centred):
     posterior, truth = hidden_modes(centred)
-    with pytest.warns(jb.ReliabilityWarning, match="missed posterior mass"):
-        evidence = jb.bridge_sample(KEY, posterior)
-    assert_recovers(evidence, truth, 0.05)
-    assert evidence.missed_groups == (3, 8, 15)
-    assert "proposal_side_only" in evidence.flags
+    for seed in range(8):
+        with pytest.warns(jb.ReliabilityWarning, match="missed posterior mass"):
+            evidence = jb.bridge_sample(jax.random.key(seed), posterior)
+        assert_recovers(evidence, truth, 0.05)
+        assert evidence.missed_groups == (3, 8, 15)
+        assert "proposal_side_only" in evidence.flags
 
 
 @pytest.mark.slow

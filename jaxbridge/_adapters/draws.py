@@ -62,7 +62,7 @@ def gather_lists(tree: Any, num_chains: int | None, notes: list[str]) -> Any:
 def _as_array(name: str, value: Any) -> Any:
     array = value if isinstance(value, jax.Array) else np.asanyarray(value)
     if isinstance(array, np.ma.MaskedArray):
-        array = array.astype(float).filled(np.nan)
+        array = np.ma.filled(array.astype(float), np.nan)
     if array.dtype.kind in "cOSUMm":
         raise InputError(f"The draws of {name} are not real numbers: their type is {array.dtype}.")
     if array.ndim == 0:

@@ -32,7 +32,7 @@ def _replay(model: Callable[..., Any], sites: Sites, binding: Binding, z: Any) -
             transform = biject_to(constraint)
             values[name] = transform(point[name])
             jacobians[name] = jnp.sum(transform.log_abs_det_jacobian(point[name], values[name]))
-            return values[name]  # type: ignore[no-any-return]
+            return values[name]
 
         total = as_model(model, sites, wrap_angles=False)(visit, binding.arguments(inputs))
         return values, total + sum(jacobians.values())

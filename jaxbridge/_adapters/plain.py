@@ -73,11 +73,11 @@ def plain_source(
 
     depends_on_args = callable(support) and not isinstance(support, constraints.Constraint)
     resolved = resolve(support(*args) if depends_on_args else support)
-    arguments = (args, {}, support if depends_on_args else resolved)
+    arguments: Any = (args, {}, support if depends_on_args else resolved)
 
     def build(binding: Binding) -> Source:
         def bare(values: Any, inputs: Any) -> Any:
-            return log_density(structure.unflatten(values), *binding.arguments(inputs)[0])
+            return log_density(jax.tree.unflatten(structure, values), *binding.arguments(inputs)[0])
 
         used = binding.remember(("used", structure, specs), lambda: _used(Program(bare, specs, binding.specs)))
         # A site that the density ignores is a derived quantity, unless bounds give it a flat prior.
@@ -97,7 +97,7 @@ def plain_source(
                 visit(name, supports[name]) if name in kept else jnp.zeros(spec.shape)
                 for name, spec in zip(paths, specs, strict=True)
             ]
-            return log_density(structure.unflatten(values), *args)
+            return log_density(jax.tree.unflatten(structure, values), *args)
 
         floats = as_floats({name: arrays[name] for name in kept})
         return Source(*build_target(model, binding, arguments, floats, (structure, specs)), binding, origin)

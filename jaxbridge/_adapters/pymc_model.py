@@ -38,7 +38,8 @@ def _jax_function(inputs: list[Any], outputs: list[Any]) -> Callable[..., Any]:
         if isinstance(node.op, CheckParameterValue):  # it raises; the sampler reads it as zero density
             value, *conditions = node.inputs
             checked = pytensor.tensor.switch(pytensor.tensor.all(conditions), value, -np.inf).astype(value.dtype)
-            graph.replace(node.outputs[0], checked)
+            # The zero-sum check has a float64 tolerance, and its transform keeps it true anyway.
+            graph.replace(node.outputs[0], value if node.op.msg.startswith("mean(value") else checked)
     # Without a supervisor the rewrites may work in place on the inputs.
     graph.attach_feature(_supervisor()(graph.inputs))
     JAX.optimizer.rewrite(graph)

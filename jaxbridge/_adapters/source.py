@@ -55,4 +55,4 @@ def open_draws(draws: Any, num_chains: int | None) -> tuple[Any, Origin]:
 
 
 def one_draw(draws: Mapping[str, Any]) -> dict[str, Any]:
-    return jax.tree.map(lambda site: np.asarray(site)[0, -1], dict(draws))  # type: ignore[no-any-return]
+    return jax.tree.map(lambda site: np.asarray(site)[0, -1], dict(draws))

@@ -13,7 +13,7 @@ THREADS = min(CORES, 8)
 
 def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
     """`map` in threads. XLA keeps one core busy on a loop of small steps, and more devices need a global setting."""
-    x64, device = jax.config.jax_enable_x64, jax.config.jax_default_device
+    x64, device = jax.enable_x64.value, jax.default_device.value
 
     def run(item: Any) -> Any:
         with jax.enable_x64(x64), jax.default_device(device):  # these settings belong to a thread

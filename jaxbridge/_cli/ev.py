@@ -107,7 +107,7 @@ def _with_fingerprint(evidence: jb.Evidence, data: igt.IGTData) -> jb.Evidence:
 def _fit(key: jax.Array, data: igt.IGTData, fixed: dict[str, float], target_mcse: float, **options: Any) -> Any:
     nuts_key, bridge_key = jax.random.split(key)
     draws = igt.fit_hierarchical(nuts_key, data, fixed=fixed, progress=True, **options)
-    posterior = jb.Posterior.from_numpyro(igt.hierarchical_model, draws, model_args=(data, fixed), groups={"z": 1})
+    posterior = igt.hierarchical_posterior(draws, data, fixed=fixed)
     budget = int(_TRIAL_BUDGET / max(data.choice.size, 3000))
     evidence = jb.bridge_sample(bridge_key, posterior, target_mcse=target_mcse, max_evaluations=budget, progress=True)
     return draws, evidence
@@ -141,10 +141,11 @@ def _hierarchical(arguments: argparse.Namespace, key: jax.Array, data: igt.IGTDa
 
 def run(arguments: argparse.Namespace) -> None:
     _check(arguments)
-    x64 = arguments.precision == "float64" if arguments.precision else jax.config.jax_enable_x64
+    x64 = arguments.precision == "float64" if arguments.precision else jax.enable_x64.value
     with jax.enable_x64(x64), jax.default_device(_device(arguments.device)):
         data_key, key = jax.random.split(jax.random.key(arguments.seed))
-        data, extra = _load(arguments, data_key), {}
+        data = _load(arguments, data_key)
+        extra: dict[str, Any] = {}
         if arguments.level == "individual":
             evidence, check = igt.individual_evidence(key, data, progress=True)
             text = output.participant_table(data.subjects, evidence, check)

@@ -26,8 +26,9 @@ def check_writable(path: Path | None, others: list[Path | None]) -> None:
 
 def plain(values: Any) -> Any:
     """Numbers for strict JSON, which has no NaN."""
-    values = np.asarray(values)
-    return np.where(np.isfinite(values), values.astype(object), None).tolist()
+    numbers = np.asarray(values).astype(object)
+    numbers[~np.isfinite(np.asarray(values))] = None
+    return numbers.tolist()
 
 
 def summary(evidence: Evidence) -> dict[str, Any]:

@@ -30,13 +30,13 @@ class Probe(NamedTuple):
 
 
 class Checks(NamedTuple):
-    status: jax.Array
-    rhat: jax.Array
-    worst_ess: jax.Array
-    time: jax.Array  # a typical autocorrelation time, among the probe's draws
-    suspect: jax.Array
-    n_nan: jax.Array
-    magnitude: jax.Array  # of log q, which sets the rounding error
+    status: Any
+    rhat: Any
+    worst_ess: Any
+    time: Any  # a typical autocorrelation time, among the probe's draws
+    suspect: Any
+    n_nan: Any
+    magnitude: Any  # of log q, which sets the rounding error
 
 
 @compiled("most", "work")
@@ -90,7 +90,7 @@ def _acceptance_gaps(target: Target, probe: Probe, suspect: stein.Suspect, work:
             lambda x: zero_if_invalid(target.log_q(x))[0], joined[i], probe.log_q.ravel()[i], suspect
         )
 
-    return map_points(gap, len(joined), 2 * target.program.point_bytes, work).reshape(probe.log_q.shape)  # type: ignore[no-any-return]
+    return map_points(gap, len(joined), 2 * target.program.point_bytes, work).reshape(probe.log_q.shape)
 
 
 def check_draws(target: Target, probe: Probe, decisive: np.ndarray, work: Work) -> Checks:
@@ -114,7 +114,7 @@ def check_draws(target: Target, probe: Probe, decisive: np.ndarray, work: Work) 
 
     def confirm(checks: Checks) -> Checks:
         confirmed = summary(stein.is_confirmed)(_acceptance_gaps(target, probe, suspect, work))
-        index = namespace(confirmed).where(confirmed, suspect.index, checks.suspect)
+        index = namespace(confirmed).where(confirmed, suspect.parameter, checks.suspect)
         return checks._replace(status=checks.status | flag_if(confirmed, Flag.MISMATCH), suspect=index)
 
     return when(suspect.accused, confirm, checks)

@@ -107,7 +107,7 @@ def solution_of(run: Run, options: SolverOptions) -> Solution:
     if run.missed_mass is None:
         return solution
     alone = one_sided(run.ratios.proposal, run.ratios)
-    return jax.tree.map(lambda a, b: xp.where(run.proposal_only, a, b), alone, solution)  # type: ignore[no-any-return]
+    return jax.tree.map(lambda a, b: xp.where(run.proposal_only, a, b), alone, solution)
 
 
 @summary
@@ -136,4 +136,4 @@ def _conclude(run: Run, size: int, options: SolverOptions) -> tuple[Evidence, An
 
 def conclude(run: Run, size: int, options: SolverOptions) -> tuple[Evidence, jax.Array]:
     """The result, and the weight s1 that the posterior side had in it."""
-    return _conclude(run._replace(plan=None), size, options)  # type: ignore[no-any-return]
+    return _conclude(run._replace(plan=None), size, options)

@@ -51,15 +51,15 @@ def _zero(inputs: Any, held: Any, work: Work) -> jax.Array:
 
 def _zero_jvp(work: Work, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     (inputs, held), structure = primals, jax.tree.structure(primals[0])
-    leaves, directions = jax.tree.leaves(inputs), structure.flatten_up_to(tangents[0])
+    leaves, directions = jax.tree.leaves(inputs), jax.tree.leaves(tangents[0])
     moving = [i for i, direction in enumerate(directions) if not isinstance(direction, SymbolicZero)]
     if not moving:
         return _zero(inputs, held, work), jnp.zeros_like(held[3])
 
     def change(*values: jax.Array) -> jax.Array:
         replaced = dict(zip(moving, values, strict=True))
-        moved = structure.unflatten([replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
-        return _log_change(moved, held, dataclasses.replace(work, differentiating=True))  # type: ignore[no-any-return]
+        moved = jax.tree.unflatten(structure, [replaced.get(i, leaf) for i, leaf in enumerate(leaves)])
+        return _log_change(moved, held, dataclasses.replace(work, differentiating=True))
 
     value, tangent = jax.jvp(change, [leaves[i] for i in moving], [directions[i] for i in moving])
     return value - jax.lax.stop_gradient(value), tangent

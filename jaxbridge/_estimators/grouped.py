@@ -64,9 +64,9 @@ def split_fails(key: jax.Array, target: Target, probe: Probe, mixture: Mixture, 
         first, second = jax.random.randint(pair_key, (2,), 0, len(draws))
         particle = mixture.given(target.separate(draws[first])[0]).sample(particle_key)
         other = jnp.where(i % 2 == 0, target.separate(draws[second])[1], particle)
-        return is_wrong_at(target, mix_key, draws[first], probe.log_q.ravel()[first], other)  # type: ignore[no-any-return]
+        return is_wrong_at(target, mix_key, draws[first], probe.log_q.ravel()[first], other)
 
-    return map_points(check, _SPLIT_CHECKS, 3 * particle_bytes(target), work).any()  # type: ignore[no-any-return]
+    return map_points(check, _SPLIT_CHECKS, 3 * particle_bytes(target), work).any()
 
 
 def split_fails_under(key: jax.Array, run: Run, changed: Target, work: Work) -> jax.Array:
@@ -83,7 +83,7 @@ def _novelty_bar(target: Target, mixture: Mixture, work: Work) -> jax.Array:
         return novelty(mixture.given(shared).score(own))
 
     values = map_points(at_draw, len(draws), particle_bytes(target), work)
-    return largest(values.T, math.ceil(_RARE * len(draws)))[:, -1]  # type: ignore[no-any-return]
+    return largest(values.T, math.ceil(_RARE * len(draws)))[:, -1]
 
 
 @summary

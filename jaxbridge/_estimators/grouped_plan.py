@@ -55,7 +55,7 @@ class GroupedPlan:
     def ratios(self, target: Target, work: Work) -> Ratios:
         return self.survey(target, work)[0]
 
-    def more(self, key: jax.Array, target: Target, work: Work) -> tuple[jax.Array, Any, Any]:
+    def more(self, key: jax.Array, target: Target, work: Work) -> tuple[Any, Any, Any]:
         ratios, _ = _survey(dataclasses.replace(self, key=key), target, False, work)
         return np.append(ratios.posterior, ratios.proposal)[None], ratios.n_nan, ratios.status
 

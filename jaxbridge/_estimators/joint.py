@@ -47,7 +47,7 @@ class JointPlan:
         return self
 
     def ratios(self, target: Target, work: Work) -> Ratios:
-        return _ratios(self, target, work)  # type: ignore[no-any-return]
+        return _ratios(self, target, work)
 
     def more(self, key: jax.Array, target: Target, work: Work) -> tuple[jax.Array, Any, Any]:
         return dataclasses.replace(self, key=key).ratios(target, work)[1:]
@@ -123,7 +123,7 @@ def _windows(shape: tuple[int, ...], most: int, folds: int) -> np.ndarray:
     starts = np.searchsorted(places, block * np.arange(folds + 1))
     outside = len(places) - np.diff(starts).max()
     width = outside if folds == 2 else outside // 2
-    return (starts[:-1, None] - width + np.arange(width)) % len(places)  # type: ignore[no-any-return]
+    return (starts[:-1, None] - width + np.arange(width)) % len(places)
 
 
 @compiled("method", "covariance")

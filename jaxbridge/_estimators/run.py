@@ -28,14 +28,12 @@ class Ratios(NamedTuple):
 class Plan(Protocol):
     """Fitted proposals with their random key, as a pytree."""
 
-    key: jax.Array
-
     def for_derivatives(self) -> "Plan":
         """The same plan, with every loop's length static, as reverse mode needs."""
 
     def ratios(self, target: Target, work: Work) -> Ratios: ...
 
-    def more(self, key: jax.Array, target: Target, work: Work) -> tuple[jax.Array, Any, Any]:
+    def more(self, key: jax.Array, target: Target, work: Work) -> tuple[Any, Any, Any]:
         """A further block for `Ratios.extended`."""
 
     def ratios_under(self, target: Target, inputs: Any, before: Ratios, work: Work) -> tuple[jax.Array, jax.Array]:

@@ -17,9 +17,10 @@ from jaxbridge._proposals import mixture as mixtures
 from jaxbridge._proposals.mixture import BODY, DRAWS, FIRST_FOUND, FOUND, LOCAL, WIDE, Mixture, times
 from jaxbridge._target.target import Target
 
-_CLIMBERS, _STARTS, _STEPS = 32, 32, 16
+_CLIMBERS, _STARTS, _STEPS = 32, 128, 16
 _BLOCKS, _BLOCK_SIZE = 16, 32  # an EM step's particles: so many at each of so many shared values
 _WIDTHS = 3.0 ** -np.arange(-1, 7)
+_FAR = 10
 _NEW_SHARE = 0.25
 _SETTLING_STEPS = 4
 
@@ -43,9 +44,9 @@ def _better(take: jax.Array, new: Climbers, old: Climbers) -> Climbers:
 def _scatter(key: jax.Array, target: Target, mixture: Mixture, seeds: jax.Array, work: Work) -> Climbers:
     """Each climber starts at the heaviest of its own candidates: draws, or particles from near to very far."""
     conditional, from_draws = mixture.given(mixture.frame.mean), np.arange(_CLIMBERS) < 4
-    reach = np.r_[np.full(_CLIMBERS - 12, 0.7), np.geomspace(1, 60, 12)].astype(seeds.dtype)
+    reach = np.r_[np.geomspace(0.4, 2.5, _CLIMBERS - _FAR), np.geomspace(1, 60, _FAR)].astype(seeds.dtype)
     # The far climbers keep their first finite start: the heaviest would lie in the known mode's basin.
-    selective = (reach < 1)[:, None]
+    selective = (np.arange(_CLIMBERS) < _CLIMBERS - _FAR)[:, None]
 
     def step(best: Any, item: Any) -> Any:
         climbers, height = best
@@ -63,7 +64,7 @@ def _scatter(key: jax.Array, target: Target, mixture: Mixture, seeds: jax.Array,
 
     lowest = jnp.full((_CLIMBERS, seeds.shape[2]), -jnp.inf, seeds.dtype)
     first = Climbers(jnp.zeros((_CLIMBERS, *seeds.shape[1:])), lowest, jnp.zeros_like(lowest) + reach[:, None] / 3)
-    return jax.lax.scan(step, (first, lowest), jax.random.split(key, _STARTS))[0][0]  # type: ignore[no-any-return]
+    return jax.lax.scan(step, (first, lowest), jax.random.split(key, _STARTS))[0][0]
 
 
 def _climb(key: jax.Array, target: Target, mixture: Mixture, climbers: Climbers, work: Work) -> Any:
@@ -131,9 +132,8 @@ def _refit(key: jax.Array, target: Target, mixture: Mixture, spread: Any, rate: 
     def add(total: Any, keys: jax.Array) -> Any:
         return jax.tree.map(lambda a, b: a + b.sum(0), total, jax.vmap(block)(keys)), None
 
-    zero = mixtures.Sums(
-        *[jnp.zeros_like(mixture.weight)] * 3, jnp.zeros_like(mixture.mean), jnp.zeros_like(mixture.scale)
-    )
+    none = jnp.zeros_like(mixture.weight)
+    zero = mixtures.Sums(none, none, none, jnp.zeros_like(mixture.mean), jnp.zeros_like(mixture.scale))
     sums, chi_square = jax.lax.scan(add, (zero, jnp.zeros_like(mixture.weight[0])), keys)[0]
     return mixtures.em_step(mixture, sums, rate), chi_square
 
@@ -175,7 +175,7 @@ def settle(key: jax.Array, target: Target, mixture: Mixture, work: Work) -> tupl
         mixture, chi_square = _refit(jax.random.fold_in(key, i), target, state[0], 1.0, 1 / (1 + 0.7 * i), work)
         return mixture, (state[1] + chi_square) / 2
 
-    return _repeat(_SETTLING_STEPS, step, (mixture, jnp.zeros_like(mixture.weight[0])))  # type: ignore[no-any-return]
+    return _repeat(_SETTLING_STEPS, step, (mixture, jnp.zeros_like(mixture.weight[0])))
 
 
 def explore(key: jax.Array, target: Target, mixture: Mixture, seeds: jax.Array, work: Work) -> Mixture:
@@ -187,4 +187,4 @@ def explore(key: jax.Array, target: Target, mixture: Mixture, seeds: jax.Array, 
         return _add_component(jax.random.fold_in(climb_key, i), target, mixture, state[1], FIRST_FOUND + i, work)
 
     mixture, _ = _repeat(FOUND, add, (mixture, _scatter(start_key, target, mixture, seeds, work)))
-    return _refit(jax.random.fold_in(refit_key, FOUND), target, mixture, 0.0, 1.0, work)[0]  # type: ignore[no-any-return]
+    return _refit(jax.random.fold_in(refit_key, FOUND), target, mixture, 0.0, 1.0, work)[0]

@@ -27,9 +27,9 @@ _CPU_MEMBERS = 16  # more at once only spill the cache
 def _chunk(program: Program, members: Any, inputs: Any, work: Work) -> Evidence:
     run: Any = jax.vmap(program, (0, None))
     if work.mesh is None:
-        return run(members, inputs)  # type: ignore[no-any-return]
+        return run(members, inputs)
     (axis,) = work.mesh.axis_names
-    return jax.shard_map(  # type: ignore[no-any-return]
+    return jax.shard_map(
         lambda *share: jax.lax.all_gather(run(*share), axis, tiled=True),
         mesh=work.mesh,
         in_specs=(PartitionSpec(axis), PartitionSpec()),
@@ -107,15 +107,15 @@ def bridge_batch(
         # The last chunk repeats a member, so that there is one shape to compile.
         numbers = (jnp if traced else np).minimum(start + np.arange(width, dtype=np.int32), count - 1)
         members = jax.tree.map(lambda x: (jnp.asarray(x) if traced else x)[numbers], data)
-        return _chunk(program, (first + numbers, members), inputs, work)  # type: ignore[no-any-return]
+        return _chunk(program, (first + numbers, members), inputs, work)
 
     starts = np.arange(0, count, width, dtype=np.int32)
     if traced or is_traced(inputs):
         stacked = jax.lax.map(jax.checkpoint(run), starts)
-        return jax.tree.map(lambda x: x.reshape(-1 if x.size else len(starts) * width, *x.shape[2:])[:count], stacked)  # type: ignore[no-any-return]
+        return jax.tree.map(lambda x: x.reshape(-1 if x.size else len(starts) * width, *x.shape[2:])[:count], stacked)
     with stages(progress, len(starts)) as announce:
         chunks = []
         for start, chunk in zip(starts, (side_by_side if threads > 1 else map)(run, starts), strict=True):
             announce(f"{min(start + width, count):,} of {count:,} members")
             chunks.append(jax.device_get(chunk))
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks).check()  # type: ignore[no-any-return]
+    return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks).check()

@@ -37,7 +37,9 @@ def _is_distribution(node: Any) -> bool:
 
 def _sample(key: jax.Array, distributions: Any) -> Any:
     leaves, structure = jax.tree.flatten(distributions, _is_distribution)
-    return structure.unflatten([d.sample(k) for d, k in zip(leaves, jax.random.split(key, len(leaves)), strict=True)])
+    return jax.tree.unflatten(
+        structure, [d.sample(k) for d, k in zip(leaves, jax.random.split(key, len(leaves)), strict=True)]
+    )
 
 
 def _log_prob(distributions: Any, point: Any) -> Any:
@@ -87,7 +89,7 @@ def _average(
     with jax.default_matmul_precision("highest"):
         log_weights, invalid = map_points(log_weight, count, program.point_bytes, work)
     ratios = Ratios(jnp.zeros((1, 0)), log_weights[None], invalid.sum(dtype=jnp.int32), jnp.int32(0))
-    return classic.importance(ratios, no_checks(), 0)  # type: ignore[no-any-return]
+    return classic.importance(ratios, no_checks(), 0)
 
 
 def naive_monte_carlo(

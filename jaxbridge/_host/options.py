@@ -20,7 +20,7 @@ _MIN_MEMORY = 2**16
 def as_key(key: Any) -> jax.Array:
     dtype = getattr(key, "dtype", None)
     if isinstance(key, jax.Array | np.ndarray) and dtype == jnp.uint32 and key.shape in ((2,), (4,)):
-        return jax.random.wrap_key_data(key)  # type: ignore[no-any-return]
+        return jax.random.wrap_key_data(jnp.asarray(key))
     if not isinstance(key, jax.Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.shape:
         raise InputError(
             f"The first argument must be one random key, such as jax.random.key(0); got {type(key).__name__}."

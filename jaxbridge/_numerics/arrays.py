@@ -47,7 +47,7 @@ def summary(function: Callable[..., T]) -> Callable[..., T]:
             with jax.default_matmul_precision("highest"):
                 return function(*jax.tree.map(lambda x: jnp.asarray(x) if _is_array(x) else x, args))
         with np.errstate(all="ignore"):
-            return jax.tree.map(_narrowed, function(*jax.tree.map(_widened, args)))  # type: ignore[no-any-return]
+            return jax.tree.map(_narrowed, function(*jax.tree.map(_widened, args)))
 
     return run
 

@@ -32,7 +32,7 @@ class Work:
         if mesh is not None:
             # One automatic axis: lax.map refuses the explicit ones that jax.make_mesh gives.
             return cls(memory, Mesh(mesh.devices.ravel(), (_AXIS,)), mesh.devices.flat[0].platform)
-        device = jax.config.jax_default_device
+        device = jax.default_device.value
         return cls(memory, None, getattr(device, "platform", device) or jax.default_backend())
 
     def width(self, point_bytes: int) -> int:

@@ -48,5 +48,5 @@ def when(condition: Any, change: Callable[[State], State], state: State) -> Stat
 def map_steps(step: Callable[[Any], State], items: jax.Array, traced: bool) -> State:
     """Stack `step(item)` for each item, one at a time and so in the memory of one."""
     if traced:
-        return jax.lax.map(step, items)  # type: ignore[no-any-return]
-    return jax.tree.map(lambda *parts: np.stack(parts), *(jax.device_get(step(item)) for item in items))  # type: ignore[no-any-return]
+        return jax.lax.map(step, items)
+    return jax.tree.map(lambda *parts: np.stack(parts), *(jax.device_get(step(item)) for item in items))

@@ -66,4 +66,4 @@ _IMPLEMENTATION = define_prng_impl(
 
 @compiled()
 def own_key(key: jax.Array) -> jax.Array:
-    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=_IMPLEMENTATION)  # type: ignore[no-any-return]
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=_IMPLEMENTATION)

@@ -101,7 +101,7 @@ def solve(l1: Any, l2: Any, *, newton: bool = True, use_ess: bool = True, max_it
     top, f1 = _log_mean_sigmoid(l2 - t + log_odds)
     _, f2 = _log_mean_sigmoid(t - l1 - log_odds)
     (f1, means1), (f2, means2) = _centre_folds(f1, folds), _centre_folds(f2, folds)
-    a = xp.sum(f1**2) / (l2.size * max(l2.size - folds, 1))
+    a = xp.mean(f1**2) / max(l2.size - folds, 1)
     ess = effective_size(f2)
     b = variance_of_mean(f2)
     if folds == 2:

@@ -26,7 +26,7 @@ class Suspect(NamedTuple):
     """The worst departure from the identities, as the move x -> x + shift + (x - mean) * stretch."""
 
     accused: jax.Array
-    index: jax.Array
+    parameter: jax.Array
     mean: jax.Array
     shift: jax.Array
     stretch: jax.Array

@@ -43,6 +43,6 @@ def as_proposal(proposal: Any, size: int) -> Custom:
 
 def sample_and_log_prob(proposal: Any, key: jax.Array) -> tuple[jax.Array, jax.Array]:
     if hasattr(proposal, "sample_and_log_prob"):
-        return proposal.sample_and_log_prob(key)  # type: ignore[no-any-return]
+        return proposal.sample_and_log_prob(key)
     x = proposal.sample(key)
     return x, proposal.log_prob(x)

@@ -87,7 +87,8 @@ class Binding:
     """A function with the structure of its arguments, and the programs traced from it."""
 
     def __init__(self, function: Any, arguments: Any, level: int) -> None:
-        leaves, self.structure = jax.tree.flatten(arguments)
+        leaves = jax.tree.leaves(arguments)
+        self.structure: Any = jax.tree.structure(arguments)
         self.function, self.level = function, level
         self.traced = [_is_input(leaf, level) for leaf in leaves]
         self.fixed = [None if traced else leaf for leaf, traced in zip(leaves, self.traced, strict=True)]
@@ -110,7 +111,7 @@ class Binding:
     def inputs(self, arguments: Any) -> list[Any]:
         """The traced leaves of `arguments`, which must differ from the original ones in nothing else."""
         leaves, structure = jax.tree.flatten(arguments)
-        if structure != self.structure:
+        if self.structure != structure:
             raise InputError(f"Expected arguments laid out as {self.structure}, got {structure}.")
         inputs, specs = [], iter(self.specs)
         for leaf, traced, fixed in zip(leaves, self.traced, self.fixed, strict=True):
@@ -137,7 +138,7 @@ class Binding:
     def remember(self, name: Any, trace: Callable[[], T]) -> T:
         """Run `trace` once. What it changes, such as a counter, is the function's own state, not data."""
         if name in self._memo:
-            return self._memo[name]  # type: ignore[no-any-return]
+            return self._memo[name]
         before = self._snapshot()
         try:
             value = trace()

@@ -64,7 +64,7 @@ class Target:
         ]
 
     def log_q(self, x: jax.Array) -> jax.Array:
-        return self.program(self.unflatten(x), self.inputs)  # type: ignore[no-any-return]
+        return self.program(self.unflatten(x), self.inputs)
 
     def with_inputs(self, inputs: Any) -> "Target":
         return dataclasses.replace(self, inputs=inputs)

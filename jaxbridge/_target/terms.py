@@ -43,7 +43,7 @@ class _Expander:
         if isinstance(variable, Literal) or not jnp.issubdtype(variable.aval.dtype, jnp.floating):
             return None
         if variable in self.outer:
-            return self.outer[variable]()  # type: ignore[no-any-return]
+            return self.outer[variable]()
         if (eqn := self.producers.get(variable)) is None:
             return None
         name, inputs, size = eqn.primitive.name, eqn.invars, variable.aval.size
@@ -94,4 +94,4 @@ def terms_of(density: Program) -> Program:
 
     if "terms" not in density.derived:
         density.derived["terms"] = Program(terms, *density.specs)
-    return density.derived["terms"]  # type: ignore[no-any-return]
+    return density.derived["terms"]

@@ -17,7 +17,7 @@ from numpyro.infer.util import potential_energy
 from scipy.special import expit
 from tqdm.auto import tqdm
 
-from jaxbridge import InputError
+from jaxbridge import InputError, Posterior
 from jaxbridge._base.threads import side_by_side
 from jaxbridge.igt._data import IGTData
 from jaxbridge.igt._likelihood import log_likelihood
@@ -26,6 +26,7 @@ MEANS = ("mu_w", "mu_a", "mu_c")
 _MAX_SIGMA = 1.5
 _CHAINS, _WARMUP, _SEGMENT = 2, 150, 50
 _TREE_DEPTH = 6
+_FUNNEL = 0.35  # an SD of log sigma
 _GOOD_RHAT, _GOOD_ESS = 1.05, 60
 _MOST_DRAWS, _MOST_TRIALS_VISITED = 4000, 4e9  # the budget of a chain: draws, and gradients times trials
 
@@ -36,14 +37,44 @@ def hierarchical_model(data: IGTData, fixed: Mapping[str, float] | None = None) 
     Its sites are mu_w, mu_a, mu_c, sigma (3,) and z (3, participant). `fixed` holds any of the means at a
     value, as in `{"mu_a": -0.604}`, which gives a restricted model.
     """
-    fixed = fixed or {}
+    mu, sigma = _shared_sites(fixed or {})
+    z = numpyro.sample("z", dist.Normal().expand([3, data.n_subjects]).to_event())
+    w, a, c = ndtr(mu + sigma * z)
+    numpyro.factor("choices", log_likelihood(w, a, c, data))
+
+
+def _centred_model(data: IGTData, fixed: Mapping[str, float]) -> None:
+    w, a, c = ndtr(
+        numpyro.sample("probits", dist.Normal(*_shared_sites(fixed)).expand([3, data.n_subjects]).to_event())
+    )
+    numpyro.factor("choices", log_likelihood(w, a, c, data))
+
+
+def hierarchical_posterior(
+    draws: Mapping[str, Any], data: IGTData, *, fixed: Mapping[str, float] | None = None
+) -> Posterior:
+    """The draws of `fit_hierarchical`, ready for `bridge_sample`.
+
+    NUTS works best on z. The bridge needs half the particles on the probits themselves, where a
+    participant's ridges stay put as mu and sigma move, unless a sigma comes near zero.
+    """
+    fixed, sigma = dict(fixed or {}), np.asarray(draws["sigma"])
+    if np.log(sigma).std((0, 1)).max() > _FUNNEL:
+        return Posterior.from_numpyro(hierarchical_model, draws, model_args=(data, fixed), groups={"z": 1})
+    mu = np.stack(
+        [np.broadcast_to(fixed[name] if name in fixed else draws[name], sigma.shape[:2]) for name in MEANS], -1
+    )
+    centred = {name: site for name, site in draws.items() if name != "z"}
+    centred["probits"] = mu[..., None] + sigma[..., None] * draws["z"]
+    return Posterior.from_numpyro(_centred_model, centred, model_args=(data, fixed), groups={"probits": 1})
+
+
+def _shared_sites(fixed: Mapping[str, float]) -> tuple[jax.Array, jax.Array]:
     if unknown := sorted(set(fixed) - set(MEANS)):
         raise InputError(f"Cannot fix {unknown[0]}. The group means are {', '.join(MEANS)}.")
     mu = jnp.stack([fixed[name] if name in fixed else numpyro.sample(name, dist.Normal()) for name in MEANS])
     sigma = numpyro.sample("sigma", dist.Uniform(0, _MAX_SIGMA).expand([3]).to_event())
-    z = numpyro.sample("z", dist.Normal().expand([3, data.n_subjects]).to_event())
-    w, a, c = ndtr(mu[:, None] + sigma[:, None] * z)
-    numpyro.factor("choices", log_likelihood(w, a, c, data))
+    return mu[:, None], sigma[:, None]
 
 
 def _sites(x: Any, fixed: Mapping[str, float]) -> dict[str, Any]:
@@ -104,7 +135,8 @@ def fit_hierarchical(
     keys = jax.random.split(key, _CHAINS)
     segment = functools.partial(_segment, keys[0], starts[0], data=jax.device_put(data), fixed=fixed)
     states = [_segment(k, start, None, data, fixed) for k, start in zip(keys, starts, strict=True)]
-    segments, gradients, wanted = [], 0, _WARMUP + _SEGMENT * math.ceil(num_samples / _SEGMENT)
+    segments: list[np.ndarray] = []
+    gradients, wanted = 0, _WARMUP + _SEGMENT * math.ceil(num_samples / _SEGMENT)
 
     with tqdm(total=wanted, desc=f"NUTS, {_CHAINS} chains", unit=" draws", disable=not progress) as bar:
         while True:

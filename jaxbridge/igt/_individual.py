@@ -35,7 +35,7 @@ def _nuts(key: jax.Array, person: IGTData) -> jax.Array:
     start_key, key = jax.random.split(key)
     options = {"step_size": 0.1, "dense_mass": True, "max_tree_depth": 5, "trajectory_length": None}
     state = init(jax.random.uniform(start_key, (3,), minval=-1), _WARMUP, rng_key=key, **options)
-    return jax.lax.scan(lambda state, _: (state := step(state), state.z), state, length=_WARMUP + _DRAWS)[1][_WARMUP:]  # type: ignore[no-any-return]
+    return jax.lax.scan(lambda state, _: (state := step(state), state.z), state, length=_WARMUP + _DRAWS)[1][_WARMUP:]
 
 
 def _mode_hopping(key: jax.Array, person: IGTData, grid: GridDensity) -> jax.Array:
@@ -67,7 +67,7 @@ def _first_pass(keys: jax.Array, people: IGTData) -> tuple[jb.Evidence, jb.Evide
             jax.random.fold_in(key, 2), _log_density, grid, args=(person,), n_proposals=2**16
         )
 
-    return jax.lax.map(estimate, (keys, people, jax.vmap(chains)(keys, people)))  # type: ignore[no-any-return]
+    return jax.lax.map(estimate, (keys, people, jax.vmap(chains)(keys, people)))
 
 
 @jax.jit
@@ -78,7 +78,7 @@ def _second_pass(keys: jax.Array, people: IGTData) -> jb.Evidence:
         posterior = jb.Posterior(_log_density, _mode_hopping(jax.random.fold_in(key, 3), person, grid), args=(person,))
         return jb.bridge_sample(jax.random.fold_in(key, 4), posterior, proposal=grid, n_proposals=2**17)
 
-    return jax.lax.map(estimate, (keys, people))  # type: ignore[no-any-return]
+    return jax.lax.map(estimate, (keys, people))
 
 
 def _in_chunks(
@@ -98,7 +98,7 @@ def individual_evidence(key: jax.Array, data: IGTData, *, progress: bool = False
     grid. A participant is unreliable only if that fails too.
     """
     keys, everyone = jax.random.split(key, data.n_subjects), np.arange(data.n_subjects)
-    people = IGTData(*(np.asarray(x)[:, None] for x in (data.choice, data.gain, data.loss, data.n_trials)))
+    people = jax.tree.map(lambda x: np.asarray(x)[:, None], dataclasses.replace(data, subjects=(), notes=()))
     width = min(_TOGETHER, -(-data.n_subjects // 2))
     bridge, check = _in_chunks(_first_pass, keys, people, everyone, width, "NUTS and bridge" if progress else None)
     bridge = bridge.checked_against(check)
@@ -107,5 +107,5 @@ def individual_evidence(key: jax.Array, data: IGTData, *, progress: bool = False
         leaves = [np.array(leaf) for leaf in jax.tree.leaves(bridge)]
         for leaf, new in zip(leaves, jax.tree.leaves(better.checked_against(check[again])), strict=True):
             leaf[again] = new
-        bridge = dataclasses.replace(jax.tree.structure(bridge).unflatten(leaves), method="warp3 or grid")
+        bridge = dataclasses.replace(jax.tree.unflatten(jax.tree.structure(bridge), leaves), method="warp3 or grid")
     return bridge.check(), check

@@ -60,10 +60,10 @@ def _in_one_pass(w: Any, a: Any, c: Any, outcomes: Any, following: jax.Array, lo
 @functools.partial(_in_one_pass.defjvp, symbolic_zeros=True)
 def _differentiate(primals: Any, tangents: Any) -> Any:
     leaves, structure = jax.tree.flatten(primals)
-    moving = {i: t for i, t in enumerate(structure.flatten_up_to(tangents)) if not isinstance(t, SymbolicZero)}
+    moving = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
 
     def value(moved: dict[int, jax.Array]) -> jax.Array:
-        return _in_two_passes(*structure.unflatten([moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return _in_two_passes(*jax.tree.unflatten(structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     return jax.jvp(value, ({i: leaves[i] for i in moving},), (moving,))
 
