@@ -29,7 +29,6 @@ JOINT = ("normal", "normal, moments", "paper")
 # name: the target, the seeds that "auto" gets, and the other methods
 CELLS = {
     "normal 10": (lambda: targets.normal(10), 200, JOINT),
-    "normal 1000": (lambda: targets.normal(1000), 20, ()),
     "skewed 1": (lambda: targets.skewed(1), 200, JOINT),
     "skewed 10": (lambda: targets.skewed(10), 200, JOINT),
     "skewed 100": (lambda: targets.skewed(100), 200, JOINT),

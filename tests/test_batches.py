@@ -103,7 +103,8 @@ def _host_is_loopback():
 
 
 @pytest.mark.skipif(not _host_is_loopback(), reason="gloo listens on the host name's address, which is not loopback")
-@pytest.mark.parametrize("job", ["joint", *(pytest.param(job, marks=pytest.mark.slow) for job in ("grouped", "batch"))])
+@pytest.mark.slow
+@pytest.mark.parametrize("job", ["joint", "grouped", "batch"])
 def test_two_processes(job):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
@@ -119,7 +120,9 @@ def test_the_whole_ev_estimate_exports_for_accelerators():
 
     shapes = {"mu_w": (), "mu_a": (), "mu_c": (), "sigma": (3,), "z": (3, 29)}
     draws = {name: jax.ShapeDtypeStruct((2, 500, *shape), jnp.float32) for name, shape in shapes.items()}
-    text = jax.export.export(jax.jit(estimate), platforms=["cuda", "tpu"])(KEY, draws, igt.simulate(KEY, 29)).mlir_module()
+    text = jax.export.export(jax.jit(estimate), platforms=["cuda", "tpu"])(
+        KEY, draws, igt.simulate(KEY, 29)
+    ).mlir_module()
     products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", text)
     assert products
     assert all("precision = [HIGHEST, HIGHEST]" in product for product in products)

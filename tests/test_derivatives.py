@@ -109,6 +109,6 @@ def test_a_hierarchical_model():
     )
     first, second = two_derivatives(lambda tau: jb.bridge_sample(KEY, posterior.with_args(tau)).log_ml, 1.0)
     # Over 2,500 points the score's spread, about 1.1 after the particles' averaging, gives these errors.
-    assert first == pytest.approx(jax.grad(exact)(1.0), abs=4 * 0.022)
-    assert second == pytest.approx(jax.hessian(exact)(1.0), abs=4 * 0.09)
+    assert first == pytest.approx(float(jax.grad(exact)(1.0)), abs=4 * 0.022)
+    assert second == pytest.approx(float(jax.hessian(exact)(1.0)), abs=4 * 0.09)
     assert_recovers(jb.reweight(KEY, posterior, posterior.with_args(1.2)), exact(1.2), 0.02)

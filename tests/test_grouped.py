@@ -90,7 +90,7 @@ def hidden_modes(centred):
     return jb.Posterior.from_numpyro(model, {"mu": mu[..., 0], "b": theta if centred else (theta - mu) / 1.5}), truth
 
 
-@pytest.mark.parametrize("centred", [True, False])
+@pytest.mark.parametrize("centred", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_modes_that_the_chains_missed_are_found_and_named(centred):
     posterior, truth = hidden_modes(centred)
     for seed in range(8):

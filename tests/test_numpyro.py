@@ -201,7 +201,6 @@ def _cutpoints(anchor):
         (lambda: _uniforms(support=constraints.interval(0, 2)), True),
         (lambda: _cutpoints(1.5), False),
         (lambda: _cutpoints(0.0), True),
-        (lambda: dist.SineBivariateVonMises(0.0, 0.0, 100.0, 100.0, correlation=150.0), False),
     ],
 )
 def test_priors_that_numpyro_leaves_unnormalised_are_named(prior, normalised):
@@ -216,6 +215,15 @@ def test_priors_that_numpyro_leaves_unnormalised_are_named(prior, normalised):
     else:
         assert "unnormalised_prior" in evidence.flags
         assert "prior of x" in str(evidence)
+
+
+@pytest.mark.parametrize(("correlation", "normalised"), [(0.0, True), (150.0, False)])
+def test_a_bivariate_von_mises_at_extremes(correlation, normalised):
+    def model():
+        numpyro.sample("x", dist.SineBivariateVonMises(0.0, 0.0, 100.0, 100.0, correlation=correlation))
+
+    notes = jb.Posterior.from_numpyro(model, {"x": normals(0, 2) / 10})._facts.notes
+    assert any("prior of x integrates to exp(0.13" in note for note in notes) != normalised
 
 
 def test_float32_draws_pass_in_float64():

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpyro.distributions import constraints
 
 from jaxbridge._adapters.plain import plain_source
 from jaxbridge._adapters.source import Source
@@ -16,10 +17,12 @@ from jaxbridge._numerics.control import compiled
 from jaxbridge._results.status import Flag
 from jaxbridge._results.words import element_name
 from jaxbridge._target.build import logit_offset
+from jaxbridge._target.support import base_of
 from jaxbridge._target.target import Target
 
 _COMPARED_DRAWS = 64
 _PRIOR_DRAWS = 8000
+_TORUS_SIDE = 1024
 _SEARCHED_FOR_DEPENDENCE = 200  # parameters
 
 
@@ -91,8 +94,19 @@ def _log_prior(value: jax.Array, prior: Any) -> jax.Array:
     return jnp.sum(prior.log_prob(value))
 
 
+def _unnormalised_on_torus(name: str, prior: Any) -> str | None:
+    """By quadrature: where such a prior's constant fails, so does its sampler."""
+    angles = np.linspace(-np.pi, np.pi, _TORUS_SIDE, endpoint=False)
+    rows = np.stack(np.meshgrid(angles, angles), -1).reshape(_TORUS_SIDE, _TORUS_SIDE, *[1] * len(prior.batch_shape), 2)
+    sums = jax.lax.map(lambda row: jax.nn.logsumexp(prior.log_prob(row), 0), rows)
+    log_total = float(jnp.sum(jax.nn.logsumexp(sums, 0) + 2 * np.log(2 * np.pi / _TORUS_SIDE)))
+    return None if abs(log_total) < 0.01 else f"The prior of {name} integrates to exp({log_total:.3f}), not to one."
+
+
 def unnormalised_prior(name: str, prior: Any) -> str | None:
     """Integrate a prior over its support, by bridging its own draws. A sentence if that is not one."""
+    if base_of(prior.support) is constraints.circular and prior.event_shape == (2,):
+        return _unnormalised_on_torus(name, prior)
     try:
         draws = prior.sample(jax.random.key(0), (_PRIOR_DRAWS,))
     except NotImplementedError:

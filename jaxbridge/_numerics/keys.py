@@ -22,7 +22,9 @@ _SPLIT, _FOLD = np.uint32(0x9E3779B9), np.uint32(0x7F4A7C15)  # keep derived key
 def _mix(x: Any) -> Any:
     for shift, multiplier in ((17, 0xED5AD4BB), (11, 0xAC4C1B51), (15, 0x31848BAB)):
         x = (x ^ (x >> shift)) * np.uint32(multiplier)
-    return x ^ (x >> 14)
+    # The maximum changes one value in 2³². It ends a walk by LLVM's vectoriser that doubles with each shift,
+    # and that took minutes on a chain of derived keys.
+    return jnp.maximum(x ^ (x >> 14), 1)
 
 
 def _hash(key: Any, counter: Any, purpose: Any = np.uint32(0)) -> Any:  # noqa: B008
@@ -33,19 +35,14 @@ def _counter(shape: Any) -> jax.Array:
     return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
 
 
-def _settled(key: Any) -> Any:
-    """Fused into its consumers, a chain of derived keys would be recomputed exponentially often."""
-    return jax.lax.optimization_barrier(key)
-
-
 @jax.jit
 def _fold_in(key: Any, data: Any) -> Any:
-    return _settled(_hash(key, data.astype(jnp.uint32), _FOLD + _counter((2,))))
+    return _hash(key, data.astype(jnp.uint32), _FOLD + _counter((2,)))
 
 
 @functools.partial(jax.jit, static_argnums=1)
 def _split(key: Any, shape: Any) -> Any:
-    return _settled(_hash(key, _counter((*shape, 2)), _SPLIT))
+    return _hash(key, _counter((*shape, 2)), _SPLIT)
 
 
 def _bits(key: Any, bit_width: int, shape: Any) -> Any:
