@@ -1,5 +1,6 @@
 """Classic models with published or quadrature values."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -21,7 +22,7 @@ def table(shared_data):
 
 
 def check(model, truth, ceiling, slack=0.0, **options):
-    evidence = jb.bridge_sample(KEY, jb.Posterior.from_mcmc(nuts(model, draws=2000, warmup=500), **options))
+    evidence = jb.bridge_sample(KEY, nuts(model, draws=2000, warmup=500, **options))
     print(truth, evidence)
     assert_recovers(evidence, truth, ceiling, slack=slack)
 
@@ -36,7 +37,16 @@ def test_sleep(effect, truth, table):
         delta = numpyro.sample("delta", getattr(dist, effect)(scale=0.5**0.5)) if effect else 0.0
         numpyro.sample("d", dist.Normal(delta * variance**0.5, variance**0.5), obs=extra[10:] - extra[:10])
 
-    check(model, truth, 0.005, allow_improper=True)
+    # These runs are cheap, so judge ten of them.
+    draws, scores = nuts(model, draws=2000, warmup=500, chains=20).get_samples(group_by_chain=True), []
+    for run in range(10):
+        pair = {name: site[2 * run : 2 * run + 2] for name, site in draws.items()}
+        evidence = jb.bridge_sample(jax.random.key(run), jb.Posterior.from_numpyro(model, pair, allow_improper=True))
+        assert evidence.reliable
+        assert evidence.mcse < 0.01
+        scores.append((evidence.log_ml - truth) / evidence.mcse)
+    print(np.round(scores, 1))
+    assert np.sqrt(np.mean(np.square(scores))) < 1.7  # chi-square with ten degrees of freedom, at 0.1%
 
 
 @pytest.mark.parametrize(("free", "truth"), [(False, -37.53413), (True, -37.79831)])
@@ -79,4 +89,8 @@ def test_ier(factors, truth, table):
         noise = numpyro.sample("noise", dist.InverseGamma(1.1, 0.05).expand([6]))
         numpyro.sample("y", dist.MultivariateNormal(0, loadings @ loadings.T + jnp.diag(noise)), obs=y)
 
-    check(model, truth, 0.03, slack=0.01)  # the published values are Warp-III estimates themselves
+    # With two factors, flipping the second one's signs gives another mode that chains never cross to.
+    # The published value is that of the mode with positive loadings, so start there.
+    start = {"below": jnp.full(len(below[0]), 0.5), "diagonal": jnp.full(factors, 0.5), "noise": jnp.full(6, 0.3)}
+    kernel = {"init_strategy": numpyro.infer.init_to_value(values=start)}
+    check(model, truth, 0.03, slack=0.01, kernel=kernel)  # the published values are Warp-III estimates themselves

@@ -1,6 +1,7 @@
 """The last step of every estimate: add what the posterior knows, and warn."""
 
 import dataclasses
+import math
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ from jaxbridge._results.evidence import Evidence, Record
 from jaxbridge._results.status import Flag
 
 _DOUBTED, _MANY = 0.005, 0.02  # shares of divergent transitions
+_SLOW = 0.1  # effective draws for each draw; with divergences, the mark of a funnel that was not entered
 
 
 def _divergent_share(posterior: Posterior) -> Any:
@@ -40,6 +42,9 @@ def labelled(
     xp: Any = jnp if is_traced(evidence, posterior) else np
     facts, count = posterior._facts, xp.broadcast_to(posterior._n_divergent, evidence.shape)
     many = (_divergent_share(posterior) > _MANY) & (not sees_funnels)
+    if method != "grouped":  # which leaves doubted draws out
+        slow = evidence.diagnostics.worst_ess < _SLOW * math.prod(posterior._target.draws.shape[:2])
+        many = many | (doubts_draws(posterior) & slow)
     divergences = xp.where(many, int(Flag.MANY_DIVERGENCES), (count > 0) * int(Flag.DIVERGENCES))
     return dataclasses.replace(
         evidence,
