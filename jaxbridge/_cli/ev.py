@@ -135,7 +135,8 @@ def _hierarchical(arguments: argparse.Namespace, key: jax.Array, data: igt.IGTDa
             extra[name] = {
                 field: output.plain(getattr(factor, field)) for field in ("log_bf", "bf", "mcse", "reliable")
             }
-            text += f"\n\nFull against restricted, by {'bridge sampling' if name == 'bridge' else 'Savage-Dickey'}\n{factor}"
+            way = "bridge sampling" if name == "bridge" else "Savage-Dickey"
+            text += f"\n\nFull against restricted, by {way}\n{factor}"
     return evidence, extra, text
 
 
