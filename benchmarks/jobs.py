@@ -149,8 +149,15 @@ def many_groups(folder, count):
     return estimate(lambda key: jb.bridge_sample(key, posterior, particles=32))
 
 
+def peak_mb():
+    """getrusage would count the parent's peak too, so prefer Linux's own figure."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**10
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # macOS counts bytes
+
+
 if __name__ == "__main__":
     name, folder, platform, *arguments = sys.argv[1:]
     jax.config.update("jax_default_device", jax.devices(platform)[0])
     row = globals()[name](Path(folder), *map(int, arguments))
-    print(json.dumps(row | {"peak_mb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024}))
+    print(json.dumps(row | {"peak_mb": peak_mb()}))

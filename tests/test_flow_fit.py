@@ -45,6 +45,9 @@ def badly_scaled(rng):
     return lambda x: norm.logpdf(x, scale=SCALES).sum(), rng.normal(0, SCALES, (2 * COUNT, SIZE))
 
 
+BEST_NORMAL_KL = {banana: 1.97, funnel: 1.0, two_modes: 1.03}
+
+
 def fit_and_judge(target, spoil=lambda log_q, scores: (log_q, scores)):
     """A flow fitted to half of the draws, and log p - log g at the other half."""
     log_p, draws = target(np.random.default_rng(0))
@@ -54,10 +57,14 @@ def fit_and_judge(target, spoil=lambda log_q, scores: (log_q, scores)):
     return flow, np.asarray(values[COUNT:] - log_prob(flow, draws[COUNT:]))
 
 
-@pytest.mark.parametrize("target", [banana, funnel, two_modes])
+def assert_close(target, *spoil):
+    """The mean log ratio is the KL divergence, and the flow must remove 95% of the best normal's."""
+    assert abs(fit_and_judge(target, *spoil)[1].mean()) < 0.05 * BEST_NORMAL_KL[target]
+
+
+@pytest.mark.parametrize("target", BEST_NORMAL_KL)
 def test_the_flow_is_close_where_no_normal_is(target):
-    # The mean is the KL divergence. The best normal's is 1.97, 1.0 and 1.03.
-    assert abs(fit_and_judge(target)[1].mean()) < 0.05
+    assert_close(target)
 
 
 def test_a_badly_scaled_normal_is_fitted_as_well_as_by_moments():
@@ -75,7 +82,7 @@ def test_a_badly_scaled_normal_is_fitted_as_well_as_by_moments():
     ids=["zero scores", "non-finite scores", "non-finite density"],
 )
 def test_useless_values_do_not_spoil_the_fit(spoil):
-    assert abs(fit_and_judge(banana, spoil)[1].mean()) < 0.05
+    assert_close(banana, spoil)
 
 
 def test_the_density_is_normalised_and_is_that_of_the_samples():

@@ -75,7 +75,7 @@ def test_wrongly_stored_draws_under_a_dependent_bound_are_refused():
 
     with pytest.raises(jb.InputError, match="numpyro.deterministic"):
         jb.bridge_sample(KEY, nuts(model, False))
-    assert_recovers(jb.bridge_sample(KEY, nuts(model, True)), 0, 0.02)
+    assert_recovers(jb.bridge_sample(KEY, nuts(model, True, kernel={"target_accept_prob": 0.95})), 0, 0.02)
 
 
 def test_an_improper_prior_is_flagged_unless_it_is_meant():

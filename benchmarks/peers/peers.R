@@ -42,7 +42,7 @@ if (job == "bridge") {
   seconds <- system.time(fits <- lapply(seq_along(successes), function(i)
     bridge_sampler(cbind(p = rates[i, ]), log_posterior = function(x, data) dbinom(data, 20, x, log = TRUE),
       data = successes[i], lb = c(p = 0), ub = c(p = 1), silent = TRUE)))[3]
-  report(fits, seconds / length(fits))
+  report(fits, seconds)
 } else {
   model <- rstan::stan_model(boost_lib = "/usr/include", model_code = "
     data { int S; int N; int deck[S, N]; real gain[S, N]; real loss[S, N]; }
