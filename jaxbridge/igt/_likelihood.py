@@ -12,16 +12,18 @@ from jax.custom_derivatives import SymbolicZero
 from jaxbridge.igt._data import IGTData
 
 _LANES = 8
+_TRIALS_PER_LOG = 60  # a denominator is at most 4, and 4^60 fits in float32
 
 
-def _log_choice(valences: Any, sensitivity: jax.Array, chosen: jax.Array) -> jax.Array:
-    """log softmax at the chosen deck. Sorting out the best deck saves one exponential of four."""
+def _softmax_parts(valences: Any, sensitivity: jax.Array, chosen: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The chosen deck's log numerator, and the denominator. Sorting out the best deck saves one exponential."""
     a, b, c, d = valences
     first, second = jnp.maximum(a, b), jnp.maximum(c, d)
     best = jnp.maximum(first, second)
     others = jnp.minimum(a, b), jnp.minimum(c, d), jnp.minimum(first, second)
     own = jnp.where(chosen < 2, jnp.where(chosen == 0, a, b), jnp.where(chosen == 2, c, d))
-    return sensitivity * (own - best) - jnp.log(1 + sum(jnp.exp(sensitivity * (v - best)) for v in others))
+    denominator = 1 + sum(jnp.exp(sensitivity * (v - best)) for v in others)
+    return jnp.where(chosen >= 0, sensitivity * (own - best), 0), jnp.where(chosen >= 0, denominator, 1)
 
 
 def _learn(valences: Any, decks: Any, w: jax.Array, a: jax.Array, outcome: Any) -> Any:
@@ -37,24 +39,36 @@ def _in_two_passes(w: Any, a: Any, c: Any, outcomes: Any, following: jax.Array, 
         return (valences := _learn(valences, np.arange(4)[:, None], w, a, outcome)), valences
 
     valences = jax.lax.scan(step, jnp.zeros((4, len(w))), outcomes)[1]
-    terms = _log_choice(jnp.moveaxis(valences, 1, 0), jnp.exp((4 * c - 2) * log_time[:, None]), following)
-    return jnp.where(following >= 0, terms, 0).sum(0)
+    top, bottom = _softmax_parts(jnp.moveaxis(valences, 1, 0), jnp.exp((4 * c - 2) * log_time[:, None]), following)
+    return (top - jnp.log(bottom)).sum(0)
 
 
 @jax.custom_jvp
 def _in_one_pass(w: Any, a: Any, c: Any, outcomes: Any, following: jax.Array, log_time: jax.Array) -> jax.Array:
-    """The form with the quickest value: nothing is stored for each trial."""
+    """The form with the quickest value: nothing is stored for each trial, and many share one logarithm."""
     # The last axis should fill vector registers. For a lone participant that is vmap's axis, not the decks'.
     decks = np.arange(4)[:, None] if len(w) >= _LANES else (0, 1, 2, 3)
 
     def step(state: Any, trial: Any) -> Any:
         outcome, chosen, log_t = trial
         valences = _learn(state[0], decks, w, a, outcome)
-        term = _log_choice(valences, jnp.exp((4 * c - 2) * log_t), chosen)
-        return (valences, state[1] + jnp.where(chosen >= 0, term, 0)), None
+        top, bottom = _softmax_parts(valences, jnp.exp((4 * c - 2) * log_t), chosen)
+        return (valences, state[1] + top, state[2] * bottom), None
+
+    def block(state: Any, trials: Any) -> Any:
+        valences, total, product = jax.lax.scan(step, (*state, jnp.ones_like(w)), trials)[0]
+        return (valences, total - jnp.log(product)), None
+
+    blocks = max(math.ceil(len(log_time) / _TRIALS_PER_LOG), 1)
+
+    def in_blocks(x: jax.Array) -> jax.Array:
+        padded = jnp.pad(x, [(0, -len(x) % blocks)] + [(0, 0)] * (x.ndim - 1), constant_values=-1)
+        return padded.reshape(blocks, len(padded) // blocks, *x.shape[1:])
 
     start = jax.tree.map(lambda deck: jnp.zeros(np.broadcast_shapes(np.shape(deck), w.shape)), decks)
-    return jax.lax.scan(step, (start, jnp.zeros_like(w)), (outcomes, following, log_time))[0][1]
+    return jax.lax.scan(block, (start, jnp.zeros_like(w)), jax.tree.map(in_blocks, (outcomes, following, log_time)))[0][
+        1
+    ]
 
 
 @functools.partial(_in_one_pass.defjvp, symbolic_zeros=True)
