@@ -22,6 +22,11 @@ def estimate(x, **options):
     return jb.bridge_sample(KEY, jb.Posterior(standard_normal, {"x": x}, **options))
 
 
+def test_an_exact_proposal_raises_no_alarm(precision):
+    for seed in range(4):
+        assert_recovers(estimate(normals(seed, 2)), 0.0, 1e-4)
+
+
 def edited(index, value):
     x = X.copy()
     x[index] = value

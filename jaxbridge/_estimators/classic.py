@@ -11,7 +11,7 @@ from jaxbridge._estimators.conclude import one_sided, report
 from jaxbridge._estimators.joint import JointPlan, as_ratios, evaluate
 from jaxbridge._estimators.run import Ratios
 from jaxbridge._numerics.arrays import namespace, summary
-from jaxbridge._numerics.chains import effective_size, variance_of_mean
+from jaxbridge._numerics.chains import effective_ratios
 from jaxbridge._numerics.chunks import Work
 from jaxbridge._numerics.control import compiled
 from jaxbridge._numerics.pareto import has_heavy_tail, pareto_k
@@ -46,18 +46,8 @@ def _ratio_of_means(top: Any | None, bottom: Any) -> Solution:
     log_top, f1 = (0.0, xp.zeros((1, 0))) if top is None else log_mean(top)
     a = xp.zeros(()) if top is None else f1.var(ddof=1) / f1.size
     nan, done = xp.full((), xp.nan), xp.array(True)
-    return Solution(
-        log_top - log_bottom,
-        a,
-        variance_of_mean(f2),
-        nan,
-        xp.int32(0),
-        done,
-        effective_size(f2),
-        nan,
-        -f2,
-        f1,
-    )
+    ess = effective_ratios(f2)
+    return Solution(log_top - log_bottom, a, f2.var() / ess, nan, xp.int32(0), done, ess, nan, -f2, f1)
 
 
 @summary

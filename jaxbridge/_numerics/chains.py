@@ -53,6 +53,12 @@ def effective_size(x: Any) -> Any:
     return x.shape[0] * x.shape[1] / autocorrelation_time(x)
 
 
+def effective_ratios(x: Any) -> Any:
+    """For ratios relative to their mean. An exact proposal leaves only rounding, which says nothing of the chains."""
+    xp = namespace(x)
+    return xp.where(x.std() > 16 * xp.finfo(x.dtype).eps, effective_size(x), x.size)
+
+
 def variance_of_mean(x: Any) -> Any:
     return x.var((0, 1)) / effective_size(x)
 
