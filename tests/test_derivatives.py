@@ -91,6 +91,40 @@ def test_the_reweighting_error_is_calibrated():
     assert np.sqrt(np.mean(np.square(scores))) == pytest.approx(1, abs=0.3)
 
 
+def weak_data(x, width, top):
+    return dist.Normal(0, width).log_prob(x) + dist.Normal(x, 10).log_prob(0.0) + 0 * jnp.sqrt(top - x)
+
+
+def weak_posterior(seed):
+    return jb.Posterior(weak_data, normals(seed, 1)[..., 0] / np.sqrt(1.01), args=(1.0, 1e3))
+
+
+@pytest.mark.filterwarnings("ignore::jaxbridge.ReliabilityWarning")
+def test_widening_a_prior_past_the_draws_reach_is_right_or_flagged():
+    widths = np.array([0.1, 0.5, 1.2, 2.0, 2.5, 3.0])
+    for seed in range(10):
+        posterior = weak_posterior(seed)
+        evidence = jb.reweight(jax.random.key(seed), posterior, [posterior.with_args(w, 1e3) for w in widths])
+        right = np.abs(evidence.log_ml - dist.Normal(0, np.hypot(widths, 10)).log_prob(0.0)) < 3.5 * evidence.mcse
+        assert np.all(right | ~evidence.reliable)
+        assert np.all(evidence.reliable[:3])
+
+
+def test_nan_under_the_new_setting_is_flagged():
+    posterior = weak_posterior(0)
+    with pytest.warns(jb.ReliabilityWarning, match="NaN"):
+        assert "nan_density" in jb.reweight(KEY, posterior, posterior.with_args(1.0, 0.5)).flags
+
+
+def test_naive_monte_carlo_from_given_draws_follows_the_prior():
+    draws = normals(0, 1).ravel()
+
+    def log_ml(mean):
+        return jb.naive_monte_carlo(KEY, dist.Normal(1.0).log_prob, dist.Normal(mean), proposal_draws=draws).log_ml
+
+    assert jax.grad(log_ml)(0.0) == pytest.approx(0.5, abs=0.05)
+
+
 def test_a_hierarchical_model():
     y = np.random.default_rng(0).normal(0, 1.5, 10)
 

@@ -152,6 +152,14 @@ def test_a_numpyro_distribution_as_the_proposal():
         jb.bridge_sample(KEY, beta_posterior(), proposal=dist.Normal(jnp.zeros(2)))
 
 
+def test_a_proposal_fitted_to_the_bridged_draws_is_flagged():
+    x, other = normals(0, 40), normals(1, 40)
+    posterior = jb.Posterior(standard_normal, {"x": x})
+    assert jb.bridge_sample(KEY, posterior, proposal=dist.Normal(other.mean((0, 1)), other.std((0, 1)))).reliable
+    with pytest.warns(jb.ReliabilityWarning, match="Fit it to other draws"):
+        jb.bridge_sample(KEY, posterior, proposal=dist.Normal(x.mean((0, 1)), x.std((0, 1))))
+
+
 def test_repetitions_say_what_their_spread_leaves_out():
     evidence = jb.bridge_sample(KEY, beta_posterior(), method="normal", repetitions=20)
     assert evidence.shape == (20,)

@@ -101,6 +101,8 @@ NORMAL = chains(stats.norm())
         (chains(stats.gamma(3)), 0.0, dist.HalfNormal(5.0), None, "too few draws"),
         (NORMAL + np.arange(4)[:, None], 1.5, wide, None, "chains disagree"),
         (np.abs(NORMAL), 1.0, dist.Normal(0.0, 5.0), (0, np.inf), "integrate to one"),
+        (100 + np.abs(NORMAL), 101.0, dist.Normal(100.0, 1.0), (100, np.inf), "integrate to one"),
+        (1 - np.abs(NORMAL) / 100, 0.99, dist.Normal(1.0, 0.01), (0, 1), "integrate to one"),
         (NORMAL, 0.0, lambda x: -(x**2) / 8, None, "integrate to one"),
         (NORMAL, 0.0, stats.norm(0, 2).pdf, None, "integrate to one"),
     ],
@@ -109,6 +111,11 @@ def test_doubts(draws, point, prior, support, cause):
     with pytest.warns(jb.ReliabilityWarning, match=cause):
         result = jb.savage_dickey(draws, point, prior, support=support)
     assert not result.reliable and "NOT RELIABLE" in repr(result)
+
+
+@pytest.mark.parametrize("prior", [dist.Gamma(0.001, 0.001), dist.InverseGamma(0.001, 0.001), dist.Beta(0.01, 0.01)])
+def test_a_prior_whose_mass_lies_beyond_floats_is_not_doubted(prior):
+    assert jb.savage_dickey(chains(stats.beta(5, 5)), 0.5, prior).reliable
 
 
 @pytest.mark.parametrize(

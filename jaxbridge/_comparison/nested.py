@@ -147,4 +147,6 @@ def is_normalised(log_prior: LogDensity, x: np.ndarray, low: float, high: float)
         density = np.exp(np.nan_to_num(log_prior(nodes), nan=-np.inf) - axis.log_slope(nodes))
         mass = np.trapezoid(density, u)
     # A prior such as Gamma(0.001, 0.001) has most of its mass nearer to a bound than floats can go.
-    return bool(mass < 1.03 and (mass > 0.97 or density[[0, -1]].max() > 1e-5))
+    # Its density on this axis barely falls toward that end, where an ordinary one falls e-fold or more a unit.
+    at_ends, inside = density[[0, -1]], np.interp([u[0] + 1, u[-1] - 1], u, density)
+    return bool(mass < 1.03 and (mass > 0.97 or np.any((at_ends > 1e-5) & (at_ends > inside / 2))))

@@ -14,13 +14,11 @@ from jaxbridge._numerics.arrays import namespace, summary
 from jaxbridge._numerics.chains import effective_ratios
 from jaxbridge._numerics.chunks import Work
 from jaxbridge._numerics.control import compiled
-from jaxbridge._numerics.pareto import has_heavy_tail, pareto_k
+from jaxbridge._numerics.pareto import FINITE_VARIANCE_K, has_heavy_tail, pareto_k
 from jaxbridge._numerics.solver import Solution, log_mean
 from jaxbridge._results.evidence import Evidence
 from jaxbridge._results.status import Flag, flag_if
 from jaxbridge._target.target import Target
-
-FINITE_VARIANCE_K = 0.5  # above it the weights have no variance, so a standard error means nothing
 
 LogBridge = Callable[[jax.Array, jax.Array], jax.Array]
 

@@ -65,13 +65,18 @@ def no_checks() -> Checks:
     return Checks(zero, nan, nan, nan, np.int32(-1), zero, np.zeros(()))
 
 
+def rounding_error(log_ml: Any, checks: Checks, size: int) -> Any:
+    """Constants in log q round the same way at every draw, so no number of draws averages that away."""
+    xp = namespace(log_ml)
+    return epsilon() * (xp.maximum(checks.magnitude, xp.abs(log_ml)) + 4 * size + 4)
+
+
 def report(solution: Solution, ratios: Ratios, checks: Checks, size: int, **details: Any) -> Evidence:
     """`size` is the number of parameters, and `details` are further fields of `Diagnostics`."""
     xp = namespace(solution)
     variance = solution.proposal_variance + solution.posterior_variance
     log_ml, noise = solution.log_z, xp.sqrt(xp.log1p(variance))
-    # Constants in log q round the same way at every draw, so no number of draws averages that away.
-    rounding = epsilon() * (xp.maximum(checks.magnitude, xp.abs(log_ml)) + 4 * size + 4)
+    rounding = rounding_error(log_ml, checks, size)
     mcse, n_nan = xp.hypot(noise, rounding), xp.maximum(ratios.n_nan, checks.n_nan)
     poor = ~(noise <= MAX_MCSE)
     n_draws = details.pop("n_draws", ratios.posterior.size)

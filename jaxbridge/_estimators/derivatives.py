@@ -14,12 +14,12 @@ import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
 from jaxbridge._base.trees import is_traced
-from jaxbridge._estimators.conclude import MAX_MCSE, MAX_PARETO_K, SolverOptions, conclude, solution_of
+from jaxbridge._estimators.conclude import MAX_MCSE, SolverOptions, conclude, rounding_error, solution_of
 from jaxbridge._estimators.run import Plan, Ratios, Run
 from jaxbridge._numerics.chains import autocorrelation_time, variance_of_mean
 from jaxbridge._numerics.chunks import Work
 from jaxbridge._numerics.control import compiled
-from jaxbridge._numerics.pareto import has_heavy_tail, pareto_k, weight_ess
+from jaxbridge._numerics.pareto import FINITE_VARIANCE_K, has_heavy_tail, pareto_k, weight_ess
 from jaxbridge._results.evidence import Evidence
 from jaxbridge._results.status import Flag, flag_if
 from jaxbridge._target.target import Target
@@ -27,11 +27,11 @@ from jaxbridge._target.target import Target
 _MIN_REWEIGHTED_ESS = 100
 
 
-def _log_weights(new: tuple[jax.Array, jax.Array], ratios: Ratios, log_z: jax.Array, weight: jax.Array) -> Any:
+def _log_weights(new: Ratios, ratios: Ratios, log_z: jax.Array, weight: jax.Array) -> Any:
     """(s / N) l(φ) / (s1 l(φ₀) + s2 Z) for each side."""
     log_s1, log_s2 = jnp.log(weight), jnp.log1p(-weight)
     sides = []
-    for after, before, log_share in zip(new, ratios[:2], (log_s1, log_s2), strict=True):
+    for after, before, log_share in zip(new[:2], ratios[:2], (log_s1, log_s2), strict=True):
         constant = log_share - jnp.log(before.size) - jnp.logaddexp(log_s1 + before - log_z, log_s2)
         sides.append(after - log_z + jnp.where(constant < jnp.inf, constant, -jnp.inf))
     return sides
@@ -96,17 +96,22 @@ def reweighted(run: Run, target: Target, inputs: Any, work: Work) -> Evidence:
     )
     at_draws = first * first.size + carried * solution.posterior_influence
     at_proposals = second * second.size + carried * solution.proposal_influence
-    noise = jnp.sqrt(jnp.log1p(variance_of_mean(at_draws) + at_proposals.var() / second.size))
-    rounding = jnp.finfo(change.dtype).eps * (jnp.abs(evidence.log_ml) + 4 * target.size + 4)
+    # What the solver adds for its folds is not in the influences.
+    from_folds = carried**2 * jnp.maximum(
+        solution.posterior_variance - variance_of_mean(solution.posterior_influence), 0
+    )
+    noise = jnp.sqrt(jnp.log1p(variance_of_mean(at_draws) + at_proposals.var() / second.size + from_folds))
+    rounding = rounding_error(evidence.log_ml + change, run.checks, target.size)
 
     ess, k = 1 / (jnp.sum(first**2) * autocorrelation_time(first) + jnp.sum(second**2)), pareto_k(pooled)
-    heavy = has_heavy_tail(pooled, k, MAX_PARETO_K) & (weight_ess(pooled) < 0.25 * pooled.size)
+    heavy = has_heavy_tail(pooled, k, FINITE_VARIANCE_K) & (weight_ess(pooled) < 0.25 * pooled.size)
     weak = ~(ess >= _MIN_REWEIGHTED_ESS) | heavy | (noise > MAX_MCSE)
     effort = jnp.full_like(evidence.diagnostics.effort, jnp.nan)
+    n_nan = jnp.maximum(evidence.diagnostics.n_nan, new.n_nan)
     return dataclasses.replace(
         evidence,
         log_ml=evidence.log_ml + change,
         mcse=jnp.hypot(noise, rounding),
-        status=evidence.status | flag_if(weak, Flag.WEAK_REWEIGHTING),
-        diagnostics=dataclasses.replace(evidence.diagnostics, ess=ess, pareto_k=k, effort=effort),
+        status=evidence.status | flag_if(weak, Flag.WEAK_REWEIGHTING) | flag_if(n_nan > 0, Flag.NAN_DENSITY),
+        diagnostics=dataclasses.replace(evidence.diagnostics, ess=ess, pareto_k=k, effort=effort, n_nan=n_nan),
     )

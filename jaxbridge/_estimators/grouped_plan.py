@@ -59,13 +59,13 @@ class GroupedPlan:
         ratios, _ = _survey(dataclasses.replace(self, key=key), target, False, work)
         return np.append(ratios.posterior, ratios.proposal)[None], ratios.n_nan, ratios.status
 
-    def ratios_under(self, target: Target, inputs: Any, before: Ratios, work: Work) -> tuple[jax.Array, jax.Array]:
+    def ratios_under(self, target: Target, inputs: Any, before: Ratios, work: Work) -> Ratios:
         old = jnp.append(before.posterior, before.proposal)
         usable = old > old.max() - NEGLIGIBLE
-        log_l = _evaluate(self, target, inputs, True, usable, 0, self.block_size, work)[0]
+        log_l, _, near_nan, _ = _evaluate(self, target, inputs, True, usable, 0, self.block_size, work)
         log_l = jnp.where(usable, log_l, LOG_ZERO) if work.differentiating else log_l
-        count = before.posterior.size
-        return log_l[:count].reshape(before.posterior.shape), log_l[None, count:]
+        count, n_nan = before.posterior.size, near_nan.sum(dtype=jnp.int32)
+        return Ratios(log_l[:count].reshape(before.posterior.shape), log_l[None, count:], n_nan, jnp.int32(0))
 
 
 def _is_near(squared: jax.Array, size: int) -> jax.Array:

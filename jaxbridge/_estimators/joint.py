@@ -52,9 +52,8 @@ class JointPlan:
     def more(self, key: jax.Array, target: Target, work: Work) -> tuple[jax.Array, Any, Any]:
         return dataclasses.replace(self, key=key).ratios(target, work)[1:]
 
-    def ratios_under(self, target: Target, inputs: Any, before: Ratios, work: Work) -> tuple[jax.Array, jax.Array]:
-        (q1, g1, _), (q2, g2, _) = evaluate(self, target, inputs, work)
-        return q1 - g1, q2 - g2
+    def ratios_under(self, target: Target, inputs: Any, before: Ratios, work: Work) -> Ratios:
+        return as_ratios(*evaluate(self, target, inputs, work))
 
 
 def _log_q(target: Target, inputs: Any, x: jax.Array, work: Work) -> tuple[jax.Array, jax.Array]:

@@ -36,7 +36,7 @@ class Plan(Protocol):
     def more(self, key: jax.Array, target: Target, work: Work) -> tuple[Any, Any, Any]:
         """A further block for `Ratios.extended`."""
 
-    def ratios_under(self, target: Target, inputs: Any, before: Ratios, work: Work) -> tuple[jax.Array, jax.Array]:
+    def ratios_under(self, target: Target, inputs: Any, before: Ratios, work: Work) -> Ratios:
         """Both sides again, at the same points and with the same proposals, but with other inputs in q."""
 
     @property

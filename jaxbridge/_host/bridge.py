@@ -25,7 +25,7 @@ from jaxbridge._host.progress import stages
 from jaxbridge._numerics.chunks import DEFAULT_MEMORY, Work
 from jaxbridge._numerics.control import map_steps
 from jaxbridge._numerics.keys import own_key
-from jaxbridge._proposals.custom import as_proposal
+from jaxbridge._proposals.custom import as_proposal, is_fitted_to
 from jaxbridge._proposals.mixture import LOCAL_SIZE
 from jaxbridge._proposals.normal import COVARIANCES
 from jaxbridge._results.evidence import Evidence
@@ -83,16 +83,20 @@ def _run(
         options = recipe.n_proposals, recipe.particles, recipe.max_evaluations
         return run_grouped(key, target, work, *options, doubts_draws(posterior), announce), target
     announce("fitting the proposal and bridging")
+    proposal = None if proposal is None else jax.tree.map(hold, as_proposal(proposal, target.size))
     run = run_joint(
         key,
         target,
         work,
         method=recipe.method,
-        proposal=None if proposal is None else jax.tree.map(hold, as_proposal(proposal, target.size)),
+        proposal=proposal,
         n_proposals=recipe.n_proposals,
         cross_fit=recipe.cross_fit,
         covariance=recipe.covariance,
     )
+    if proposal is not None:
+        status = run.checks.status | flag_if(is_fitted_to(proposal, target.draws), Flag.PROPOSAL_OVERFITTED)
+        run = run._replace(checks=run.checks._replace(status=status))
     return run, target
 
 
@@ -138,6 +142,7 @@ def bridge_sample(
         method: "auto" is "grouped" if the posterior has groups, and else "warp3". The others are
             "normal" and "flow".
         proposal: The user's own, for the flat, unconstrained vector, in place of a fitted one.
+            Fit it to other draws than these: using them twice biases Z down.
         target_mcse: Add proposal draws until the error is this small.
         max_evaluations: The budget of density evaluations for `target_mcse` and for the particles.
         n_proposals: Proposal draws to start with.

@@ -66,7 +66,8 @@ def _average(
     points, count = (None, as_count("n_proposals", count, MAX_DRAWS, 2)) if draws is None else _as_points(draws)
     # A proposal is held still under a derivative. A prior is part of the model: its draws move with it,
     # or, where they cannot, its density does.
-    prior, movable = source, all(getattr(d, "has_rsample", False) for d in jax.tree.leaves(source, _is_distribution))
+    prior, distributions = source, jax.tree.leaves(source, _is_distribution)
+    movable = all(points is None and getattr(d, "has_rsample", False) for d in distributions)
     source = jax.tree.map(hold, source) if weighted or not movable else source
 
     def draw(i: Any) -> Any:

@@ -26,10 +26,11 @@ def _block_means(centred: Any) -> Any:
     return sums * (blocks / draws)
 
 
-def autocorrelation_time(x: Any) -> Any:
+def autocorrelation_time(x: Any, means: int = 1) -> Any:
     """Draws for each independent one: Geyer's initial positive sequence, over all chains.
 
     Deviations are from the mean of all chains, so chains that disagree count as correlated.
+    `means` counts the stretches of x that were each centred already.
     """
     xp = namespace(x)
     centred = x - x.mean((0, 1))
@@ -43,20 +44,20 @@ def autocorrelation_time(x: Any) -> Any:
     index = xp.arange(lags // 2)
     end = xp.min(xp.where(pairs > 0, lags, index), axis=-1, keepdims=True)
     total = 2 * xp.where(index < end, pairs, 0).sum(-1) - covariance[..., 0]
-    # Centring takes about one part in n out of the covariance at every summed lag.
-    lost = xp.minimum(4 * xp.minimum(end[..., 0], lags // 2) / (blocks.shape[0] * length), 0.5)
+    # Centring takes about one part in n out of the covariance at every summed lag, for each mean.
+    lost = xp.minimum(4 * means * xp.minimum(end[..., 0], lags // 2) / (blocks.shape[0] * length), 0.5)
     time = total * (x.shape[1] / length) / (1 - lost)
     return xp.where(scale > 0, xp.maximum(time, 0.5), 1)
 
 
-def effective_size(x: Any) -> Any:
-    return x.shape[0] * x.shape[1] / autocorrelation_time(x)
+def effective_size(x: Any, means: int = 1) -> Any:
+    return x.shape[0] * x.shape[1] / autocorrelation_time(x, means)
 
 
-def effective_ratios(x: Any) -> Any:
+def effective_ratios(x: Any, means: int = 1) -> Any:
     """For ratios relative to their mean. An exact proposal leaves only rounding, which says nothing of the chains."""
     xp = namespace(x)
-    return xp.where(x.std() > 16 * xp.finfo(x.dtype).eps, effective_size(x), x.size)
+    return xp.where(x.std() > 16 * xp.finfo(x.dtype).eps, effective_size(x, means), x.size)
 
 
 def variance_of_mean(x: Any) -> Any:

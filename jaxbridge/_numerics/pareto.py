@@ -5,6 +5,8 @@ from typing import Any
 
 from jaxbridge._numerics.arrays import largest, log_sum_exp, namespace, softmax
 
+FINITE_VARIANCE_K = 0.5  # above it the weights have no variance, so a standard error means nothing
+
 
 def pareto_k(log_weights: Any) -> Any:
     """Fit a generalised Pareto to the largest weights (Zhang and Stephens 2009; Vehtari et al. 2024).

@@ -94,7 +94,7 @@ def solve(l1: Any, l2: Any, *, newton: bool = True, use_ess: bool = True, max_it
     l1, l2 = l1 - centre, l2 - centre
     n1 = xp.asarray(l1.size, l1.dtype)
     if use_ess:
-        n1 = xp.minimum(effective_ratios(_centre_folds(xp.where(finite, l1, 0), folds)[0]), n1)
+        n1 = xp.minimum(effective_ratios(_centre_folds(xp.where(finite, l1, 0), folds)[0], folds), n1)
     log_odds = xp.log(n1 / l2.size)
     t, iterations, converged = map(xp.asarray, _fixed_point(l1, l2, log_odds, newton, max_iterations))
 
@@ -102,7 +102,7 @@ def solve(l1: Any, l2: Any, *, newton: bool = True, use_ess: bool = True, max_it
     _, f2 = _log_mean_sigmoid(t - l1 - log_odds)
     (f1, means1), (f2, means2) = _centre_folds(f1, folds), _centre_folds(f2, folds)
     a = xp.mean(f1**2) / max(l2.size - folds, 1)
-    ess = effective_ratios(f2)
+    ess = effective_ratios(f2, folds)
     b = f2.var() / ess
     if folds == 2:
         b = 2 * b  # two halves that fit each other's proposals make the same error twice

@@ -41,6 +41,18 @@ def as_proposal(proposal: Any, size: int) -> Custom:
     return Custom(proposal, shape)
 
 
+def is_fitted_to(proposal: Custom, draws: jax.Array) -> Any:
+    """Whether the proposal's mean is a thousand times nearer to the draws' than chance puts it."""
+    try:
+        mean = proposal.inner.mean
+    except (AttributeError, NotImplementedError):
+        return False
+    if callable(mean) or np.size(mean) != draws.shape[-1]:
+        return False
+    gap = jnp.abs((draws - jnp.ravel(mean)).mean((0, 1)))
+    return jnp.all(gap < 1e-3 * draws.std((0, 1)) / np.sqrt(draws[..., 0].size))
+
+
 def sample_and_log_prob(proposal: Any, key: jax.Array) -> tuple[jax.Array, jax.Array]:
     if hasattr(proposal, "sample_and_log_prob"):
         return proposal.sample_and_log_prob(key)

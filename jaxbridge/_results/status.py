@@ -27,6 +27,7 @@ class Flag(enum.IntFlag):
     MANY_DIVERGENCES = 1 << 14
     WEAK_REWEIGHTING = 1 << 15
     CROSS_CHECK_FAILED = 1 << 16
+    PROPOSAL_OVERFITTED = 1 << 17
     # Notes: worth knowing, and the number stands.
     MISSED_MODES = 1 << 22
     PROPOSAL_SIDE_ONLY = 1 << 23
@@ -75,6 +76,8 @@ MESSAGES = {
     Flag.WEAK_REWEIGHTING: "The reweighted draws are worth only {ess:.0f} independent ones, or a few weights "
     "dominate. Sample afresh, nearer the new setting.",
     Flag.CROSS_CHECK_FAILED: "An independent estimate disagrees with this one. Run longer chains.",
+    Flag.PROPOSAL_OVERFITTED: "The proposal has the very mean of the draws that it bridges, so it was fitted to "
+    "them, and log_ml is too low. Fit it to other draws, or leave out proposal=.",
     Flag.MISSED_MODES: "The chains missed posterior mass in {missed}. The estimate includes that mass, but "
     "your posterior for those groups is wrong: run more chains from scattered starts.",
     Flag.PROPOSAL_SIDE_ONLY: "The draws were in doubt, so the estimate is by importance sampling and does "
