@@ -146,7 +146,7 @@ def test_tables_escape_names():
 @pytest.mark.parametrize(
     ("call", "cause"),
     [
-        (lambda: jb.bayes_factor(1.0, 2.0), "not an Evidence"),
+        (lambda: jb.bayes_factor(1.0, 2.0), "must be an Evidence"),
         (lambda: jb.bayes_factor(jb.Evidence(np.zeros(2), 0), jb.Evidence(np.zeros(3), 0)), "shapes"),
         (lambda: jb.compare(list(three().values())), "by name"),
         (lambda: jb.compare(three(), prior=[1, 2]), "each of the 3"),

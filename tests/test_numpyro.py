@@ -41,6 +41,37 @@ def test_a_fit_needs_nothing_else_and_later_edits_are_caught():
         jb.bridge_sample(KEY, mcmc)
 
 
+def test_fits_to_different_rows_do_not_compare(tmp_path):
+    def as_one_vector(y):
+        x = numpyro.sample("x", dist.Normal())
+        numpyro.sample("y", dist.MultivariateNormal(x * jnp.ones(3), jnp.eye(3)), obs=y)
+
+    def masked(y):
+        x = numpyro.sample("x", dist.Normal())
+        numpyro.sample("y", dist.Normal(x).mask(np.arange(4) < 3), obs=y)
+
+    def as_factor(y):
+        numpyro.factor("y", dist.Normal(numpyro.sample("x", dist.Normal())).log_prob(y).sum())
+
+    three = estimate(conjugate, {"x": Z / 2}, np.zeros(3))
+    for model, rows in ((as_one_vector, 3), (masked, 4), (as_factor, 3)):
+        assert jb.bayes_factor(three, estimate(model, {"x": Z / 2}, np.zeros(rows))).reliable
+    estimate(conjugate, DRAWS, np.ones(1)).save(tmp_path / "one.json")
+    with pytest.warns(jb.ReliabilityWarning, match="evidence1 has 3.*evidence0 has 1"):
+        assert not jb.bayes_factor(three, jb.load(tmp_path / "one.json")).reliable
+
+
+def test_forgotten_data_get_a_note():
+    evidence = estimate(conjugate, {"x": Z, "y": Z + normals(1, 1)[..., 0]}, None)
+    assert_recovers(evidence, 0.0, 0.001)
+    assert any("observes nothing" in note for note in evidence.notes)
+
+
+def test_a_model_passed_as_a_density_is_sent_to_from_numpyro():
+    with pytest.raises(jb.InputError, match="from_numpyro"):
+        jb.Posterior(conjugate, DRAWS, args=(1.0,))
+
+
 def test_a_fit_without_draws():
     mcmc = MCMC(NUTS(conjugate), num_warmup=20, num_samples=50, progress_bar=False)
     with pytest.raises(jb.InputError, match=r"mcmc\.run"):

@@ -1,6 +1,7 @@
 """PyMC runs, and the files that other samplers wrote."""
 
 import json
+import shlex
 import subprocess
 import sys
 
@@ -93,7 +94,9 @@ def test_pymc_priors_that_a_transform_cuts_are_named():
     draws = {"cuts": np.sort(draws["cuts"]), "scale": np.abs(draws["scale"])}
     with pytest.warns(jb.ReliabilityWarning, match="does not integrate to one"):
         evidence = jb.bridge_sample(KEY, jb.Posterior.from_pymc(model, draws))
-    assert [note.split()[3] for note in evidence.notes] == ["cuts", "scale"]
+    no_data, *cut = evidence.notes
+    assert "observes nothing" in no_data
+    assert [note.split()[3] for note in cut] == ["cuts", "scale"]
     assert abs(evidence.log_ml + np.log(12)) < 3.5 * evidence.mcse < 0.05
 
 
@@ -107,6 +110,16 @@ def test_eight_schools_from_pymc():
     evidence = jb.bridge_sample(KEY, jb.Posterior.from_pymc(model, idata))
     assert_recovers(evidence, SCHOOLS, 0.02)
     assert evidence.method == "grouped"
+
+
+def test_pymc_fits_count_their_observations():
+    pm = pytest.importorskip("pymc")
+    with pm.Model() as model:
+        x = pm.Normal("x")
+        pm.Normal("y", x, observed=np.zeros(2))
+        pm.Normal("more", x, observed=pm.Data("values", np.zeros(1)))
+    draws = {"x": np.random.default_rng(0).normal(0, 0.5, (4, 1000))}
+    assert jb.bridge_sample(KEY, jb.Posterior.from_pymc(model, draws)).settings["n_observed"] == 3
 
 
 def test_missing_extras_name_their_command():
@@ -124,4 +137,4 @@ for call in (lambda: jb.plots.sensitivity([1.0, 2.0], batch), lambda: jb.Posteri
 """
     printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
     assert 'pip install ".[pymc]"' in printed
-    assert 'pip install ".[plot]"' in printed
+    assert f'{shlex.quote(sys.executable)} -m pip install ".[plot]"' in printed

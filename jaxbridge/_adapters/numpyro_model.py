@@ -89,7 +89,13 @@ def numpyro_source(
             return {name: found[name]["fn"] for name in sites.doubtful}
 
         return Source(
-            *built, binding, origin, tuple(sites.improper), doubtful=sites.doubtful, doubtful_priors=doubtful_priors
+            *built,
+            binding,
+            origin,
+            tuple(sites.improper),
+            doubtful=sites.doubtful,
+            doubtful_priors=doubtful_priors,
+            n_observed=sites.n_observed,
         )
 
     return trace_with(model, arguments, build)

@@ -1,6 +1,7 @@
 """What a NumPyro model's sites are, and whether they define a marginal likelihood."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
 from numpyro import handlers
-from numpyro.distributions import transforms
+from numpyro.distributions import constraints, transforms
 
 from jaxbridge._base.errors import InputError
 from jaxbridge._base.trees import is_traced
@@ -26,6 +27,7 @@ class Sites:
     doubtful: list[str] = dataclasses.field(default_factory=list)
     params: list[str] = dataclasses.field(default_factory=list)
     plate_nesting: int = 0
+    n_observed: int | None = None
 
 
 def is_latent(site: dict[str, Any]) -> bool:
@@ -86,6 +88,19 @@ def _read_latent(name: str, site: dict[str, Any], trace: Any, sites: Sites) -> N
     sites.shapes[name] = jnp.shape(site["value"])
 
 
+def _count_observed(trace: Any) -> int | None:
+    """How many values are observed. None if a site's size says nothing of that, as a factor's does not."""
+    total = 0
+    for site in trace.values():
+        if site["type"] != "sample" or not site["is_observed"]:
+            continue
+        opaque = any(isinstance(layer, dist.Unit | dist.MaskedDistribution) for layer in _layers(site["fn"]))
+        if opaque or site["scale"] is not None or isinstance(site["fn"].support, constraints.multinomial):
+            return None
+        total += math.prod(np.broadcast_shapes(np.shape(site["value"]), site["fn"].shape()))
+    return total
+
+
 def read_sites(model: Callable[..., Any], binding: Binding) -> Sites:
     sites = Sites()
 
@@ -97,6 +112,7 @@ def read_sites(model: Callable[..., Any], binding: Binding) -> Sites:
                 raise InputError(
                     f"The plate {name} is subsampled, so the density is that of a minibatch. Remove subsample_size."
                 )
+        sites.n_observed = _count_observed(trace)
         for name, site in trace.items():
             if site["type"] == "param":
                 sites.params.append(name)

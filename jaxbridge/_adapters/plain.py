@@ -109,4 +109,8 @@ def plain_source(
         discrete = [name for name, array in arrays.items() if is_discrete(array)]
         if discrete and "index" in str(error.__cause__).lower():
             raise refuse_discrete(discrete[0]) from error
+        if error.__cause__ and "sample" in getattr(getattr(log_density, "__code__", None), "co_names", ()):
+            raise InputError(
+                f"{error} If it is a NumPyro model, use Posterior.from_numpyro(model, draws, model_args=...)."
+            ) from error.__cause__
         raise

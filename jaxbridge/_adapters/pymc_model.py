@@ -94,6 +94,16 @@ def _cuts_prior(pymc: Any, model: Any, variable: Any) -> str | None:
     )
 
 
+def _count_observed(pymc: Any, model: Any) -> int | None:
+    """How many values are observed. None if a potential or a table of counts hides that."""
+    if model.potentials or any("Multinomial" in type(v.owner.op).__name__ for v in model.observed_RVs):
+        return None
+    try:
+        return sum(np.size(pymc.pytensorf.extract_obs_data(model.rvs_to_values[v])) for v in model.observed_RVs)
+    except TypeError:  # the observations are an expression
+        return None
+
+
 def pymc_source(model: Any, idata: Any) -> Source:
     pymc = require("pymc", "pymc")
     if not isinstance(model, pymc.Model):
@@ -127,4 +137,10 @@ def pymc_source(model: Any, idata: Any) -> Source:
         raise InputError(f"The density does not depend on {source.origin.left_out[0]}, so its integral is infinite.")
     flat = tuple(name for name, v in variables.items() if type(v.owner.op).__name__ in ("FlatRV", "HalfFlatRV"))
     cut = (_cuts_prior(pymc, model, v) for name, v in variables.items() if name not in flat)
-    return dataclasses.replace(source, origin=origin, improper=flat, unnormalised=tuple(filter(None, cut)))
+    return dataclasses.replace(
+        source,
+        origin=origin,
+        improper=flat,
+        unnormalised=tuple(filter(None, cut)),
+        n_observed=_count_observed(pymc, model),
+    )

@@ -36,6 +36,7 @@ class Source:
     # Priors that may not integrate to one, and a function that gives their distributions at one draw.
     doubtful: list[str] = dataclasses.field(default_factory=list)
     doubtful_priors: Callable[[], dict[str, Any]] = dict
+    n_observed: int | None = None  # None where the model does not show it
 
 
 def open_draws(draws: Any, num_chains: int | None) -> tuple[Any, Origin]:

@@ -19,6 +19,8 @@ from jaxbridge._results.files import load
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    # The default usage line puts --prior first, where it would swallow the files.
+    parser.usage = "%(prog)s [-h] FILE FILE ... [--prior P P ...] [--json]"
     parser.add_argument(
         "files",
         nargs="+",

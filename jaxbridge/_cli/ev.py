@@ -15,6 +15,7 @@ import numpyro.distributions as dist
 
 import jaxbridge as jb
 from jaxbridge import igt
+from jaxbridge._base.extras import how_to_install
 from jaxbridge._cli import output
 
 _TARGET_MCSE = 0.03
@@ -76,8 +77,8 @@ def _device(name: str | None) -> Any:
         return None if name is None else jax.devices(name)[0]
     except RuntimeError as error:
         raise jb.InputError(
-            f"JAX finds no {name} device here. Use --device cpu, or install JAX for it: for an NVIDIA GPU, "
-            'pip install ".[cuda]" in the jaxbridge checkout.'
+            f"JAX finds no {name} device here. Use --device cpu, or install JAX for it. "
+            f"An NVIDIA GPU needs the cuda extra. {how_to_install('cuda')}"
         ) from error
 
 

@@ -84,7 +84,7 @@ class BayesFactor(Derived):
 
 
 def bayes_factor(evidence1: Evidence, evidence0: Evidence) -> BayesFactor:
-    """The Bayes factor for model 1 against model 0.
+    """The Bayes factor for model 1, the first argument, against model 0.
 
         log BF = log Z1 - log Z0,    mcse = √(mcse1² + mcse0²)
 
@@ -99,4 +99,4 @@ def bayes_factor(evidence1: Evidence, evidence0: Evidence) -> BayesFactor:
     log_ml = inputs.stack("log_ml")
     with np.errstate(invalid="ignore"):
         log_bf, mcse = log_ml[..., 0] - log_ml[..., 1], combined_error(inputs.stack("mcse"))
-    return BayesFactor(log_bf, mcse, inputs, ("model 1", "model 0"))._announce()
+    return BayesFactor(log_bf, mcse, inputs, ("the first model", "the second"))._announce()

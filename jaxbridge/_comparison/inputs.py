@@ -69,7 +69,7 @@ class Inputs:
         for label, evidence in labelled.items():
             if not isinstance(evidence, Evidence):
                 raise InputError(
-                    f"{label} is a {type(evidence).__name__}, not an Evidence. Pass the result of "
+                    f"{label} must be an Evidence, got {type(evidence).__name__}. Pass the result of "
                     "bridge_sample or load; for a known value, pass Evidence(log_ml, 0.0)."
                 )
         try:
@@ -103,6 +103,13 @@ class Inputs:
             found.append(
                 f"The models were fitted to different data ({first} against {others}), so the comparison "
                 "means nothing. Fit every model to the same data."
+            )
+        sizes = {label: e.settings["n_observed"] for label, e in models if e.settings.get("n_observed") is not None}
+        if len(set(sizes.values())) > 1:
+            each = [f"{label} has {size}" for label, size in sizes.items()]
+            found.append(
+                f"The models observe different numbers of values ({words.listing(each)}), so they describe different "
+                "data. Fit every model to the same rows; if the data are the same, compare Evidence(log_ml, mcse)."
             )
         return tuple(found)
 

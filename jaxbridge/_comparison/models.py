@@ -117,7 +117,7 @@ def probability_text(log_probability: float, error: float) -> str:
     """A probability with its error; a tiny one keeps its digits, and its error is relative."""
     if not -np.inf < log_probability < np.log(1e-4):
         return words.with_error(float(np.exp(log_probability)), error)
-    relative = f" ± {error / np.exp(log_probability):.0%}" if error > 0 else ""
+    relative = f" ± {float(f'{100 * error / np.exp(log_probability):.2g}'):g}%" if error > 0 else ""
     return exp_text(log_probability) + relative
 
 

@@ -41,6 +41,8 @@ def labelled(
         return dataclasses.replace(evidence, method=method, _record=Record(listed, notes))
     xp: Any = jnp if is_traced(evidence, posterior) else np
     facts, count = posterior._facts, xp.broadcast_to(posterior._n_divergent, evidence.shape)
+    if facts.n_observed is not None:
+        listed += (("n_observed", facts.n_observed),)
     many = (_divergent_share(posterior) > _MANY) & (not sees_funnels)
     if method != "grouped":  # which leaves doubted draws out
         slow = evidence.diagnostics.worst_ess < _SLOW * math.prod(posterior._target.draws.shape[:2])

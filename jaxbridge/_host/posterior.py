@@ -32,6 +32,7 @@ class _Facts:
     notes: tuple[str, ...]
     improper: tuple[str, ...]
     groups_declared: bool
+    n_observed: int | None
 
 
 def _arguments(name: str, value: Any) -> tuple[Any, ...]:
@@ -122,6 +123,8 @@ class Posterior:
         target, notes, faults = source.target, list(dict.fromkeys(source.origin.notes)), source.faults
         if source.origin.left_out:
             notes.append(f"Left out, as not parameters of the density: {listing(source.origin.left_out)}.")
+        if source.n_observed == 0:
+            notes.append("The model observes nothing, so Z is that of its prior alone. Did it get its data?")
         traced = is_traced(target) or under_trace()
         status = 0 if traced else _vet(source, notes)
         notes += source.unnormalised
@@ -145,7 +148,7 @@ class Posterior:
         self._n_divergent = xp.asarray(source.origin.n_divergent, np.int32)
         self._target = apply_groups(target, groups, notes)
         declared = groups is not None and groups != "auto"
-        self._facts = _Facts(source.binding, tuple(notes), source.improper, declared)
+        self._facts = _Facts(source.binding, tuple(notes), source.improper, declared, source.n_observed)
         return self
 
     def with_args(self, *args: Any, **kwargs: Any) -> "Posterior":
@@ -181,8 +184,8 @@ def as_posterior(fit: Any) -> Posterior:
         return Posterior.from_mcmc(fit)
     if not isinstance(fit, Posterior):
         raise InputError(
-            f"Expected a fitted numpyro MCMC or a Posterior, got {type(fit).__name__}. Draws alone are not "
-            "enough: use Posterior(log_density, draws), Posterior.from_numpyro or Posterior.from_pymc."
+            f"Expected a fitted numpyro MCMC or a Posterior, got {type(fit).__name__}. Both a model and its "
+            "draws are needed: use Posterior(log_density, draws), Posterior.from_numpyro or Posterior.from_pymc."
         )
     if np.ndim(fit._target.draws) != 3:
         raise InputError("This Posterior is a batch. Use bridge_batch, or jax.vmap over bridge_sample.")
