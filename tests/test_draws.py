@@ -171,7 +171,7 @@ def test_bad_options_are_refused(options, message):
 def test_arguments_in_the_wrong_place():
     with pytest.raises(jb.InputError, match="random key"):
         jb.bridge_sample(0, None)
-    with pytest.raises(jb.InputError, match="Draws alone"):
+    with pytest.raises(jb.InputError, match="Both a model and its draws"):
         quietly(jb.bridge_sample, KEY, {"x": X})
 
 
