@@ -22,6 +22,7 @@ from jaxbridge.igt._likelihood import log_likelihood
 _CHAINS, _WARMUP, _DRAWS = 4, 150, 500
 _TOGETHER = 8  # participants whose chains are vmapped at once
 _GOOD_MCSE = 0.005
+_THIN = 8  # a mode-hopping chain can reject dozens of offers in a row where the grid is light
 
 
 def _log_density(probits: jax.Array, person: IGTData) -> jax.Array:
@@ -41,7 +42,7 @@ def _nuts(key: jax.Array, person: IGTData) -> jax.Array:
 def _mode_hopping(key: jax.Array, person: IGTData, grid: GridDensity) -> jax.Array:
     """Independence Metropolis chains from the grid's density, which no mode can hold."""
     draw_key, accept_key = jax.random.split(key)
-    shape = (4 * (_WARMUP + _DRAWS), _CHAINS)
+    shape = (_THIN * 4 * (_WARMUP + _DRAWS), _CHAINS)
     points = jax.vmap(grid.sample)(jax.random.split(draw_key, shape[0] * shape[1]))
     weights = evaluate_all(lambda x: _log_density(x, person) - grid.log_prob(x), points)
 
@@ -51,7 +52,7 @@ def _mode_hopping(key: jax.Array, person: IGTData, grid: GridDensity) -> jax.Arr
 
     offers = jnp.arange(len(points)).reshape(shape)
     visited = jax.lax.scan(step, offers[0], (offers, jax.random.exponential(accept_key, shape)))[1]
-    return points[visited[4 * _WARMUP :].T]
+    return points[visited[::_THIN][4 * _WARMUP :].T]
 
 
 @jax.jit
