@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxbridge._base.errors import InputError
-from jaxbridge._base.extras import require
 from jaxbridge._comparison.factor import BayesFactor
 from jaxbridge._comparison.models import Comparison, probability_text
 from jaxbridge._comparison.savage_dickey import SavageDickey
+from jaxbridge._errors import InputError
+from jaxbridge._extras import require
 from jaxbridge._results import tables, words
 from jaxbridge._results.evidence import Evidence
 

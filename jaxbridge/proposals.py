@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpyro.distributions as dist
 
-from jaxbridge._base.errors import InputError
-from jaxbridge._base.trees import is_traced
-from jaxbridge._proposals.normal import THINNING
+from jaxbridge._compute.trees import is_traced
+from jaxbridge._errors import InputError
+from jaxbridge._methods.joint.normal import THINNING
 
 __all__ = ["thinned_normal", "uniform_beta"]
 

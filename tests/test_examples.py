@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxbridge._results.status import Flag
+from jaxbridge._checks.flags import Flag
 from tests.helpers import assert_recovers
 
 ROOT = Path(__file__).parents[1]

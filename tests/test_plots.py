@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import jaxbridge as jb
+from jaxbridge._checks.flags import Flag
 from jaxbridge._results.evidence import Diagnostics
-from jaxbridge._results.status import Flag
 
 figure = pytest.importorskip("matplotlib.figure")
 

@@ -10,9 +10,9 @@ from scipy import optimize, special, stats
 
 import jaxbridge as jb
 from benchmarks import targets
-from jaxbridge._numerics import chains, pareto
-from jaxbridge._numerics.keys import own_key
-from jaxbridge._proposals.normal import Defended, Normal
+from jaxbridge._compute.keys import own_key
+from jaxbridge._methods.joint.normal import Defended, Normal
+from jaxbridge._statistics import chains, pareto
 from tests.helpers import KEY, assert_recovers, quietly
 
 quick = settings(max_examples=15, deadline=None, derandomize=True, database=None)

@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxbridge._base.errors import InputError
 from jaxbridge._comparison.factor import exp_text
 from jaxbridge._comparison.inputs import combined_error
 from jaxbridge._comparison.models import Comparison, compare, probability_text
+from jaxbridge._errors import InputError
 from jaxbridge._results import words
 from jaxbridge._results.batch import member_name
 from jaxbridge._results.files import load

@@ -15,8 +15,8 @@ import numpyro.distributions as dist
 
 import jaxbridge as jb
 from jaxbridge import igt
-from jaxbridge._base.extras import how_to_install
 from jaxbridge._cli import output
+from jaxbridge._extras import how_to_install
 
 _TARGET_MCSE = 0.03
 _TRIAL_BUDGET = 1e11  # trials that the bridge may evaluate: about ten minutes on two cores

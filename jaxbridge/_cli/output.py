@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxbridge import Evidence, InputError
-from jaxbridge._base.atomic import atomic_write
+from jaxbridge._files.atomic import atomic_write
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 

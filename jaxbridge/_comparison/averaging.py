@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbridge._base.errors import InputError
-from jaxbridge._base.limits import MAX_DRAWS, MAX_VALUES, check_limit
-from jaxbridge._base.trees import pytree
 from jaxbridge._comparison.inputs import combined_error, numbers
+from jaxbridge._compute.trees import pytree
+from jaxbridge._errors import InputError
+from jaxbridge._limits import MAX_DRAWS, MAX_VALUES, check_limit
 from jaxbridge._results.batch import array_module
 from jaxbridge._results.words import listing
 

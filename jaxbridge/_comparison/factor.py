@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxbridge._base.trees import pytree, static
 from jaxbridge._comparison.inputs import Derived, Inputs, combined_error, numbers
+from jaxbridge._compute.trees import pytree, static
 from jaxbridge._results import tables, words
 from jaxbridge._results.batch import array_module, has_values
 from jaxbridge._results.evidence import Evidence

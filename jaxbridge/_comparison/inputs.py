@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxbridge._base.errors import InputError, warn
-from jaxbridge._base.trees import is_traced, pytree, static
+from jaxbridge._compute.trees import is_traced, pytree, static
+from jaxbridge._errors import InputError, warn
 from jaxbridge._results import tables, words
 from jaxbridge._results.batch import Batched, array_module, has_values
 from jaxbridge._results.evidence import Evidence, broadcast

@@ -14,7 +14,7 @@ import optax
 from scipy.interpolate import CubicSpline
 from scipy.special import logsumexp, ndtr, ndtri
 
-from jaxbridge._numerics.chains import effective_size
+from jaxbridge._statistics.chains import effective_size
 
 _INTERVALS = (4, 8, 16, 32)  # between knots; each spline holds the one before it
 _COLUMNS = _INTERVALS[-1] + 1

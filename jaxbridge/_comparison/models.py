@@ -6,11 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbridge._base.errors import InputError
-from jaxbridge._base.trees import is_traced, pytree, static
 from jaxbridge._comparison import averaging
 from jaxbridge._comparison.factor import BayesFactor, exp, exp_text
 from jaxbridge._comparison.inputs import Derived, Inputs, combined_error, log_normalise, log_sum_exp
+from jaxbridge._compute.trees import is_traced, pytree, static
+from jaxbridge._errors import InputError
 from jaxbridge._results import tables, words
 from jaxbridge._results.batch import array_module, has_values
 from jaxbridge._results.evidence import Evidence

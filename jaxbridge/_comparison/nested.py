@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbridge._base.errors import InputError
-from jaxbridge._base.limits import MAX_DRAWS, check_limit
 from jaxbridge._comparison.axis import Axis
+from jaxbridge._errors import InputError
+from jaxbridge._limits import MAX_DRAWS, check_limit
 
 LogDensity = Callable[[Any], np.ndarray]
 

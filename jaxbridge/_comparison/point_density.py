@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxbridge._base.trees import pytree, static
 from jaxbridge._comparison.axis import Axis
 from jaxbridge._comparison.logspline import Density, effective_count, fit_density
 from jaxbridge._comparison.nested import LogDensity
+from jaxbridge._compute.trees import pytree, static
 
 _MIN_ESS = 100
 _MIN_BEYOND = 10  # effective draws on each side of the point

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxbridge._base.errors import InputError, warn
-from jaxbridge._base.trees import is_traced, pytree, static
 from jaxbridge._comparison import nested
 from jaxbridge._comparison.factor import describe_factor, exp
 from jaxbridge._comparison.point_density import Curves, fit_at_point
+from jaxbridge._compute.trees import is_traced, pytree, static
+from jaxbridge._errors import InputError, warn
 from jaxbridge._results import tables, words
 from jaxbridge._results.batch import has_values
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbridge._base.trees import is_traced
+from jaxbridge._compute.trees import is_traced
 
 
 def array_module(*trees: Any) -> Any:

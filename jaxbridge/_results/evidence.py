@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxbridge._base.errors import InputError, warn
-from jaxbridge._base.trees import is_traced, pytree, static
-from jaxbridge._base.version import __version__
+from jaxbridge._checks.flags import FAULTS, Flag, flag_if, flags_of
+from jaxbridge._compute.trees import is_traced, pytree, static
+from jaxbridge._errors import InputError, warn
 from jaxbridge._results import tables, words
 from jaxbridge._results.batch import Batched, array_module, has_values
-from jaxbridge._results.status import FAULTS, Flag, flag_if, flags_of
+from jaxbridge._version import __version__
 
 RATIO_SAMPLE = 256
 EFFORT_POINTS = 12

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxbridge._base.atomic import atomic_write
-from jaxbridge._base.errors import InputError
-from jaxbridge._base.limits import MAX_RESULT_FILE_BYTES, check_limit
+from jaxbridge._errors import InputError
+from jaxbridge._files.atomic import atomic_write
+from jaxbridge._limits import MAX_RESULT_FILE_BYTES, check_limit
 from jaxbridge._results.evidence import Diagnostics, Evidence, Record, array_fields, broadcast
 from jaxbridge._results.tables import require_values
 

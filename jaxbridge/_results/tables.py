@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxbridge._base.errors import InputError
-from jaxbridge._base.trees import is_traced
+from jaxbridge._compute.trees import is_traced
+from jaxbridge._errors import InputError
 
 _SHOWN_ROWS = 30
 

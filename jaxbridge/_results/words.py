@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxbridge._checks.flags import FAULTS, MESSAGES, Flag, flags_of
 from jaxbridge._results.batch import has_values, member_name
-from jaxbridge._results.status import FAULTS, MESSAGES, Flag, flags_of
 
 _LISTED = 12
 _UNKNOWN_FAULT = "It failed a check that a newer jaxbridge made. Install that version to read the reason."

@@ -18,7 +18,7 @@ from scipy.special import expit
 from tqdm.auto import tqdm
 
 from jaxbridge import InputError, Posterior
-from jaxbridge._base.threads import side_by_side
+from jaxbridge._compute.threads import side_by_side
 from jaxbridge.igt._data import IGTData
 from jaxbridge.igt._likelihood import log_likelihood
 

@@ -14,7 +14,7 @@ from numpyro.infer.hmc import hmc
 from tqdm.auto import tqdm
 
 import jaxbridge as jb
-from jaxbridge._base.threads import side_by_side
+from jaxbridge._compute.threads import side_by_side
 from jaxbridge.igt._data import IGTData
 from jaxbridge.igt._grid import GridDensity, evaluate_all
 from jaxbridge.igt._likelihood import log_likelihood

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from jaxbridge import InputError
-from jaxbridge._base.text import listed, shown
+from jaxbridge._files.text import listed, shown
 from jaxbridge.igt._data import IGTData
 from jaxbridge.igt._files import limits
 from jaxbridge.igt._files.numbers import read_amounts, whole_number

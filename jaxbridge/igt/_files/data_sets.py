@@ -6,7 +6,7 @@ import dataclasses
 import numpy as np
 
 from jaxbridge import InputError
-from jaxbridge._base.text import listed, natural_order
+from jaxbridge._files.text import listed, natural_order
 from jaxbridge.igt._data import IGTData
 from jaxbridge.igt._files import limits
 from jaxbridge.igt._files.coding import encode

@@ -6,7 +6,7 @@ import zipfile
 from typing import Any
 
 from jaxbridge import InputError
-from jaxbridge._base.text import Row, filled_width
+from jaxbridge._files.text import Row, filled_width
 from jaxbridge.igt._files import limits
 from jaxbridge.igt._files.table import Table, number_as_text
 

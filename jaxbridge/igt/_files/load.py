@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from jaxbridge import InputError
-from jaxbridge._base import text
+from jaxbridge._files import text
 from jaxbridge.igt._files import limits
 from jaxbridge.igt._files.excel import excel_tables
 from jaxbridge.igt._files.r_tables import is_r_data, r_tables

@@ -3,7 +3,7 @@
 import itertools
 
 from jaxbridge import InputError
-from jaxbridge._base.text import MISSING, Row, filled_width, listed, shown
+from jaxbridge._files.text import MISSING, Row, filled_width, listed, shown
 from jaxbridge.igt._files.names import TRIAL_PARTS, column_role
 from jaxbridge.igt._files.numbers import whole_number
 from jaxbridge.igt._files.table import Participant, Table

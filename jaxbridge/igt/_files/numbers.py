@@ -6,7 +6,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-from jaxbridge._base.text import shown
+from jaxbridge._files.text import shown
 from jaxbridge.igt._files.table import Cell
 
 _PLAIN = re.compile(r"(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.ASCII)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxbridge import InputError
-from jaxbridge._base.text import Row, listed
+from jaxbridge._files.text import Row, listed
 from jaxbridge.igt._files import limits
 from jaxbridge.igt._files.r_parser import R_HEADER, parse_r
 from jaxbridge.igt._files.table import NoTrialsError, Table, number_as_text

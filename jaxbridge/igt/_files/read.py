@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Literal
 
 from jaxbridge import InputError
-from jaxbridge._base.text import listed, shown
+from jaxbridge._files.text import listed, shown
 from jaxbridge.igt._data import IGTData
 from jaxbridge.igt._files import limits
 from jaxbridge.igt._files.data_sets import holds_trials, is_wide, read_data_sets, same_trials, with_notes

@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 from jaxbridge import InputError
-from jaxbridge._base.text import Row
+from jaxbridge._files.text import Row
 
 
 class NoTrialsError(InputError):

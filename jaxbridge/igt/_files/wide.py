@@ -3,7 +3,7 @@
 import re
 
 from jaxbridge import InputError
-from jaxbridge._base.text import MISSING, Row, shown
+from jaxbridge._files.text import MISSING, Row, shown
 from jaxbridge.igt._files import limits
 from jaxbridge.igt._files.table import Cell, Participant, Table
 from jaxbridge.igt._files.wide_layout import Layout, find_layout

@@ -5,7 +5,7 @@ import dataclasses
 import re
 
 from jaxbridge import InputError
-from jaxbridge._base.text import MISSING, Row, filled_width, listed, shown
+from jaxbridge._files.text import MISSING, Row, filled_width, listed, shown
 from jaxbridge.igt._files.coding import deck_letter
 from jaxbridge.igt._files.names import column_role
 from jaxbridge.igt._files.numbers import read_number, whole_number

@@ -1,1 +1,0 @@
-"""Errors, limits and small services that every layer may use."""

@@ -1,0 +1,1 @@
+"""Every check of a result: its flag, its threshold and its words."""

@@ -1,0 +1,52 @@
+"""Compilation and control flow that serve both on the host and under a trace."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbridge._compute.trees import is_traced
+
+State = TypeVar("State")
+
+
+def compiled(*static_names: str) -> Callable[[Callable[..., State]], Callable[..., State]]:
+    """`jax.jit` with full-precision products: accelerators otherwise round float32 to 8 or 11 bits."""
+
+    def decorate(function: Callable[..., State]) -> Callable[..., State]:
+        @functools.wraps(function)
+        def precise(*args: Any, **kwargs: Any) -> State:
+            with jax.default_matmul_precision("highest"):
+                return function(*args, **kwargs)
+
+        return jax.jit(precise, static_argnames=static_names)
+
+    return decorate
+
+
+def repeat_while(going: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
+    """A while loop. On the host it is Python's, so a step that never runs is never compiled."""
+    while not is_traced(more := going(state), state):
+        if not more:
+            return state
+        state = step(state)
+    return jax.lax.while_loop(going, step, state)
+
+
+def when(condition: Any, change: Callable[[State], State], state: State) -> State:
+    """Apply `change` if `condition` holds. Unlike `lax.cond`, vmap skips it if no member needs it."""
+    if not is_traced(condition):
+        return change(state) if condition else state
+    return jax.lax.while_loop(
+        lambda pair: pair[0], lambda pair: (jnp.zeros_like(pair[0]), change(pair[1])), (condition, state)
+    )[1]
+
+
+def map_steps(step: Callable[[Any], State], items: jax.Array, traced: bool) -> State:
+    """Stack `step(item)` for each item, one at a time and so in the memory of one."""
+    if traced:
+        return jax.lax.map(step, items)
+    return jax.tree.map(lambda *parts: np.stack(parts), *(jax.device_get(step(item)) for item in items))

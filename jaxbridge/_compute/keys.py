@@ -1,0 +1,66 @@
+"""The random keys of the library's own proposals.
+
+On a CPU, JAX's generators split into dozens of kernels at each use: half of the grouped bridge's
+compile time, and more run time than many a density. This one is a keyed hash of a counter that fuses
+into its consumer: two passes of Wellons's triple32, with a word of the 64-bit key mixed in before each.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.random import define_prng_impl
+
+from jaxbridge._compute.control import compiled
+
+_SPLIT, _FOLD = np.uint32(0x9E3779B9), np.uint32(0x7F4A7C15)  # keep derived keys apart from drawn bits
+
+
+def _mix(x: Any) -> Any:
+    for shift, multiplier in ((17, 0xED5AD4BB), (11, 0xAC4C1B51), (15, 0x31848BAB)):
+        x = (x ^ (x >> shift)) * np.uint32(multiplier)
+    # The maximum changes one value in 2³². It ends a walk by LLVM's vectoriser that doubles with each shift,
+    # and that took minutes on a chain of derived keys.
+    return jnp.maximum(x ^ (x >> 14), 1)
+
+
+def _hash(key: Any, counter: Any, purpose: Any = np.uint32(0)) -> Any:  # noqa: B008
+    return _mix(_mix(counter + key[0]) ^ key[1] ^ purpose)
+
+
+def _counter(shape: Any) -> jax.Array:
+    return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
+
+
+@jax.jit
+def _fold_in(key: Any, data: Any) -> Any:
+    return _hash(key, data.astype(jnp.uint32), _FOLD + _counter((2,)))
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _split(key: Any, shape: Any) -> Any:
+    return _hash(key, _counter((*shape, 2)), _SPLIT)
+
+
+def _bits(key: Any, bit_width: int, shape: Any) -> Any:
+    bits = _hash(key, _counter(shape)).astype(f"uint{bit_width}")
+    return bits if bit_width < 64 else bits << 32 | _hash(key, _counter(shape), np.uint32(1)).astype(bits.dtype)
+
+
+_IMPLEMENTATION = define_prng_impl(
+    key_shape=(2,),
+    seed=lambda seed: _fold_in(jnp.zeros(2, jnp.uint32), seed),
+    split=_split,
+    random_bits=_bits,
+    fold_in=_fold_in,
+    name="jaxbridge",
+    tag="jb",
+)
+
+
+@compiled()
+def own_key(key: jax.Array) -> jax.Array:
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=_IMPLEMENTATION)

@@ -1,0 +1,1 @@
+"""A model as a traced density on the real line."""

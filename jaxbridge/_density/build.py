@@ -1,0 +1,132 @@
+"""From a model and its constrained draws to a `Target`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.scipy.stats import norm
+
+from jaxbridge._compute.chunks import Work, map_points
+from jaxbridge._compute.control import compiled
+from jaxbridge._density import support
+from jaxbridge._density.program import Binding, Program, spec_of
+from jaxbridge._density.target import Sites, Target
+from jaxbridge._errors import InputError
+
+# A model calls `visit(name, constraint)` for the value of each parameter, and returns the log density.
+# A constraint may thus depend on arguments and on earlier parameters.
+Visit = Callable[[str, Any], jax.Array]
+Model = Callable[[Visit, Any], Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Traced:
+    sites: Sites
+    kinds: tuple[str, ...]
+    to_real_line: Program
+    density: Program
+
+
+class Faults(NamedTuple):
+    """For each site, how many draws break its constraint and how many lie on its bound."""
+
+    outside: jax.Array
+    on_bound: jax.Array
+
+
+def as_scalar(value: Any) -> jax.Array:
+    if not isinstance(value, jax.Array | float | int) and not hasattr(value, "__array__"):
+        raise InputError(f"The log density must return one number, but it returned {type(value).__name__}.")
+    value = jnp.asarray(value)
+    if value.size != 1 or jnp.iscomplexobj(value):
+        raise InputError(
+            f"The log density must return one real number for one draw, but it returned {value.dtype} of shape "
+            f"{value.shape}. Sum its terms, and check that the draws are shaped (chain, draw, ...)."
+        )
+    return value.reshape(()).astype(float)
+
+
+def _trace(model: Model, binding: Binding, draw: dict[str, Any]) -> tuple[Traced, Any, Any]:
+    kinds: dict[str, str] = {}
+
+    def to_real_line(values: dict[str, jax.Array], inputs: Any) -> list[jax.Array]:
+        free = {}
+
+        def visit(name: str, constraint: Any) -> jax.Array:
+            kinds[name] = support.kind_of(name, constraint)
+            try:
+                free[name] = support.unconstrain(values[name], constraint, kinds[name])
+            except (NotImplementedError, ValueError, IndexError) as error:
+                raise InputError(f"The draws of {name} do not fit its support, {constraint}. {error}") from error
+            return values[name]
+
+        model(visit, binding.arguments(inputs))
+        return [free[name] for name in draw]
+
+    def density(free: list[jax.Array], inputs: Any) -> jax.Array:
+        jacobians = {}
+
+        def visit(name: str, constraint: Any) -> jax.Array:
+            site = list(draw).index(name)
+            value, jacobians[name] = support.constrain(free[site], constraint, kinds[name], inputs[0][site])
+            return value
+
+        total = as_scalar(model(visit, binding.arguments(inputs[1])))
+        return sum((jnp.sum(terms) for terms in jacobians.values()), total)
+
+    inverse, inverse_constants = Program(to_real_line, draw, binding.specs).hoisted()
+    free = spec_of(inverse.output)
+    anchors = [spec if kinds[name] == "angle" else None for name, spec in zip(draw, free, strict=True)]
+    forward, constants = Program(density, free, (anchors, binding.specs)).hoisted()
+    sites = tuple((name, spec.shape) for name, spec in zip(draw, free, strict=True))
+    return Traced(sites, tuple(kinds[name] for name in draw), inverse, forward), inverse_constants, constants
+
+
+@compiled("traced")
+def _unconstrain(traced: Traced, draws: dict[str, jax.Array], inputs: Any) -> tuple[jax.Array, Any, Faults]:
+    chains, length = next(iter(draws.values())).shape[:2]
+    joined = {name: site.reshape(chains * length, *site.shape[2:]) for name, site in draws.items()}
+    free = map_points(
+        lambda i: traced.to_real_line({name: site[i] for name, site in joined.items()}, inputs),
+        chains * length,
+        4 * sum(site[0].size * site.dtype.itemsize for site in joined.values()),
+        Work(),
+    )
+
+    def count(test: Any) -> jax.Array:
+        return jnp.stack([test(site).reshape(len(site), -1).any(1).sum() for site in free])
+
+    finished, anchors = zip(*map(support.finish, free, traced.kinds, range(len(free))), strict=True)
+    flat = jnp.concatenate([site.reshape(chains, length, -1) for site in finished], axis=-1)
+    return flat, list(anchors), Faults(count(jnp.isnan), count(jnp.isinf))
+
+
+def build_target(
+    model: Model, binding: Binding, arguments: Any, draws: dict[str, Any], identity: Any = None
+) -> tuple[Target, tuple[str, ...], Faults]:
+    """Trace the model, once for these shapes and this `identity`, and map the draws to the real line."""
+    draw = {name: jax.ShapeDtypeStruct(site.shape[2:], site.dtype) for name, site in draws.items()}
+    traced, inverse_constants, constants = binding.remember(
+        ("target", identity, tuple(draw.items())), lambda: _trace(model, binding, draw)
+    )
+    inputs = binding.inputs(arguments)
+    # The draws stay where they are on the real line when an argument moves.
+    held = jax.tree.map(hold, (draws, (inverse_constants, inputs)))
+    flat, anchors, faults = _unconstrain(traced, *held)
+    return (
+        Target(flat, (constants, (anchors, inputs)), None, traced.density, traced.sites),
+        traced.kinds,
+        faults,
+    )
+
+
+def hold(leaf: Any) -> Any:
+    return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
+
+
+def logit_offset(target: Target, kinds: tuple[str, ...], x: jax.Array) -> jax.Array:
+    """What log q gains if two bounds are mapped by the logit, as samplers do, in place of the probit."""
+    sites = [u for u, kind in zip(target.unflatten(x), kinds, strict=True) if kind == "interval"]
+    return sum((jnp.sum(norm.logcdf(u) + norm.logcdf(-u) - norm.logpdf(u)) for u in sites), jnp.zeros(()))

@@ -1,0 +1,1 @@
+"""The public calls, which lead from a posterior to a result."""

@@ -1,0 +1,228 @@
+"""The paper's other estimators, and the solver on its own."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbridge._checks.flags import Flag, flag_if
+from jaxbridge._compute.chunks import DEFAULT_MEMORY, Work, map_points
+from jaxbridge._compute.keys import own_key
+from jaxbridge._compute.trees import is_traced
+from jaxbridge._density.build import as_scalar, hold
+from jaxbridge._density.program import Binding, Program, spec_of, trace_with
+from jaxbridge._density.target import Target, zero_if_invalid
+from jaxbridge._errors import InputError
+from jaxbridge._estimate.derivatives import with_derivatives
+from jaxbridge._estimate.finishing import delivered, labelled
+from jaxbridge._estimate.options import as_count, as_key, as_work, check_choice
+from jaxbridge._limits import MAX_DRAWS
+from jaxbridge._methods.interface import Ratios, Run
+from jaxbridge._methods.joint.custom import as_proposal, require_proposal
+from jaxbridge._methods.joint.plan import JointPlan, as_ratios, plan_joint
+from jaxbridge._posterior.posterior import Posterior, as_posterior
+from jaxbridge._results.evidence import Evidence
+from jaxbridge._solver import one_sided as classic
+from jaxbridge._solver.conclude import SolverOptions, conclude, no_checks
+
+DEFAULT_PROPOSALS = 100_000
+
+
+def _is_distribution(node: Any) -> bool:
+    return hasattr(node, "sample") and hasattr(node, "log_prob")
+
+
+def _sample(key: jax.Array, distributions: Any) -> Any:
+    leaves, structure = jax.tree.flatten(distributions, _is_distribution)
+    return jax.tree.unflatten(
+        structure, [d.sample(k) for d, k in zip(leaves, jax.random.split(key, len(leaves)), strict=True)]
+    )
+
+
+def _log_prob(distributions: Any, point: Any) -> Any:
+    each = jax.tree.map(lambda d, x: jnp.sum(d.log_prob(x)), distributions, point, is_leaf=_is_distribution)
+    return sum(jax.tree.leaves(each))
+
+
+def _as_points(draws: Any) -> tuple[Any, int]:
+    points = jax.tree.map(lambda x: jnp.asarray(x, float), draws, is_leaf=lambda x: isinstance(x, list))
+    lengths = {x.shape[:1] for x in jax.tree.leaves(points)}
+    if len(lengths) != 1 or math.prod(length := lengths.pop()) < 2:
+        raise InputError("proposal_draws must be arrays with one common first axis, over at least two draws.")
+    return points, length[0]
+
+
+def _average(
+    key: jax.Array, function: Any, args: Any, source: Any, weighted: bool, draws: Any, count: Any, work: Work
+) -> Evidence:
+    """The mean of exp(function) over draws from `source`, divided by its density if `weighted`."""
+    if source is None and (weighted or draws is None):
+        raise InputError("Pass a NumPyro distribution, or a dict of them, to draw from.")
+    for distribution in jax.tree.leaves(source, _is_distribution):
+        require_proposal(distribution)
+    points, count = (None, as_count("n_proposals", count, MAX_DRAWS, 2)) if draws is None else _as_points(draws)
+    # A proposal is held still under a derivative. A prior is part of the model: its draws move with it,
+    # or, where they cannot, its density does.
+    prior, distributions = source, jax.tree.leaves(source, _is_distribution)
+    movable = all(points is None and getattr(d, "has_rsample", False) for d in distributions)
+    source = jax.tree.map(hold, source) if weighted or not movable else source
+
+    def draw(i: Any) -> Any:
+        return _sample(jax.random.fold_in(key, i), source) if points is None else jax.tree.map(lambda x: x[i], points)
+
+    def build(binding: Binding) -> tuple[Program, Any]:
+        def density(point: Any, inputs: Any) -> jax.Array:
+            return as_scalar(function(point, *binding.arguments(inputs)))
+
+        return Program(density, spec_of(jax.eval_shape(draw, 0)), binding.specs), binding.inputs(tuple(args))
+
+    program, inputs = trace_with(function, tuple(args), build)
+
+    def log_weight(i: jax.Array) -> Any:
+        value, invalid = zero_if_invalid(program(point := draw(i), inputs))
+        if weighted:
+            return value - _log_prob(source, point), invalid
+        return value + (0 if movable else _log_prob(prior, point) - _log_prob(source, point)), invalid
+
+    with jax.default_matmul_precision("highest"):
+        log_weights, invalid = map_points(log_weight, count, program.point_bytes, work)
+    ratios = Ratios(jnp.zeros((1, 0)), log_weights[None], invalid.sum(dtype=jnp.int32), jnp.int32(0))
+    return classic.importance(ratios, no_checks(), 0)
+
+
+def naive_monte_carlo(
+    key: jax.Array,
+    log_likelihood: Callable[..., Any],
+    prior: Any = None,
+    *,
+    args: tuple[Any, ...] = (),
+    n_proposals: int = DEFAULT_PROPOSALS,
+    proposal_draws: Any = None,
+    memory: int = DEFAULT_MEMORY,
+) -> Evidence:
+    """Z as the mean likelihood over prior draws. It needs a posterior close to the prior.
+
+    Args:
+        log_likelihood: `log_likelihood(params, *args)`, for one draw.
+        prior: A NumPyro distribution, or a dict of independent ones, whose draws are `params`.
+        proposal_draws: The user's own independent prior draws, shaped (draw, ...), in place of `prior`.
+    """
+    evidence = _average(as_key(key), log_likelihood, args, prior, False, proposal_draws, n_proposals, as_work(memory))
+    return delivered(labelled(evidence, None, "naive", {}))
+
+
+def importance_sample(
+    key: jax.Array,
+    log_density: Callable[..., Any],
+    proposal: Any,
+    *,
+    args: tuple[Any, ...] = (),
+    n_proposals: int = DEFAULT_PROPOSALS,
+    proposal_draws: Any = None,
+    memory: int = DEFAULT_MEMORY,
+) -> Evidence:
+    """Z as the mean of q / g over draws from g, which needs fatter tails than the posterior. No MCMC enters.
+
+    Args:
+        log_density: As for `Posterior`.
+        proposal: A NumPyro distribution, or a dict of them, whose draws are `params` on their own scale.
+        proposal_draws: The user's own independent draws from it, shaped (draw, ...).
+    """
+    evidence = _average(as_key(key), log_density, args, proposal, True, proposal_draws, n_proposals, as_work(memory))
+    return delivered(labelled(evidence, None, "importance", {}))
+
+
+def _plan(
+    key: jax.Array, posterior: Posterior, proposal: Any, work: Work, **options: Any
+) -> tuple[JointPlan, Any, Target]:
+    target = jax.tree.map(hold, posterior._target)
+    own = None if proposal is None else jax.tree.map(hold, as_proposal(proposal, target.size))
+    return *plan_joint(
+        own_key(key) if own is None else key, target, work, proposal=own, covariance="moments", **options
+    ), target
+
+
+def harmonic_mean(key: jax.Array, posterior: Any, proposal: Any = None, *, memory: int = DEFAULT_MEMORY) -> Evidence:
+    """1 / Z as the mean of g / q over posterior draws, where g needs thinner tails than the posterior.
+
+    Args:
+        key: For the check that g puts no mass where q is zero.
+        proposal: g, for the flat, unconstrained vector. The default is a cross-fitted, thinned normal.
+    """
+    posterior, work = as_posterior(posterior), as_work(memory)
+    plan, checks, target = _plan(as_key(key), posterior, proposal, work, method="thinned", n_proposals=2000)
+    ratios = plan.ratios(target, work)
+    evidence = classic.harmonic(ratios, checks, target.size)
+    evidence = with_derivatives(evidence, posterior._target.inputs, plan, target, ratios, jnp.ones(()), work)
+    return delivered(labelled(evidence, posterior, "harmonic", {}))
+
+
+def general_bridge(
+    key: jax.Array,
+    posterior: Any,
+    log_bridge: classic.LogBridge,
+    proposal: Any = None,
+    *,
+    n_proposals: int | None = None,
+    proposal_draws: Any = None,
+    memory: int = DEFAULT_MEMORY,
+) -> Evidence:
+    """Z as the mean of q h over proposal draws, divided by the mean of g h over posterior draws.
+
+    Args:
+        log_bridge: `log_bridge(log_q, log_g)` gives log h at one point. `-log_g` makes this importance
+            sampling, and `-log_q` the generalised harmonic mean.
+        proposal: g, for the flat, unconstrained vector. The default is a cross-fitted normal.
+        proposal_draws: The user's own independent draws from `proposal`, shaped (draw, parameter).
+    """
+    posterior, work, given = as_posterior(posterior), as_work(memory), None
+    if proposal_draws is not None:
+        points, count = _as_points(proposal_draws)
+        if proposal is None or not isinstance(points, jax.Array) or points.size != count * posterior._target.size:
+            raise InputError(f"proposal_draws needs its proposal, and the shape (draw, {posterior._target.size}).")
+        given = points.reshape(count, -1)
+    count = as_count("n_proposals", n_proposals, MAX_DRAWS, 10)
+    plan, checks, target = _plan(
+        as_key(key), posterior, proposal, work, method="normal", given=given, n_proposals=count
+    )
+    first, second = classic.both_densities(plan, target, work)
+    evidence, ratios = (
+        classic.general(first, second, log_bridge, checks, target.size),
+        as_ratios(first, second),
+    )
+    weight = jnp.asarray(ratios.posterior.size / (ratios.posterior.size + ratios.proposal.size), float)
+    evidence = with_derivatives(evidence, posterior._target.inputs, plan, target, ratios, weight, work)
+    return delivered(labelled(evidence, posterior, "general", {"n_proposals": count}))
+
+
+def solve_bridge(
+    posterior_ratios: Any,
+    proposal_ratios: Any,
+    *,
+    solver: str = "newton",
+    use_ess: bool = True,
+    max_iterations: int = 1000,
+) -> Evidence:
+    """The optimal bridge from two vectors of log(q / g). It has no derivative.
+
+    Args:
+        posterior_ratios: At posterior draws, in order: shaped (chain, draw), or (draw,) for one chain.
+        proposal_ratios: At independent proposal draws, with -inf where q is zero.
+    """
+    check_choice("solver", solver, ("newton", "plain"))
+    options = SolverOptions(solver == "newton", bool(use_ess), as_count("max_iterations", max_iterations, 10**6))
+    first, second = jnp.atleast_2d(jnp.asarray(posterior_ratios, float)), jnp.asarray(proposal_ratios, float)
+    if first.ndim > 2 or first.shape[1] < 2 or second.size < 2:
+        raise InputError(f"Expected log ratios shaped (chain, draw) and (draw,), got {first.shape} and {second.shape}.")
+    if not is_traced(first) and not np.isfinite(first).all():
+        raise InputError("Some posterior_ratios are not finite. q and g must be positive at every posterior draw.")
+    # A derivative through the iteration would be wrong, so none is let through.
+    first, (second, invalid) = hold(first), zero_if_invalid(hold(second).reshape(1, -1))
+    ratios = Ratios(
+        first, second, invalid.sum(dtype=jnp.int32), flag_if(~jnp.isfinite(first).all(), Flag.INVALID_DRAWS)
+    )
+    settings = {"solver": solver, "use_ess": options.use_ess, "max_iterations": options.max_iterations}
+    return delivered(labelled(conclude(Run(None, ratios, no_checks()), 0, options)[0], None, "bridge", settings))

@@ -1,1 +1,0 @@
-"""Pure, traceable estimators. Each ends as two vectors of log ratios."""

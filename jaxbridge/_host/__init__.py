@@ -1,1 +1,0 @@
-"""The public calls: they check input, add effort, warn and show progress."""

@@ -1,0 +1,18 @@
+"""Stated limits. Each is checked before the memory that it guards is allocated."""
+
+from jaxbridge._errors import InputError
+
+MAX_PARAMETERS = 1_000_000
+MAX_JOINT_PARAMETERS = 5_000  # a joint proposal holds a square matrix of this side
+MAX_DRAWS = 100_000_000  # posterior or proposal draws in one estimate
+MAX_VALUES = 2_000_000_000  # draws times parameters
+MAX_PARTICLES = 65_536
+MAX_REPETITIONS = 100_000
+MAX_MEMORY = 2**40
+MAX_DRAW_FILE_BYTES = 4 * 2**30  # unpacked
+MAX_RESULT_FILE_BYTES = 2**30  # unpacked
+
+
+def check_limit(what: str, value: float, limit: int, mend: str) -> None:
+    if value > limit:
+        raise InputError(f"{what} is {value:,.0f}, over the limit of {limit:,}. {mend}")

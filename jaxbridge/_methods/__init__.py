@@ -1,0 +1,1 @@
+"""The methods. Each turns a density with draws into two vectors of log ratios."""

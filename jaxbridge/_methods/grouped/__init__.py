@@ -1,0 +1,1 @@
+"""The grouped bridge, which integrates each group of a hierarchical model separately."""

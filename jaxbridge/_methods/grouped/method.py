@@ -1,0 +1,203 @@
+"""The grouped bridge: fit, search, bridge, and leave the draws out if they prove wrong."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbridge._checks.draws import MAX_RHAT, Probe, check_draws, probe_draws
+from jaxbridge._checks.flags import Flag, flag_if
+from jaxbridge._compute.arrays import largest, namespace, summary
+from jaxbridge._compute.chunks import Work, map_points, thin
+from jaxbridge._compute.control import compiled, repeat_while, when
+from jaxbridge._compute.trees import is_traced
+from jaxbridge._density.target import Target
+from jaxbridge._limits import MAX_PARTICLES
+from jaxbridge._methods.grouped import search
+from jaxbridge._methods.grouped.mixture import DRAWS, Mixture, fit_mixture, novelty
+from jaxbridge._methods.grouped.particles import particle_bytes
+from jaxbridge._methods.grouped.plan import ROUND, GroupedPlan
+from jaxbridge._methods.grouped.split import is_wrong_at
+from jaxbridge._methods.interface import Ratios, Run
+from jaxbridge._methods.joint.normal import Defended, Normal, fit_normal, gram_factor
+from jaxbridge._solver.fixed_point import log_mean, solve
+from jaxbridge._statistics.pareto import weight_ess
+
+_PROBED_DRAWS, _FIT_DRAWS, _SEEDS, _SPLIT_CHECKS = 2048, 4096, 256, 192
+_PARTICLE_VARIANCE = 0.5  # of a log ratio; near this, error for a given time is least
+_RARE = 0.02  # the share of the draws that counts as novel
+_MISSED = 0.1
+_DISAGREEMENT = 3.5
+_REPAIRS, _GOOD_ESS = 8, 0.3
+
+
+def _point_counts(groups: int) -> tuple[int, int]:
+    """Posterior and proposal points. Each costs more with many groups, so fewer are taken."""
+    return (512, 2048) if groups <= 100 else (256, 768)
+
+
+@compiled()
+def _fit(target: Target, time: jax.Array) -> tuple[Mixture, jax.Array]:
+    """From the first half of each chain: the mixtures, and draws moved to the shared parameters' centre."""
+    half = thin(target.draws[:, : target.draws.shape[1] // 2], _FIT_DRAWS)[0]
+    shared, grouped = target.separate(half.reshape(-1, target.size))
+    count, size = shared.shape
+    if size:
+        frame = fit_normal(shared, None, None, time, "moments" if count > 100 * size or size < 12 else "shrunk")
+    else:
+        frame = Normal(jnp.zeros(0), jnp.zeros((0, 0)), jnp.zeros((0, 0)))
+    mixture, some = fit_mixture(frame, shared, grouped), slice(None, None, math.ceil(count / _SEEDS))
+    return mixture, grouped[some] - jnp.einsum("dsg,ns->ndg", mixture.slope[DRAWS], frame.whiten(shared[some]))
+
+
+@compiled("work")
+def split_fails(key: jax.Array, target: Target, probe: Probe, mixture: Mixture, work: Work) -> jax.Array:
+    """Whether the split fails, on draws mixed with other draws and with particles."""
+    draws = probe.draws.reshape(-1, target.size)
+
+    def check(i: jax.Array) -> jax.Array:
+        pair_key, particle_key, mix_key = jax.random.split(jax.random.fold_in(key, i), 3)
+        first, second = jax.random.randint(pair_key, (2,), 0, len(draws))
+        particle = mixture.given(target.separate(draws[first])[0]).sample(particle_key)
+        other = jnp.where(i % 2 == 0, target.separate(draws[second])[1], particle)
+        return is_wrong_at(target, mix_key, draws[first], probe.log_q.ravel()[first], other)
+
+    return map_points(check, _SPLIT_CHECKS, 3 * particle_bytes(target), work).any()
+
+
+def split_fails_under(key: jax.Array, run: Run, changed: Target, work: Work) -> jax.Array:
+    """Other inputs can switch on a term that was idle when the groups were found."""
+    return split_fails(key, changed, probe_draws(changed, _PROBED_DRAWS, work), run.plan.mixture, work)
+
+
+@compiled("work")
+def _novelty_bar(target: Target, mixture: Mixture, work: Work) -> jax.Array:
+    draws = thin(target.draws, 1024)[0].reshape(-1, target.size)
+
+    def at_draw(i: jax.Array) -> jax.Array:
+        shared, own = target.separate(draws[i])
+        return novelty(mixture.given(shared).score(own))
+
+    values = map_points(at_draw, len(draws), particle_bytes(target), work)
+    return largest(values.T, math.ceil(_RARE * len(draws)))[:, -1]
+
+
+@summary
+def _judge(ratios: Ratios, novel_mass: Any, count: int) -> tuple[Any, Any]:
+    """The mass that each group's draws lack, and whether the two sides disagree."""
+    xp = namespace(ratios)
+    chance = 4 * (math.log(len(novel_mass)) + 3) / count
+    missed = xp.where(novel_mass > _RARE + _MISSED + chance, novel_mass - _RARE, 0)
+    bridge, (alone, influence) = solve(ratios.posterior, ratios.proposal), log_mean(ratios.proposal)
+    # The two share their proposal draws, so their difference is far steadier than either.
+    variance = (influence - bridge.proposal_influence).var() / influence.size + bridge.posterior_variance
+    gap = (alone - bridge.log_z) / xp.sqrt(variance + (1e-6 * alone) ** 2)
+    # Importance sampling also comes out low when the draws are right and the proposal misses mass.
+    covers_draws = ratios.posterior.max() < ratios.proposal.max() + 1
+    return missed, (gap > _DISAGREEMENT) | (covers_draws & (gap < -_DISAGREEMENT))
+
+
+@compiled()
+def _refit_shared(plan: GroupedPlan, log_l: jax.Array) -> Normal:
+    """Move the shared proposal to its weighted draws, tempered until enough of them count."""
+    old, log_l = plan.shared.normal, log_l.ravel()
+    points = jax.vmap(plan.proposed)(math.prod(plan.draws.shape[:2]) + jnp.arange(log_l.size))
+    powers, enough = 0.7 ** jnp.arange(24), min(20 + 5 * len(old.mean), log_l.size / 4)
+    sizes = jax.vmap(lambda power: weight_ess(power * log_l))(powers)
+    power = powers[jnp.argmax((sizes >= enough).at[-1].set(True))]
+    weight = jax.nn.softmax(power * log_l)
+    mean, effective = weight @ points, 1 / jnp.sum(weight**2)
+    trust = effective / (effective + len(mean) ** 2 / 2 + 5)
+    # While tempered, the way on is unknown: stay wide along the last move.
+    rows = [
+        jnp.sqrt(trust * weight)[:, None] * (points - mean),
+        jnp.sqrt(1 - trust) * old.scale.T,
+        jnp.sqrt(1 - power) * (mean - old.mean)[None] / 2,
+    ]
+    return Normal.of(mean, gram_factor(jnp.concatenate(rows)))
+
+
+_moved = compiled()(Mixture.moved_to)
+
+
+def _repair(plan: GroupedPlan, ratios: Ratios, target: Target, work: Work) -> tuple[GroupedPlan, Ratios]:
+    """Wrong group draws mean wrong shared ones, so move the proposals until the weights are even."""
+
+    def step(state: Any) -> Any:
+        number, _, plan, ratios = state
+        frame = _refit_shared(plan, ratios.proposal)
+        settle_key, key = jax.random.split(plan.key)
+        mixture, _ = search.settle(settle_key, target, _moved(plan.mixture, frame), work)
+        plan = dataclasses.replace(plan, key=key, shared=Defended(frame), mixture=mixture)
+        return number + 1, summary(weight_ess)(ratios.proposal), plan, plan.ratios(target, work)
+
+    def uneven(state: Any) -> Any:
+        number, before, _, ratios = state
+        ess = summary(weight_ess)(ratios.proposal)
+        gaining = (ess > 1.3 * before) | (ess < 0.05 * plan.n_proposals)
+        return (number < _REPAIRS) & gaining & (ess < _GOOD_ESS * plan.n_proposals)
+
+    return repeat_while(uneven, step, (0, 0.0, plan, ratios))[2:] if len(plan.shared.normal.mean) else (plan, ratios)  # type: ignore[return-value]
+
+
+def run_grouped(
+    key: jax.Array,
+    target: Target,
+    work: Work,
+    n_proposals: int | None,
+    particles: int | None,
+    max_evaluations: int,
+    distrust: Any,
+    announce: Callable[[str], None],
+) -> Run:
+    """`distrust` says that the sampler itself doubted its draws."""
+    assert target.split is not None
+    groups, (chains, length) = target.split.count, target.draws.shape[:2]
+    verify_key, explore_key, settle_key, key = jax.random.split(key, 4)
+    announce("checking the draws")
+    probe = probe_draws(target, _PROBED_DRAWS, work)
+    shared_index = target.separate(np.arange(target.size))[0]
+    checks = check_draws(target, probe, shared_index, work)
+
+    announce("searching each group for modes")
+    # The search is not sharded: it is a small part of the work, in many short steps.
+    alone = dataclasses.replace(work, mesh=None)
+    mixture, seeds = _fit(target, checks.time)
+    mixture, chi_square = search.settle(
+        settle_key, target, search.explore(explore_key, target, mixture, seeds, alone), alone
+    )
+    status = checks.status | flag_if(split_fails(verify_key, target, probe, mixture, alone), Flag.BAD_SPLIT)
+    status |= int(Flag.FEW_DRAWS) if chains * (length // 2) <= 2 * (len(shared_index) + len(seeds[0])) else 0
+
+    n_draws, default = _point_counts(groups)
+    draws, n_proposals = thin(target.draws[:, length // 2 :], n_draws)[0], n_proposals or default
+    fixed = is_traced(chi_square)
+    if particles is None and fixed:
+        particles = min(16 + groups // 2, 1024)
+    elif particles is None:
+        affordable = min(max_evaluations / (n_draws + n_proposals), MAX_PARTICLES)
+        particles = max(int(min(np.nansum(np.asarray(chi_square)) / _PARTICLE_VARIANCE, affordable)), 2 * ROUND)
+    rounds = math.ceil(particles / ROUND)
+    bar = _novelty_bar(target, mixture, alone)
+    plan = GroupedPlan(
+        key,
+        Defended(mixture.frame),
+        mixture,
+        draws,
+        bar,
+        np.int32(rounds),
+        n_proposals,
+        rounds if fixed else None,
+    )
+
+    announce(f"bridging with {ROUND * rounds} particles")
+    ratios, novel_mass = plan.survey(target, work)
+    missed, disagree = _judge(ratios, novel_mass, min(chains * length, 1024))
+    status |= flag_if(missed.any(), Flag.MISSED_MODES)
+    doubt = missed.any() | disagree | distrust | (checks.rhat > MAX_RHAT)
+    plan, ratios = when(doubt, lambda state: _repair(*state, target, work), (plan, ratios))
+    return Run(plan, ratios, checks._replace(status=status), doubt, missed, np.int32(ROUND * rounds))

@@ -1,0 +1,154 @@
+"""Finding and verifying a split into conditionally independent groups."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbridge._compute.control import compiled
+from jaxbridge._compute.trees import is_traced, under_trace
+from jaxbridge._density.program import Program
+from jaxbridge._density.target import SCATTERED, SHARED, Split, Target
+from jaxbridge._density.terms import terms_of
+
+MIN_GROUPS = 4
+MAX_GROUP_SIZE = 24  # beyond this, importance sampling within a group fails as a joint proposal does
+_PAIRS = 3
+_FEW_SHARED = 20
+
+Axes = tuple[int | None, ...]
+
+
+@compiled("program")
+def _changed(program: Program, inputs: Any, before: Any, after: Any, moved: Any) -> list[jax.Array]:
+    """Which terms change when the `moved` elements of each site go from `before` to `after`."""
+
+    def compare(first: Any, second: Any) -> list[jax.Array]:
+        both = [jnp.stack([a, jnp.where(m, b, a)]) for a, b, m in zip(first, second, moved, strict=True)]
+        terms = jax.vmap(program, (0, None))(both, inputs)
+        rounding = 4 * jnp.finfo(terms[0].dtype).eps
+        return [jnp.abs(term[0] - term[1]) > rounding * jnp.abs(term[0]) for term in terms]
+
+    # Several pairs of draws, since a dependence can hide at one point.
+    return [change.any(0) for change in jax.vmap(compare)(before, after)]
+
+
+def _owners(target: Target, axes: Axes, count: int) -> tuple[list[Any], Any]:
+    """Each term's group, spelt by which bits of the group number move it; and whether any couples two."""
+    traced = is_traced(target) or under_trace()
+    xp: Any = jnp if traced else np
+    joined = xp.asarray(target.draws).reshape(-1, target.size)
+    picks = np.linspace(0, len(joined) - 1, 2 * _PAIRS).astype(int)
+    before, after = target.unflatten(joined[picks[:_PAIRS]]), target.unflatten(joined[picks[_PAIRS:]])
+
+    # A coefficient of zero hides a dependence that its derivative would show.
+    inputs = jax.tree.map(
+        lambda x: x + 0.01 * (x == 0).astype(x.dtype) if x.size == 1 and x.dtype == joined.dtype else x, target.inputs
+    )
+
+    def probe(bit: Any, value: Any) -> list[Any]:
+        chosen = (xp.arange(count) >> bit) & 1 == value
+        moved = [
+            xp.zeros(shape, bool)
+            if axis is None
+            else xp.broadcast_to(chosen.reshape(-1, *[1] * (len(shape) - axis - 1)), shape)
+            for (_, shape), axis in zip(target.sites, axes, strict=True)
+        ]
+        return _changed(terms_of(target.program), inputs, before, after, moved)
+
+    bits = max((count - 1).bit_length(), 1)
+    probes = np.repeat(np.arange(bits), 2), np.tile([0, 1], bits)
+    if traced:
+        changes = jax.lax.map(lambda pair: probe(*pair), probes)
+    else:
+        changes = [np.stack(term) for term in zip(*map(probe, *probes), strict=True)]
+    owners, coupled = [], False
+    for change in changes:
+        clear, is_set = change[::2], change[1::2]
+        number = sum(is_set[bit].astype(np.int32) << bit for bit in range(bits))
+        owners.append(xp.where(change.any(0), number, SHARED).astype(np.int32))
+        coupled = coupled | (clear & is_set).any()
+    return owners, coupled
+
+
+def _route(owners: np.ndarray, count: int) -> int:
+    """A plain sum along axes is far quicker than a scatter, so use one where the owners allow."""
+    if (owners == SHARED).all():
+        return SHARED
+    for axis in range(owners.ndim):
+        if owners.shape[axis] == count:
+            along = np.moveaxis(owners, axis, -1)
+            # A term that depends on no group may be counted with any.
+            if ((along == np.arange(count)) | (along == SHARED)).all():
+                return axis
+    return SCATTERED
+
+
+def split_along(target: Target, axes: Axes) -> Split | None:
+    """The split with these axes over groups, or None if a term couples groups.
+
+    Under a trace it is always returned; the estimator checks it again and sets the status.
+    """
+    count = next(shape[axis] for (_, shape), axis in zip(target.sites, axes, strict=True) if axis is not None)
+    owners, coupled = _owners(target, axes, count)
+    if is_traced(coupled):
+        return Split(tuple(owners), count, axes, (SCATTERED,) * len(owners))
+    if coupled:
+        return None
+    routes = tuple(_route(term, count) for term in owners)
+    kept = tuple(term if route == SCATTERED else None for term, route in zip(owners, routes, strict=True))
+    return Split(kept, count, axes, routes)
+
+
+def _candidates(target: Target) -> Iterator[tuple[int, Split]]:
+    """For each number of groups, add sites, largest first, while the split still verifies."""
+    shapes = [shape for _, shape in target.sites]
+    largest_first = sorted(range(len(shapes)), key=lambda site: -math.prod(shapes[site]))
+    for count in sorted({n for shape in shapes for n in shape if n >= MIN_GROUPS}, reverse=True):
+        axes: Axes = (None,) * len(shapes)
+        best, covered = None, 0
+        for site in largest_first:
+            size = math.prod(shapes[site])
+            for axis in np.flatnonzero(np.array(shapes[site]) == count).tolist():
+                trial = (*axes[:site], axis, *axes[site + 1 :])
+                if covered + size <= MAX_GROUP_SIZE * count and (split := split_along(target, trial)):
+                    axes, best, covered = trial, split, covered + size
+                    break
+        # The shared parameters get a plainer proposal than a joint method's, so the split must pay for that.
+        if best is not None and target.size - covered <= max(2 * covered, _FEW_SHARED):
+            yield covered, best
+
+
+def find_split(target: Target) -> Split | None:
+    """The split that takes the most parameters out of the shared ones. It needs concrete values."""
+    try:
+        return max(_candidates(target), key=lambda pair: pair[0], default=(0, None))[1]
+    except RecursionError:  # hundreds of sites added one by one, as from a Python loop
+        return None
+
+
+def with_split(target: Target, split: Split | None) -> Target:
+    return dataclasses.replace(target, split=split)
+
+
+def is_wrong_at(target: Target, key: jax.Array, x: jax.Array, log_q: jax.Array, other: jax.Array) -> Any:
+    """Whether the split fails at the draw `x`, given `other` values for the groups' parameters.
+
+    The terms must add up to `log_q`, and a group-by-group mix of the two points, with the shared
+    parameters held, must give the same mix of their terms.
+    """
+    shared, own = target.separate(x)
+    pick = jax.random.bernoulli(key, shape=own.shape[-1:])
+    points = jnp.stack([own, other, jnp.where(pick, own, other)])
+    common, each = jax.vmap(functools.partial(target.group_terms, shared))(points)
+    expected = jnp.append(jnp.where(pick, each[0], each[1]), common[0])
+    got = jnp.append(each[2], common[2])
+    rounding = 64 * jnp.finfo(got.dtype).eps
+    mixed = jnp.abs(got - expected) > rounding * (jnp.minimum(jnp.abs(got), jnp.abs(expected)) + 10)
+    magnitude = jnp.abs(common[0]) + jnp.abs(each[0]).sum()
+    return mixed.any() | (jnp.abs(common[0] + each[0].sum() - log_q) > 0.02 + rounding * magnitude)

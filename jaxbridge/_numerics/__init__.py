@@ -1,1 +1,0 @@
-"""Pure, traceable numerical routines that know nothing of models."""

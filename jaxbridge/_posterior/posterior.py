@@ -1,0 +1,192 @@
+"""`Posterior`: a density with its draws, from any front end."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro.infer import MCMC
+
+from jaxbridge._checks.flags import Flag, flag_if
+from jaxbridge._compute.trees import is_traced, under_trace
+from jaxbridge._density.program import Binding
+from jaxbridge._density.target import Target
+from jaxbridge._errors import InputError
+from jaxbridge._methods.grouped.declared import apply_groups
+from jaxbridge._posterior import vetting
+from jaxbridge._results.words import listing
+from jaxbridge._sources.numpyro_fit import mcmc_source
+from jaxbridge._sources.numpyro_model import numpyro_source
+from jaxbridge._sources.plain import plain_source
+from jaxbridge._sources.pymc_model import pymc_source
+from jaxbridge._sources.source import Source, open_draws
+
+_FEW_ON_BOUND = 0.002  # of the draws; more, and the mass that rounding hides begins to show in log Z
+
+
+@dataclasses.dataclass(frozen=True)
+class _Facts:
+    binding: Binding
+    notes: tuple[str, ...]
+    improper: tuple[str, ...]
+    groups_declared: bool
+    n_observed: int | None
+
+
+def _arguments(name: str, value: Any) -> tuple[Any, ...]:
+    if not isinstance(value, tuple | list):
+        raise InputError(f"{name} must be a tuple; for one argument write {name}=(data,).")
+    return tuple(value)
+
+
+def _vet(source: Source, notes: list[str]) -> int:
+    """Raise on bad draws; return the flags of lesser faults, and add their notes."""
+    vetting.refuse_bad_draws(source)
+    on_bound = zip(source.target.sites, np.asarray(source.faults.on_bound), strict=True)
+    notes += [
+        f"{name} lay on its bound in {count:,} draw{'s' * int(count > 1)}." for (name, _), count in on_bound if count
+    ]
+    found = (vetting.unnormalised_prior(name, prior) for name, prior in source.doubtful_priors().items())
+    source.unnormalised += tuple(filter(None, found))
+    if not vetting.differs_from_stored(source):
+        return 0
+    notes.append("The log density that the sampler stored differs from this one by more than a constant.")
+    # With columns left out, the sampler may rightly have worked in other parameters.
+    return 0 if source.origin.left_out else int(Flag.MISMATCH)
+
+
+@jax.tree_util.register_pytree_node_class
+class Posterior:
+    """A log density together with draws from it. It is a pytree.
+
+    Args:
+        log_density: `log_density(params, *args)`, a pure JAX function of one draw: log likelihood plus
+            log prior, with every constant kept.
+        draws: A pytree of arrays shaped (chain, draw, ...), or anything that `read_draws` takes.
+        support: Mirrors `draws` and holds `(low, high)` or a NumPyro constraint; the default is the real
+            line. It may be a function of `*args` that returns this.
+        args: Data and settings. Derivatives can be taken in them, and new values compile nothing.
+        num_chains: Needed for flat arrays shaped (draw, ...), whose chains lie end to end.
+        groups: The sites that belong to conditionally independent groups: their names if the groups
+            are on their first axis, a dict of name to axis, or "auto" to search.
+    """
+
+    __slots__ = ("_facts", "_n_divergent", "_status", "_target")
+    _target: Target
+    _facts: _Facts
+
+    def __init__(
+        self,
+        log_density: Callable[..., Any],
+        draws: Any,
+        *,
+        support: Any = None,
+        args: tuple[Any, ...] = (),
+        num_chains: int | None = None,
+        groups: Any = None,
+    ) -> None:
+        self._adopt(plain_source(log_density, draws, support, _arguments("args", args), num_chains), groups, False)
+
+    @classmethod
+    def from_numpyro(
+        cls,
+        model: Callable[..., Any],
+        draws: Any,
+        *,
+        model_args: tuple[Any, ...] = (),
+        model_kwargs: Mapping[str, Any] | None = None,
+        num_chains: int | None = None,
+        groups: Any = "auto",
+        allow_improper: bool = False,
+    ) -> "Posterior":
+        """From a NumPyro model and draws of its latent sites, on their constrained scale.
+
+        `allow_improper` says that an improper or unnormalised prior is meant.
+        """
+        arguments = (_arguments("model_args", model_args), dict(model_kwargs or {}), None)
+        source = numpyro_source(model, *open_draws(draws, num_chains), arguments, num_chains)
+        return object.__new__(cls)._adopt(source, groups, allow_improper)
+
+    @classmethod
+    def from_mcmc(cls, mcmc: MCMC, *, groups: Any = "auto", allow_improper: bool = False) -> "Posterior":
+        """From a fitted `numpyro.infer.MCMC`, which knows its model, data and divergences."""
+        return object.__new__(cls)._adopt(mcmc_source(mcmc), groups, allow_improper)
+
+    @classmethod
+    def from_pymc(cls, model: Any, idata: Any, *, groups: Any = "auto", allow_improper: bool = False) -> "Posterior":
+        """From a PyMC model and the result of `pymc.sample`."""
+        return object.__new__(cls)._adopt(pymc_source(model, idata), groups, allow_improper)
+
+    def _adopt(self, source: Source, groups: Any, allow_improper: bool) -> "Posterior":
+        target, notes, faults = source.target, list(dict.fromkeys(source.origin.notes)), source.faults
+        if source.origin.left_out:
+            notes.append(f"Left out, as not parameters of the density: {listing(source.origin.left_out)}.")
+        if source.n_observed == 0:
+            notes.append("The model observes nothing, so Z is that of its prior alone. Did it get its data?")
+        traced = is_traced(target) or under_trace()
+        status = 0 if traced else _vet(source, notes)
+        notes += source.unnormalised
+        if traced and source.doubtful:
+            notes.append(
+                f"Whether the prior of {listing(source.doubtful)} integrates to one is checked only outside a trace."
+            )
+        if not allow_improper:
+            status |= Flag.IMPROPER_PRIOR * bool(source.improper) | Flag.UNNORMALISED_PRIOR * bool(source.unnormalised)
+        elif source.improper:
+            notes.append(
+                f"The prior of {', '.join(source.improper)} is improper; compare only with models that share it."
+            )
+        xp: Any = jnp if traced else np
+        on_bound = xp.max(xp.asarray(faults.on_bound))
+        many = on_bound > max(_FEW_ON_BOUND * target.draws.shape[0] * target.draws.shape[1], 1)
+        bound_flag = xp.where(many, int(Flag.ROUNDING), (on_bound > 0) * int(Flag.DRAWS_ON_BOUND))
+        self._status = xp.asarray(
+            int(status) | bound_flag | flag_if(xp.any(xp.asarray(faults.outside) > 0), Flag.INVALID_DRAWS), np.int32
+        )
+        self._n_divergent = xp.asarray(source.origin.n_divergent, np.int32)
+        self._target = apply_groups(target, groups, notes)
+        declared = groups is not None and groups != "auto"
+        self._facts = _Facts(source.binding, tuple(notes), source.improper, declared, source.n_observed)
+        return self
+
+    def with_args(self, *args: Any, **kwargs: Any) -> "Posterior":
+        """The same draws and groups, with the density's or the model's arguments replaced.
+
+        It is the way into a derivative or into `reweight`. The values must keep their shapes.
+        """
+        constants, (anchors, inputs) = self._target.inputs
+        binding = self._facts.binding
+        replaced = binding.inputs((args, kwargs, binding.arguments(inputs)[2]))
+        target = self._target.with_inputs((constants, (anchors, replaced)))
+        return self.tree_unflatten(self._facts, (target, self._status, self._n_divergent))
+
+    def tree_flatten(self) -> tuple[Any, _Facts]:
+        return (self._target, self._status, self._n_divergent), self._facts
+
+    @classmethod
+    def tree_unflatten(cls, facts: _Facts, children: Any) -> "Posterior":
+        posterior = object.__new__(cls)
+        posterior._facts = facts
+        posterior._target, posterior._status, posterior._n_divergent = children
+        return posterior
+
+    def __repr__(self) -> str:
+        target = self._target
+        chains, draws = np.shape(target.draws)[-3:-1] or ("?", "?")
+        groups = f", {target.split.count} groups" if target.split else ""
+        return f"Posterior({chains} chains of {draws} draws, {target.size} parameters{groups})"
+
+
+def as_posterior(fit: Any) -> Posterior:
+    if isinstance(fit, MCMC):
+        return Posterior.from_mcmc(fit)
+    if not isinstance(fit, Posterior):
+        raise InputError(
+            f"Expected a fitted numpyro MCMC or a Posterior, got {type(fit).__name__}. Both a model and its "
+            "draws are needed: use Posterior(log_density, draws), Posterior.from_numpyro or Posterior.from_pymc."
+        )
+    if np.ndim(fit._target.draws) != 3:
+        raise InputError("This Posterior is a batch. Use bridge_batch, or jax.vmap over bridge_sample.")
+    return fit

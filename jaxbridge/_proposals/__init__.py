@@ -1,1 +1,0 @@
-"""Distributions that are fitted to draws and can sample and score a flat vector."""

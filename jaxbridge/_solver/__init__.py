@@ -1,0 +1,1 @@
+"""From log ratios to an estimate with its error."""

@@ -1,0 +1,75 @@
+"""netCDF files, as ArviZ and xarray write them."""
+
+import contextlib
+import math
+import warnings
+from pathlib import Path
+from typing import Any
+
+from jaxbridge._errors import InputError
+from jaxbridge._extras import require
+from jaxbridge._sources.draw_files.draws import Draws, check_size
+from jaxbridge._sources.draw_files.labelled import no_posterior, read_groups
+
+
+def is_netcdf(path: Path) -> bool:
+    with path.open("rb") as file:
+        start = file.read(4)
+    if start in (b"CDF\x01", b"CDF\x02", b"CDF\x05"):
+        raise InputError(f'{path} is in the old netCDF-3 format. Save it with to_netcdf(engine="h5netcdf").')
+    return start == b"\x89HDF"
+
+
+def read_netcdf(path: Path) -> Draws:
+    xarray, h5py, _ = (require(module, "netcdf") for module in ("xarray", "h5py", "h5netcdf"))
+    try:
+        with warnings.catch_warnings(), contextlib.ExitStack() as stack:
+            warnings.simplefilter("ignore")  # about metadata that is not used
+            with h5py.File(path, "r") as file:
+                groups = _checked_groups(h5py, file, str(path))
+            options = {"engine": "h5netcdf", "decode_times": False, "decode_timedelta": False}
+            posterior, *statistics = (
+                stack.enter_context(xarray.open_dataset(path, group=group, **options)) for group in groups
+            )
+            return read_groups(posterior, statistics[0] if statistics else None, str(path))
+    except InputError:
+        raise
+    except Exception as error:  # HDF5, h5netcdf and xarray each raise many kinds
+        raise InputError(f"{path} is not a netCDF file, or is damaged or cut off ({error}).") from error
+
+
+def _checked_groups(h5py: Any, file: Any, source: str) -> list[str]:
+    """The groups to open. Their declared sizes are checked first, as xarray loads coordinates on opening."""
+    subgroups = [name for name, member in _members(h5py, file, source).items() if isinstance(member, h5py.Group)]
+    if subgroups and "posterior" not in subgroups:
+        raise no_posterior(source, subgroups)
+    groups: list[str] = [name for name in ("posterior", "sample_stats") if name in subgroups]
+    n_values = 0
+    for group in ("/", *groups):
+        for name, member in _members(h5py, file[group], source).items():
+            if not isinstance(member, h5py.Dataset):
+                continue
+            if member.is_virtual or member.external:
+                raise InputError(f"{source}: {name!r} is stored in another file. Save the draws in one file.")
+            # A whole chunk is unpacked to read any part of it.
+            size = max(math.prod(member.shape or ()), math.prod(member.chunks or ()))
+            n_values += size * math.ceil(member.dtype.itemsize / 8)
+            check_size(source, n_values)
+            if member.ndim > 1 and size and not _is_written(member):
+                raise InputError(f"{source}: {name!r} is declared but not all written. Was saving interrupted?")
+    return groups or ["/"]
+
+
+def _is_written(dataset: Any) -> bool:
+    """HDF5 would silently fill the rest, often with zeros."""
+    if dataset.chunks is None:
+        return dataset.id.get_storage_size() > 0
+    n_chunks = math.prod(-(-size // chunk) for size, chunk in zip(dataset.shape, dataset.chunks, strict=True))
+    return dataset.id.get_num_chunks() >= n_chunks
+
+
+def _members(h5py: Any, group: Any, source: str) -> dict[str, Any]:
+    for name in group:
+        if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+            raise InputError(f"{source}: {name!r} is a link, which is not followed. Save the draws in one file.")
+    return {name: group[name] for name in group}

@@ -1,0 +1,158 @@
+"""Users' draws as named arrays shaped (chain, draw, ...), or a message that says what is wrong."""
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbridge._compute.trees import is_traced
+from jaxbridge._errors import InputError
+from jaxbridge._limits import MAX_DRAWS, MAX_PARAMETERS, MAX_VALUES, check_limit
+
+MIN_DRAWS = 10
+_MOST_CHAINS = 64  # a longer first axis is likelier to be draws, so it needs num_chains
+
+
+def _is_array(value: Any) -> bool:
+    return hasattr(value, "shape") and hasattr(value, "dtype")
+
+
+def _looks_like_chains(shape: tuple[int, ...]) -> bool:
+    return len(shape) >= 2 and shape[0] <= min(shape[1], _MOST_CHAINS)
+
+
+def _stack_chains(chains: list[Any], notes: list[str]) -> Any:
+    shortest, longest = (pick(len(chain) for chain in chains) for pick in (min, max))
+    if shortest < longest:
+        notes.append(f"The chains differ in length, up to {longest}; the last {shortest} draws of each are used.")
+    try:
+        return (jnp if is_traced(chains) else np).stack([chain[len(chain) - shortest :] for chain in chains])
+    except (ValueError, TypeError) as error:
+        raise InputError("The chains in a list must hold values of one shape.") from error
+
+
+def gather_lists(tree: Any, num_chains: int | None, notes: list[str]) -> Any:
+    """Turn lists of numbers and lists of chains into arrays. A list of whole sites stays a pytree."""
+    if isinstance(tree, Mapping):
+        return {name: gather_lists(value, num_chains, notes) for name, value in tree.items()}
+    if hasattr(tree, "to_numpy"):
+        return tree.to_numpy()
+    if not isinstance(tree, list) or not tree:
+        return tree
+    if isinstance(tree[0], int | float | np.generic):
+        return np.asarray(tree)
+    if isinstance(tree[0], list):
+        try:
+            return _stack_chains([np.asarray(item, float) for item in tree], notes)
+        except (ValueError, TypeError):
+            return [gather_lists(item, num_chains, notes) for item in tree]
+    items = [gather_lists(item, num_chains, notes) for item in tree]
+    leaves = jax.tree.leaves(items)
+    alike = len({jax.tree.structure(item) for item in items}) == 1 and all(map(_is_array, leaves))
+    if alike and all(leaf.ndim == 0 for leaf in leaves):
+        return jax.tree.map(lambda *values: np.stack(values), *items)
+    if alike and num_chains is None and not all(_looks_like_chains(leaf.shape) for leaf in leaves):
+        return jax.tree.map(lambda *chains: _stack_chains(list(chains), notes), *items)
+    return items
+
+
+def _as_array(name: str, value: Any) -> Any:
+    array = value if isinstance(value, jax.Array) else np.asanyarray(value)
+    if isinstance(array, np.ma.MaskedArray):
+        array = np.ma.filled(array.astype(float), np.nan)
+    if array.dtype.kind in "cOSUMm":
+        raise InputError(f"The draws of {name} are not real numbers: their type is {array.dtype}.")
+    if array.ndim == 0:
+        raise InputError(f"{name} is a single number. Draws are arrays shaped (chain, draw, ...).")
+    return array
+
+
+def _is_flat(arrays: dict[str, Any], num_chains: int | None, shapes: Mapping[str, tuple[int, ...]] | None) -> bool:
+    name, first = next(iter(arrays.items()))
+    if shapes is not None:
+        flat = first.shape[1:] == shapes[name]
+    elif num_chains is not None:
+        flat = not all(x.ndim >= 2 and x.shape[0] == num_chains for x in arrays.values())
+    else:
+        flat = not all(_looks_like_chains(x.shape) for x in arrays.values())
+    if shapes is not None and not flat and first.ndim >= 2 and num_chains is None:
+        flat = first.shape[0] > first.shape[1]
+    if flat and num_chains is None:
+        name, shape = next(
+            ((n, x.shape) for n, x in arrays.items() if not _looks_like_chains(x.shape)), (name, first.shape)
+        )
+        raise InputError(
+            f"The draws of {name} have shape {shape}, which does not look like (chain, draw, ...). If they are "
+            "flat, as get_samples() gives them, or there are very many chains, pass num_chains=. If the first "
+            "two axes are swapped, swap them back."
+        )
+    return flat
+
+
+def by_chain(
+    sites: Mapping[str, Any], num_chains: int | None, shapes: Mapping[str, tuple[int, ...]] | None = None
+) -> dict[str, Any]:
+    """`shapes`, where the model tells them, are those of one draw."""
+    if not sites:
+        raise InputError("There are no draws. Pass a dict of arrays shaped (chain, draw, ...).")
+    if num_chains is not None and (not isinstance(num_chains, int | np.integer) or num_chains < 1):
+        raise InputError(f"num_chains must be a positive integer, got {num_chains!r}.")
+    arrays = {name: _as_array(name, value) for name, value in sites.items()}
+    if _is_flat(arrays, num_chains, shapes):
+        assert num_chains is not None
+        for name, array in arrays.items():
+            if len(array) % num_chains:
+                raise InputError(f"The {len(array)} draws of {name} do not divide into num_chains={num_chains}.")
+        arrays = {n: x.reshape(num_chains, len(x) // num_chains, *x.shape[1:]) for n, x in arrays.items()}
+    leading = next(iter(arrays.values())).shape[:2]
+    for name, array in arrays.items():
+        expected = leading + (array.shape[2:] if shapes is None else shapes[name])
+        if array.shape != expected:
+            raise InputError(f"Expected the draws of {name} to have shape {expected}, got {array.shape}.")
+    if num_chains not in (None, leading[0]):
+        raise InputError(f"num_chains is {num_chains}, but the draws' first axis has length {leading[0]}.")
+    if math.prod(leading) < MIN_DRAWS or leading[1] < 4:
+        raise InputError(f"{leading[0]} chains of {leading[1]} draws are too few. Thousands of draws are usual.")
+    values = sum(array.size for array in arrays.values())
+    check_limit("The number of draws", math.prod(leading), MAX_DRAWS, "Thin the chains.")
+    check_limit("The number of parameters", values // math.prod(leading), MAX_PARAMETERS, "Use a smaller model.")
+    check_limit("Draws times parameters", values, MAX_VALUES, "Thin the chains.")
+    return arrays
+
+
+def is_discrete(array: Any) -> bool:
+    if array.dtype.kind in "biu":
+        return True
+    if is_traced(array):
+        return False
+    values = np.asarray(array).reshape(math.prod(array.shape[:2]), -1)
+    whole = (values == np.round(values)).all(0) & (np.abs(values).max(0) < 2**20)
+    return bool((whole & (np.ptp(values, axis=0) > 0)).any())
+
+
+def refuse_discrete(name: str) -> InputError:
+    return InputError(
+        f"Found discrete parameter {name}. Sum it out of the density, or enumerate it, and leave it out of the draws."
+    )
+
+
+def as_floats(arrays: Mapping[str, Any]) -> dict[str, Any]:
+    """In JAX's working precision, and off whatever devices the sampler left them on."""
+    dtype, floats = jnp.result_type(float), {}
+    for name, array in arrays.items():
+        if not is_traced(array):
+            array = np.asarray(array)
+            if not (finite := np.isfinite(array)).all():
+                chain, draw = np.argwhere(~finite)[0][:2]
+                raise InputError(
+                    f"{name} has {np.sum(~finite)} NaN or infinite values, the first in chain {chain}, draw {draw}. "
+                    "If they pad chains of unequal length, cut them off and pass a list of chains; otherwise "
+                    "mend the sampler's run."
+                )
+        if is_discrete(array):
+            raise refuse_discrete(name)
+        floats[name] = array.astype(dtype)
+    return floats

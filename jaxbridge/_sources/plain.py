@@ -1,0 +1,116 @@
+"""A plain JAX log density with draws."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Literal
+from numpyro.distributions import constraints
+
+from jaxbridge._density.build import Visit, build_target
+from jaxbridge._density.program import Binding, Program, trace_with
+from jaxbridge._density.support import as_constraint
+from jaxbridge._errors import InputError
+from jaxbridge._sources.draws import as_floats, by_chain, is_discrete, refuse_discrete
+from jaxbridge._sources.source import Source, open_draws
+
+
+def _is_declaration(node: Any) -> bool:
+    if node is None or isinstance(node, constraints.Constraint):
+        return True
+    nested = tuple | Mapping | constraints.Constraint
+    return type(node) in (tuple, list) and len(node) == 2 and not any(isinstance(x, nested) for x in node)
+
+
+def _declared(support: Any, path: tuple[Any, ...]) -> Any:
+    """The entry of `support` for the site at `path`. An entry covers all sites below it."""
+    for step in path:
+        if _is_declaration(support):
+            break
+        name: Any = getattr(step, "key", getattr(step, "idx", getattr(step, "name", None)))
+        if isinstance(support, Mapping):
+            support = support.get(name)
+        elif isinstance(name, str):
+            support = getattr(support, name, support)
+        elif isinstance(support, tuple | list) and name < len(support):
+            support = support[name]
+    return support
+
+
+def _refuse_unknown(support: Any, draws: Any) -> None:
+    if isinstance(support, Mapping) and isinstance(draws, Mapping):
+        for name, entry in support.items():
+            if name not in draws:
+                raise InputError(f"support names {name!r}, which is not among the draws: {', '.join(map(str, draws))}.")
+            _refuse_unknown(entry, draws[name])
+
+
+def _used(program: Program) -> list[bool]:
+    """Which leaves of the point the output depends on."""
+    jaxpr = program.closed.jaxpr
+    live = {v for v in jaxpr.outvars if not isinstance(v, Literal)}
+    for eqn in reversed(jaxpr.eqns):
+        if live.intersection(eqn.outvars):
+            live.update(v for v in eqn.invars if not isinstance(v, Literal))
+    return [v in live for v in jaxpr.invars[: program.point_size]]
+
+
+def plain_source(
+    log_density: Callable[..., Any], draws: Any, support: Any, args: tuple[Any, ...], num_chains: int | None
+) -> Source:
+    if not callable(log_density):
+        raise InputError("The first argument must be the log density, a function of one draw; the draws come second.")
+    tree, origin = open_draws(draws, num_chains)
+    leaves, structure = jax.tree.flatten_with_path(tree)
+    paths = {jax.tree_util.keystr(path, simple=True, separator=".") or "x": path for path, _ in leaves}
+    arrays = by_chain(dict(zip(paths, (leaf for _, leaf in leaves), strict=True)), num_chains)
+    specs = tuple(jax.ShapeDtypeStruct(array.shape[2:], jnp.result_type(float)) for array in arrays.values())
+
+    def resolve(declared: Any) -> dict[str, Any]:
+        _refuse_unknown(declared, tree)
+        return {name: as_constraint(name, _declared(declared, path)) for name, path in paths.items()}
+
+    depends_on_args = callable(support) and not isinstance(support, constraints.Constraint)
+    resolved = resolve(support(*args) if depends_on_args else support)
+    arguments: Any = (args, {}, support if depends_on_args else resolved)
+
+    def build(binding: Binding) -> Source:
+        def bare(values: Any, inputs: Any) -> Any:
+            return log_density(jax.tree.unflatten(structure, values), *binding.arguments(inputs)[0])
+
+        used = binding.remember(("used", structure, specs), lambda: _used(Program(bare, specs, binding.specs)))
+        # A site that the density ignores is a derived quantity, unless bounds give it a flat prior.
+        kept = tuple(
+            name for name, is_used in zip(paths, used, strict=True) if is_used or resolved[name] is not constraints.real
+        )
+        if not kept:
+            raise InputError(
+                "The log density does not depend on the draws. It must be a JAX function of its first argument."
+            )
+        origin.left_out = [name for name in paths if name not in kept]
+
+        def model(visit: Visit, arguments: Any) -> Any:
+            args, _, declared = arguments
+            supports = resolve(declared(*args)) if depends_on_args else declared
+            values = [
+                visit(name, supports[name]) if name in kept else jnp.zeros(spec.shape)
+                for name, spec in zip(paths, specs, strict=True)
+            ]
+            return log_density(jax.tree.unflatten(structure, values), *args)
+
+        floats = as_floats({name: arrays[name] for name in kept})
+        return Source(*build_target(model, binding, arguments, floats, (structure, specs)), binding, origin)
+
+    try:
+        return trace_with(log_density, arguments, build)
+    except InputError as error:
+        # A density that indexes by a parameter fails before the parameter is seen to be discrete.
+        discrete = [name for name, array in arrays.items() if is_discrete(array)]
+        if discrete and "index" in str(error.__cause__).lower():
+            raise refuse_discrete(discrete[0]) from error
+        if error.__cause__ and "sample" in getattr(getattr(log_density, "__code__", None), "co_names", ()):
+            raise InputError(
+                f"{error} If it is a NumPyro model, use Posterior.from_numpyro(model, draws, model_args=...)."
+            ) from error.__cause__
+        raise

@@ -1,0 +1,59 @@
+"""What an adapter returns: a target, and what the model and the sampler said about it."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbridge._density.build import Faults
+from jaxbridge._density.program import Binding
+from jaxbridge._density.target import Target
+from jaxbridge._sources.draw_files import is_draw_source, read_draws
+from jaxbridge._sources.draws import gather_lists
+
+
+@dataclasses.dataclass
+class Origin:
+    """What is known of the draws besides their values."""
+
+    notes: list[str] = dataclasses.field(default_factory=list)
+    n_divergent: Any = 0
+    stored_log_density: Any = None  # up to a constant, on the sampler's unconstrained scale
+    left_out: list[str] = dataclasses.field(default_factory=list)
+
+
+@dataclasses.dataclass
+class Source:
+    target: Target
+    kinds: tuple[str, ...]
+    faults: Faults
+    binding: Binding
+    origin: Origin
+    improper: tuple[str, ...] = ()
+    unnormalised: tuple[str, ...] = ()  # a sentence for each
+    # Priors that may not integrate to one, and a function that gives their distributions at one draw.
+    doubtful: list[str] = dataclasses.field(default_factory=list)
+    doubtful_priors: Callable[[], dict[str, Any]] = dict
+    n_observed: int | None = None  # None where the model does not show it
+
+
+def open_draws(draws: Any, num_chains: int | None) -> tuple[Any, Origin]:
+    """A pytree of arrays from whatever holds the draws."""
+    if is_draw_source(draws):
+        draws = read_draws(draws)
+    origin = (
+        Origin(
+            list(getattr(draws, "notes", ())),
+            getattr(draws, "n_divergent", 0),
+            getattr(draws, "log_density", None),
+        )
+        if isinstance(draws, Mapping)
+        else Origin()
+    )
+    return gather_lists(draws, num_chains, origin.notes), origin
+
+
+def one_draw(draws: Mapping[str, Any]) -> dict[str, Any]:
+    return jax.tree.map(lambda site: np.asarray(site)[0, -1], dict(draws))

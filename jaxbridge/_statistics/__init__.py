@@ -1,0 +1,1 @@
+"""Statistics of chains and of importance weights."""

@@ -1,0 +1,85 @@
+"""Do the draws come from the density? Score identities pick suspects, and finite moves confirm them.
+
+The identities E[∇log q] = 0 and Cov(x, ∇log q) = -I fail for a density that jumps, although its
+draws are sound. So they only accuse. The verdict rests on an identity that holds for every density:
+a Metropolis move and its inverse are accepted equally often.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from scipy.special import ndtri
+
+from jaxbridge._compute.arrays import namespace
+from jaxbridge._statistics.chains import autocorrelation_time, variance_of_mean
+
+_FALSE_ALARMS = 0.001
+_SMALLEST_EFFECT = 0.05  # in SDs of the tested quantity; rounding and mild sampler bias stay below it
+_REGRESSIONS = 32
+_MOVE = 0.4
+_CONFIRMING_Z = 3.5
+
+
+class Suspect(NamedTuple):
+    """The worst departure from the identities, as the move x -> x + shift + (x - mean) * stretch."""
+
+    accused: jax.Array
+    parameter: jax.Array
+    mean: jax.Array
+    shift: jax.Array
+    stretch: jax.Array
+
+
+def find_suspect(draws: Any, scores: Any, times: Any, leading: Any) -> Suspect:
+    """Test each coordinate's location and scale, and shifts along the regressions on `leading` ones.
+
+    A shift along a long axis of the posterior barely shows in any one score, hence the regressions.
+    `times` are the coordinates' own autocorrelation times.
+    """
+    xp = namespace(draws)
+    count, size = draws.shape[0] * draws.shape[1], draws.shape[2]
+    mean, sd = draws.mean((0, 1)), draws.std((0, 1))
+    x = (draws - mean) / sd
+    s = xp.where(xp.isfinite(scores), scores, 0) * sd
+    leading = leading[:_REGRESSIONS]
+    directions = xp.tensordot(x, x[..., leading], ((0, 1), (0, 1))) / count
+    owner = xp.concatenate([xp.arange(size), xp.arange(size), leading])
+    series = xp.concatenate([s, x * s + 1, s @ directions], axis=-1)
+
+    # A slow coordinate can hide behind a quick score, so take the longer of the two times.
+    effective = count / xp.maximum(autocorrelation_time(series), times[owner])
+    effect = xp.abs(series.mean((0, 1))) / (series.std((0, 1)) + 1e-6)
+    z = -float(ndtri(_FALSE_ALARMS / (2 * owner.size)))
+    threshold = z * (1 + (z**2 + 1) / effective)  # few effective draws give a Student's tails
+    excess = xp.where(effect > _SMALLEST_EFFECT, effect * xp.sqrt(effective) / threshold, 0)
+    worst = xp.argmax(excess)
+
+    axis = (xp.arange(size) == owner[worst]).astype(draws.dtype)
+    regression = xp.einsum("cnd,cn->d", x, x[..., owner[worst]]) / count
+    direction = xp.where(worst < size, axis, regression)
+    # Size the move by the density's own curvature, or it would always or never be accepted.
+    step = _MOVE / xp.maximum(series[..., worst].std(), 0.5)
+    scaling = (worst >= size) & (worst < 2 * size)
+    shift = xp.where(scaling, 0, step * sd * direction)
+    stretch = xp.where(scaling, step * axis, 0)
+    return Suspect(excess[worst] > 1, owner[worst].astype(xp.int32), mean, shift, stretch)
+
+
+def acceptance_gap(
+    log_q: Callable[[jax.Array], jax.Array], x: jax.Array, at_x: jax.Array, suspect: Suspect
+) -> jax.Array:
+    """The chance of accepting the suspect's move from x, less that of its inverse. Its mean is zero."""
+
+    def accept(sign: jax.Array) -> jax.Array:
+        moved = x + sign * suspect.shift + (x - suspect.mean) * jnp.expm1(sign * suspect.stretch)
+        return jnp.exp(jnp.minimum(log_q(moved) - at_x + sign * suspect.stretch.sum(), 0))
+
+    forth, back = jax.vmap(accept)(jnp.array([1, -1], x.dtype))
+    return forth - back
+
+
+def is_confirmed(gaps: Any) -> Any:
+    xp = namespace(gaps)
+    return xp.abs(gaps.mean()) > _CONFIRMING_Z * xp.sqrt(variance_of_mean(gaps))

@@ -1,1 +1,0 @@
-"""A density on the real line with its draws, and its split into groups."""

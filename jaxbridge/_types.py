@@ -1,0 +1,18 @@
+"""Names for the array types that signatures share. Shapes are written as jaxtyping writes them."""
+
+from typing import TypeAlias
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
+
+# Summaries run in NumPy on the host and in JAX under a trace, so their values may belong to either.
+Array: TypeAlias = jax.Array | np.ndarray
+Key: TypeAlias = PRNGKeyArray
+Scalar: TypeAlias = Float[Array, ""]
+Count: TypeAlias = Int[Array, ""] | np.integer
+Truth: TypeAlias = Bool[Array, ""] | np.bool_ | bool
+Status: TypeAlias = Int[Array, ""] | np.integer | int  # bits of `Flag`
+Point: TypeAlias = Float[Array, " parameter"]  # all parameters, flat and on the real line
+Points: TypeAlias = Float[Array, "point parameter"]
+Chains: TypeAlias = Float[Array, "chain draw parameter"]
