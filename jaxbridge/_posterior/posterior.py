@@ -16,6 +16,8 @@ from jaxbridge._density.target import Target
 from jaxbridge._errors import InputError
 from jaxbridge._methods.grouped.declared import apply_groups
 from jaxbridge._posterior import vetting
+from jaxbridge._posterior.priors import unnormalised_prior
+from jaxbridge._posterior.stored import differs_from_stored
 from jaxbridge._results.words import listing
 from jaxbridge._sources.numpyro_fit import mcmc_source
 from jaxbridge._sources.numpyro_model import numpyro_source
@@ -48,9 +50,9 @@ def _vet(source: Source, notes: list[str]) -> int:
     notes += [
         f"{name} lay on its bound in {count:,} draw{'s' * int(count > 1)}." for (name, _), count in on_bound if count
     ]
-    found = (vetting.unnormalised_prior(name, prior) for name, prior in source.doubtful_priors().items())
+    found = (unnormalised_prior(name, prior) for name, prior in source.doubtful_priors().items())
     source.unnormalised += tuple(filter(None, found))
-    if not vetting.differs_from_stored(source):
+    if not differs_from_stored(source):
         return 0
     notes.append("The log density that the sampler stored differs from this one by more than a constant.")
     # With columns left out, the sampler may rightly have worked in other parameters.

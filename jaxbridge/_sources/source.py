@@ -37,6 +37,7 @@ class Source:
     doubtful: list[str] = dataclasses.field(default_factory=list)
     doubtful_priors: Callable[[], dict[str, Any]] = dict
     n_observed: int | None = None  # None where the model does not show it
+    float64: bool = False  # the model is written for float64, so outside a trace it is always evaluated so
 
 
 def open_draws(draws: Any, num_chains: int | None) -> tuple[Any, Origin]:
