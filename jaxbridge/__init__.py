@@ -15,7 +15,7 @@ from jaxbridge._estimate.classic import (
 )
 from jaxbridge._posterior.posterior import Posterior
 from jaxbridge._results.evidence import Evidence
-from jaxbridge._results.files import load
+from jaxbridge._results.loading import load
 from jaxbridge._sources.draw_files import read_draws
 from jaxbridge._version import __version__
 

@@ -2,25 +2,24 @@
 
 import argparse
 import json
-import math
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from jaxbridge._cli.output import plain
 from jaxbridge._comparison.factor import exp_text
-from jaxbridge._comparison.inputs import combined_error
+from jaxbridge._comparison.inputs import Inputs, combined_error
 from jaxbridge._comparison.models import Comparison, compare, probability_text
 from jaxbridge._errors import InputError
 from jaxbridge._results import words
 from jaxbridge._results.batch import member_name
-from jaxbridge._results.files import load
+from jaxbridge._results.loading import load
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     # The default usage line puts --prior first, where it would swallow the files.
-    parser.usage = "%(prog)s [-h] FILE FILE ... [--prior P P ...] [--json]"
+    parser.usage = "%(prog)s [-h] FILE FILE ... [--prior P P ...] [--json] [--strict]"
     parser.add_argument(
         "files",
         nargs="+",
@@ -46,17 +45,8 @@ def _names(files: list[str]) -> list[str]:
     return names if len(set(names)) == len(names) else files
 
 
-def _strict(values: Any) -> Any:
-    """Nested lists in which null stands for what JSON has no number for."""
-    values = values.tolist() if hasattr(values, "tolist") else values
-    if isinstance(values, list):
-        return [_strict(value) for value in values]
-    return values if math.isfinite(values) else None
-
-
-def _columns(comparison: Comparison) -> dict[str, np.ndarray]:
+def _columns(comparison: Comparison, inputs: Inputs) -> dict[str, np.ndarray]:
     """Every figure, with the models on the last axis."""
-    inputs = comparison._inputs
     log_ml, mcse = inputs.stack("log_ml"), inputs.stack("mcse")
     with np.errstate(invalid="ignore"):
         log_bf = log_ml - log_ml[..., -1:]
@@ -75,18 +65,17 @@ def _columns(comparison: Comparison) -> dict[str, np.ndarray]:
     }
 
 
-def _as_json(comparison: Comparison, files: list[str]) -> str:
-    columns = _columns(comparison)
+def _as_json(comparison: Comparison, columns: dict[str, np.ndarray], files: list[str]) -> str:
     models = [
-        {"name": name, "file": file} | {key: _strict(column[..., i]) for key, column in columns.items()}
+        {"name": name, "file": file} | {key: plain(column[..., i]) for key, column in columns.items()}
         for i, (name, file) in enumerate(zip(comparison.names, files, strict=True))
     ]
-    verdict = {"reliable": _strict(comparison.reliable), "reasons": comparison.reasons}
+    verdict = {"reliable": plain(comparison.reliable), "reasons": comparison.reasons}
     return json.dumps({"models": models, "reference": comparison.names[-1], **verdict}, allow_nan=False)
 
 
-def _as_text(comparison: Comparison) -> str:
-    columns, reliable = _columns(comparison), np.asarray(comparison.reliable)
+def _as_text(comparison: Comparison, columns: dict[str, np.ndarray]) -> str:
+    reliable = np.asarray(comparison.reliable)
     rows = [["member", "model", "log_ml", "log BF", "BF", "prior", "probability", ""]]
     for member in np.ndindex(comparison.shape):
         for i, name in enumerate(comparison.names):
@@ -111,10 +100,13 @@ def _as_text(comparison: Comparison) -> str:
     return "\n".join(lines + [f"- {reason}" for reason in comparison.reasons])
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace) -> bool:
+    """Print the comparison, and return whether it is reliable."""
     files = [os.fspath(file) for file in arguments.files]
     if len(files) < 2:
         raise InputError("compare needs two or more saved results, as in: jaxbridge compare full.json null.json")
     models = {name: load(file) for name, file in zip(_names(files), files, strict=True)}
     comparison = compare(models, prior=arguments.prior)
-    print(_as_json(comparison, files) if arguments.json else _as_text(comparison))
+    columns = _columns(comparison, Inputs.gather(models))
+    print(_as_json(comparison, columns, files) if arguments.json else _as_text(comparison, columns))
+    return bool(np.all(comparison.reliable))

@@ -1,13 +1,12 @@
 """`jaxbridge ev`: the Expectancy Valence model's marginal likelihood."""
 
 import argparse
-import dataclasses
 import hashlib
 import json
 import math
 import sys
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,6 +16,7 @@ import jaxbridge as jb
 from jaxbridge import igt
 from jaxbridge._cli import output
 from jaxbridge._extras import how_to_install
+from jaxbridge._results.evidence import with_data_fingerprint
 
 _TARGET_MCSE = 0.03
 _TRIAL_BUDGET = 1e11  # trials that the bridge may evaluate: about ten minutes on two cores
@@ -100,9 +100,7 @@ def _load(arguments: argparse.Namespace, key: jax.Array) -> igt.IGTData:
 def _with_fingerprint(evidence: jb.Evidence, data: igt.IGTData) -> jb.Evidence:
     """So that a later comparison can warn if the data differ."""
     arrays = np.round(np.stack([data.choice, data.gain, data.loss]), 6) + 0.0
-    record = evidence._record
-    settings = (*record.settings, ("data", hashlib.sha256(arrays.tobytes()).hexdigest()[:16]))
-    return dataclasses.replace(evidence, _record=dataclasses.replace(record, settings=settings))
+    return with_data_fingerprint(evidence, hashlib.sha256(arrays.tobytes()).hexdigest()[:16])
 
 
 def _fit(key: jax.Array, data: igt.IGTData, fixed: dict[str, float], target_mcse: float, **options: Any) -> Any:
@@ -114,11 +112,20 @@ def _fit(key: jax.Array, data: igt.IGTData, fixed: dict[str, float], target_mcse
     return draws, evidence
 
 
-def _hierarchical(arguments: argparse.Namespace, key: jax.Array, data: igt.IGTData) -> tuple[jb.Evidence, Any, str]:
+class _Report(NamedTuple):
+    evidence: jb.Evidence
+    text: str
+    extra: dict[str, object]  # further entries of the JSON object
+    others: dict[str, output.Result]  # further results with reasons of their own, by name
+
+
+def _hierarchical(arguments: argparse.Namespace, key: jax.Array, data: igt.IGTData) -> _Report:
     fixed, target_mcse = dict(arguments.fix), arguments.target_mcse or _TARGET_MCSE
     _, evidence = _fit(key, data, fixed, target_mcse)
     title = ", ".join(["Hierarchical EV model", *(f"{name} = {value:g}" for name, value in fixed.items())])
-    text, extra = f"{title}, {data.n_subjects} participants\n{evidence}", {}
+    text = f"{title}, {data.n_subjects} participants\n{evidence}"
+    extra: dict[str, object] = {}
+    others: dict[str, output.Result] = {}
     if evidence.missed_groups:
         text += (
             "\nThose groups are the participants " + ", ".join(data.subjects[i] for i in evidence.missed_groups) + "."
@@ -127,9 +134,13 @@ def _hierarchical(arguments: argparse.Namespace, key: jax.Array, data: igt.IGTDa
         _note("Now the full model.")
         draws, full = _fit(jax.random.fold_in(key, 1), data, {}, target_mcse, num_samples=_SAVAGE_DICKEY_DRAWS)
         factors: dict[str, Any] = {"bridge": jb.bayes_factor(full, evidence)}
+        others["the full model"] = full
+        if evidence.reliable and full.reliable:  # otherwise the factor would only repeat their reasons
+            others["the Bayes factor"] = factors["bridge"]
         if len(fixed) == 1:
             ((name, value),) = fixed.items()
             factors["savage_dickey"] = jb.savage_dickey(draws[name], value, dist.Normal())
+            others["the Savage-Dickey ratio"] = factors["savage_dickey"]
         extra["full"] = output.summary(full)
         text += f"\n\nFull model\n{full}"
         for name, factor in factors.items():
@@ -137,25 +148,31 @@ def _hierarchical(arguments: argparse.Namespace, key: jax.Array, data: igt.IGTDa
                 field: output.plain(getattr(factor, field)) for field in ("log_bf", "bf", "mcse", "reliable")
             }
             way = "bridge sampling" if name == "bridge" else "Savage-Dickey"
-            text += f"\n\nFull against restricted, by {way}\n{factor}"
-    return evidence, extra, text
+            text += f"\n\nFull against restricted, by {way}\n"
+            text += output.without_repeats(str(factor), evidence.reasons + full.reasons)
+    return _Report(evidence, text, extra, others)
 
 
-def run(arguments: argparse.Namespace) -> None:
+def run(arguments: argparse.Namespace) -> bool:
+    """Print the results, and return whether all of them are reliable."""
     _check(arguments)
     x64 = arguments.precision == "float64" if arguments.precision else jax.enable_x64.value
     with jax.enable_x64(x64), jax.default_device(_device(arguments.device)):
         data_key, key = jax.random.split(jax.random.key(arguments.seed))
         data = _load(arguments, data_key)
-        extra: dict[str, Any] = {}
         if arguments.level == "individual":
             evidence, check = igt.individual_evidence(key, data, progress=True)
-            text = output.participant_table(data.subjects, evidence, check)
+            report = _Report(evidence, output.participant_table(data.subjects, evidence, check), {}, {})
         else:
-            evidence, extra, text = _hierarchical(arguments, key, data)
+            report = _hierarchical(arguments, key, data)
+    evidence, text, extra, others = report
+    results = {"the estimate": evidence, **others}
     # Print first: a failed write must not lose the result.
     print(json.dumps(output.summary(evidence) | {"n_subjects": data.n_subjects} | extra) if arguments.json else text)
+    if arguments.json or arguments.level == "individual":
+        output.warn_of(results)
     if arguments.csv:
         output.write_csv(arguments.csv, data.subjects, evidence, check)
     if arguments.save:
         _with_fingerprint(evidence, data).save(arguments.save)
+    return all(np.all(result.reliable) for result in results.values())

@@ -5,10 +5,13 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from jaxbridge import InputError, ReliabilityWarning, __version__
 from jaxbridge._cli import compare, ev
+from jaxbridge._errors import InputError, ReliabilityWarning
+from jaxbridge._version import __version__
 
-_BAD_INPUT, _INTERRUPTED = 2, 130
+_NOT_RELIABLE, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+# Warnings that only repeat what a result holds. Each command prints that itself, once.
+_PRINTED_WITH_RESULTS = r"The [\w -]+ is not reliable\. |.*The chains missed posterior mass"
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -22,6 +25,7 @@ def _parser() -> argparse.ArgumentParser:
         # An abbreviation that works today would break when a flag is added.
         command = commands.add_parser(name, help=summary, description=f"Print {summary}.", allow_abbrev=False)
         module.add_arguments(command)
+        command.add_argument("--strict", action="store_true", help="exit with 1 if a result is not reliable")
         command.set_defaults(run=module.run)
     return parser
 
@@ -29,14 +33,15 @@ def _parser() -> argparse.ArgumentParser:
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
     with warnings.catch_warnings():
-        warnings.simplefilter("always", ReliabilityWarning)
+        warnings.simplefilter("default", ReliabilityWarning)
+        warnings.filterwarnings("ignore", _PRINTED_WITH_RESULTS, ReliabilityWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
         try:
-            arguments.run(arguments)
+            reliable = arguments.run(arguments)
         except (InputError, OSError, ImportError) as error:
             print(f"jaxbridge: error: {error}", file=sys.stderr)
             return _BAD_INPUT
         except KeyboardInterrupt:
             print("jaxbridge: interrupted", file=sys.stderr)
             return _INTERRUPTED
-    return 0
+    return _NOT_RELIABLE if arguments.strict and not reliable else 0

@@ -1,15 +1,24 @@
-"""What `jaxbridge ev` prints and writes."""
+"""What the commands print and write."""
 
 import csv
 import io
 import os
+import sys
+from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxbridge import Evidence, InputError
+from jaxbridge._checks.flags import Flag
+from jaxbridge._comparison.factor import BayesFactor
+from jaxbridge._comparison.savage_dickey import SavageDickey
+from jaxbridge._errors import InputError
 from jaxbridge._files.atomic import atomic_write
+from jaxbridge._results import words
+from jaxbridge._results.evidence import Evidence
+
+Result = Evidence | BayesFactor | SavageDickey
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
@@ -24,15 +33,30 @@ def check_writable(path: Path | None, others: list[Path | None]) -> None:
         raise InputError(f"{path} is named twice, and would be overwritten. Choose another output file.")
 
 
-def plain(values: Any) -> Any:
+def plain(values: ArrayLike) -> object:
     """Numbers for strict JSON, which has no NaN."""
     numbers = np.asarray(values).astype(object)
     numbers[~np.isfinite(np.asarray(values))] = None
     return numbers.tolist()
 
 
-def summary(evidence: Evidence) -> dict[str, Any]:
+def summary(evidence: Evidence) -> dict[str, object]:
     return {name: plain(getattr(evidence, name)) for name in ("log_ml", "mcse", "reliable")}
+
+
+def without_repeats(text: str, printed: Iterable[str]) -> str:
+    """`text` without the lines that end in a reason which has been printed already."""
+    return "\n".join(line for line in text.splitlines() if not line.endswith(tuple(printed)))
+
+
+def warn_of(results: Mapping[str, Result]) -> None:
+    """Put the reasons on standard error, for output that has no place for them."""
+    for name, result in results.items():
+        for reason in result.reasons:
+            print(f"Warning: {name} is not reliable. {reason}", file=sys.stderr)
+        if isinstance(result, Evidence):
+            for doubt in words.messages(result, Flag.MISSED_MODES):
+                print(f"Warning: {doubt}", file=sys.stderr)
 
 
 def participant_table(subjects: tuple[str, ...], bridge: Evidence, check: Evidence) -> str:

@@ -10,24 +10,13 @@ import numpy as np
 from jaxbridge._checks.flags import FAULTS, Flag, flag_if, flags_of
 from jaxbridge._compute.trees import is_traced, pytree, static
 from jaxbridge._errors import InputError, warn
-from jaxbridge._results import tables, words
+from jaxbridge._results import files, tables, words
 from jaxbridge._results.batch import Batched, array_module, has_values
-from jaxbridge._version import __version__
+from jaxbridge._results.record import Record
 
 RATIO_SAMPLE = 256
 EFFORT_POINTS = 12
 _AGREEMENT = 4  # standard errors: among hundreds of members, three would often be passed by chance
-
-
-@dataclasses.dataclass(frozen=True)
-class Record:
-    """What is known of an estimate before it is computed. All members of a batch share it."""
-
-    settings: tuple[tuple[str, Any], ...] = ()  # JSON scalars
-    notes: tuple[str, ...] = ()
-    improper: tuple[str, ...] = ()
-    sites: tuple[tuple[str, tuple[int, ...]], ...] = ()  # names and shapes of the flat vector's parts
-    version: str = __version__
 
 
 def _default(value: Any, shape: tuple[int, ...] = ()) -> Any:
@@ -183,9 +172,9 @@ class Evidence(Batched):
 
         An earlier file at `path` is replaced only once the new one is complete.
         """
-        from jaxbridge._results.files import save  # that module builds on this one
-
-        save(self, path)
+        tables.require_values(self, "save()")
+        whole = self._aligned()
+        files.save(path, _arrays(whole), _arrays(whole.diagnostics), self.method, self._record)
 
     def to_frame(self) -> Any:
         """A pandas data frame with a row for each member."""
@@ -210,6 +199,17 @@ def array_fields(owner: type) -> dict[str, np.ndarray]:
     example = Evidence(0.0, 0.0) if owner is Evidence else Diagnostics()
     fields = [field.name for field in dataclasses.fields(example) if not field.metadata.get("static")]
     return {name: np.asarray(getattr(example, name)) for name in fields if name != "diagnostics"}
+
+
+def _arrays(owner: Evidence | Diagnostics) -> dict[str, np.ndarray]:
+    kind: type = type(owner)
+    return {name: np.asarray(getattr(owner, name)) for name in array_fields(kind)}
+
+
+def with_data_fingerprint(evidence: Evidence, fingerprint: str) -> Evidence:
+    """`evidence`, marked so that a comparison can tell if another model was fitted to other data."""
+    settings = tuple((evidence.settings | {"data": fingerprint}).items())
+    return dataclasses.replace(evidence, _record=dataclasses.replace(evidence._record, settings=settings))
 
 
 def broadcast(evidence: Evidence, shape: tuple[int, ...]) -> Evidence:

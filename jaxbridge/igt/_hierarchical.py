@@ -15,9 +15,9 @@ from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
 from numpyro.infer.hmc import hmc
 from numpyro.infer.util import potential_energy
 from scipy.special import expit
-from tqdm.auto import tqdm
 
 from jaxbridge import InputError, Posterior
+from jaxbridge._compute.progress import counter
 from jaxbridge._compute.threads import side_by_side
 from jaxbridge.igt._data import IGTData
 from jaxbridge.igt._likelihood import log_likelihood
@@ -138,7 +138,7 @@ def fit_hierarchical(
     segments: list[np.ndarray] = []
     gradients, wanted = 0, _WARMUP + _SEGMENT * math.ceil(num_samples / _SEGMENT)
 
-    with tqdm(total=wanted, desc=f"NUTS, {_CHAINS} chains", unit=" draws", disable=not progress) as bar:
+    with counter(progress, f"NUTS, {_CHAINS} chains", wanted, "draws") as bar:
         while True:
             while len(segments) * _SEGMENT < wanted:
                 states, outputs = zip(*side_by_side(segment, states), strict=True)  # type: ignore[assignment]

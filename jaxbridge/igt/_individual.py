@@ -11,9 +11,9 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jax.scipy.stats import norm
 from numpyro.infer.hmc import hmc
-from tqdm.auto import tqdm
 
 import jaxbridge as jb
+from jaxbridge._compute.progress import counter
 from jaxbridge._compute.threads import side_by_side
 from jaxbridge.igt._data import IGTData
 from jaxbridge.igt._grid import GridDensity, evaluate_all
@@ -87,7 +87,11 @@ def _in_chunks(
 ) -> Any:
     chunks = np.resize(who, (-(-len(who) // width), width))  # the last is filled with repeats
     results = side_by_side(lambda chunk: run(keys[chunk], jax.tree.map(lambda x: x[chunk], people)), chunks)
-    done = [jax.device_get(part) for part in tqdm(results, title, len(chunks), disable=not title, unit=" chunks")]
+    done = []
+    with counter(bool(title), title or "", len(chunks), "chunks") as bar:
+        for part in results:
+            done.append(jax.device_get(part))
+            bar.update(1)
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(who)], *done)
 
 
