@@ -132,15 +132,34 @@ class Inputs:
         return tuple(found)
 
 
-class Derived(Batched):
+class Judged:
+    """A result with `reasons`, which are empty if it is reliable."""
+
+    _noun = "comparison"
+    reasons: tuple[str, ...]
+
+    def to_frame(self) -> Any:
+        raise NotImplementedError
+
+    def check(self, *, strict: bool = False) -> Self:
+        """Warn if the result is not reliable, as a traced call cannot; with `strict`, raise. Returns the result."""
+        if reasons := self.reasons:
+            text = f"The {self._noun} is not reliable. " + " ".join(reasons)
+            if strict:
+                raise InputError(text)
+            warn(text)
+        return self
+
+    def _repr_html_(self) -> str | None:
+        return tables.html(self.to_frame(), words.remarks(self.reasons)) if has_values(self) else None
+
+
+class Derived(Judged, Batched):
     """A result computed from several estimates. It is reliable only if they all are."""
 
     _inputs: Inputs
 
     def _finite(self) -> Any:
-        raise NotImplementedError
-
-    def to_frame(self) -> Any:
         raise NotImplementedError
 
     @property
@@ -150,22 +169,12 @@ class Derived(Batched):
         return passed if is_traced(passed) or np.ndim(passed) else bool(passed)
 
     @property
-    def reasons(self) -> tuple[str, ...]:
+    def reasons(self) -> tuple[str, ...]:  # type: ignore[override]
         """Why the result is not reliable, naming the models at fault. Empty if it is."""
-        tables.require_values(self, "reasons")
+        tables.require_values(self, "Judging a result")
         unexplained = self._inputs.reliable() & ~self._finite()
         text = "The result is not a finite number. Check that every prior probability is positive."
         return self._inputs.reasons() + (words.about_members(unexplained, text),) * bool(unexplained.any())
-
-    def check(self, *, strict: bool = False) -> Self:
-        """Warn if the result is not reliable, as a traced call cannot; with `strict`, raise."""
-        tables.require_values(self, "check()")
-        if reasons := self.reasons:
-            text = "The comparison is not reliable. " + " ".join(reasons)
-            if strict:
-                raise InputError(text)
-            warn(text)
-        return self
 
     def _announce(self) -> Self:
         """Warn of all that is known by now. Conflicts are known even under a trace."""
@@ -174,6 +183,3 @@ class Derived(Batched):
         if conflicts := self._inputs.conflicts():
             warn(" ".join(conflicts))
         return self
-
-    def _repr_html_(self) -> str | None:
-        return tables.html(self.to_frame(), words.remarks(self.reasons)) if has_values(self) else None

@@ -6,15 +6,16 @@ import numpy as np
 
 from jaxbridge._comparison import nested
 from jaxbridge._comparison.factor import describe_factor, exp
+from jaxbridge._comparison.inputs import Judged
 from jaxbridge._comparison.point_density import Curves, fit_at_point
 from jaxbridge._compute.trees import is_traced, pytree, static
-from jaxbridge._errors import InputError, warn
-from jaxbridge._results import tables, words
+from jaxbridge._errors import InputError
+from jaxbridge._results import tables
 from jaxbridge._results.batch import has_values
 
 
 @pytree
-class SavageDickey:
+class SavageDickey(Judged):
     """A Savage-Dickey density ratio.
 
     Attributes:
@@ -23,6 +24,8 @@ class SavageDickey:
         point: The value at which the restricted model fixes the parameter.
         reasons: Why the result is not reliable, and what to do. Empty if it is.
     """
+
+    _noun = "Savage-Dickey ratio"
 
     log_bf: Any
     mcse: Any
@@ -56,22 +59,10 @@ class SavageDickey:
         before = np.flatnonzero((gap[:-1] > 0) != (gap[1:] > 0))
         return x[before] + (x[before + 1] - x[before]) * gap[before] / (gap[before] - gap[before + 1])
 
-    def check(self, *, strict: bool = False) -> "SavageDickey":
-        """Warn if the result is not reliable; with `strict`, raise. Returns the result itself."""
-        if self.reasons:
-            text = "The Savage-Dickey ratio is not reliable. " + " ".join(self.reasons)
-            if strict:
-                raise InputError(text)
-            warn(text)
-        return self
-
     def to_frame(self) -> Any:
         """A pandas data frame of one row."""
         names = ("point", "log_bf", "mcse", "bf", "reliable")
         return tables.frame({name: getattr(self, name) for name in names}, ())
-
-    def _repr_html_(self) -> str | None:
-        return tables.html(self.to_frame(), words.remarks(self.reasons)) if has_values(self) else None
 
     def __repr__(self) -> str:
         if not has_values(self):

@@ -1,1 +1,1 @@
-"""Reading tables of text, and writing files whole."""
+"""Reading tables as people save them, and writing files whole."""

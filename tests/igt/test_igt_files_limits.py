@@ -16,7 +16,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from jaxbridge import InputError
-from jaxbridge.igt._files import limits, read_igt
+from jaxbridge._files import limits
+from jaxbridge.igt._files import coding, read_igt
 from tests.igt.test_igt_files import GAIN, LONG, TEXT, WIDE, named, write_wide
 
 MEGABYTE = 2**20
@@ -88,7 +89,7 @@ def test_a_formula_is_not_evaluated(tmp_path):
 
 
 def test_padding_counts_towards_the_limit(tmp_path, monkeypatch):
-    monkeypatch.setattr(limits, "MAX_TRIALS", 17)
+    monkeypatch.setattr(coding, "MAX_TRIALS", 17)
     assert_refused_in_little_memory(tmp_path / "a.csv", LONG[:13].to_csv().encode(), "participants × trials")
 
 

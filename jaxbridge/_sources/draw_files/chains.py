@@ -2,6 +2,7 @@
 
 import collections
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -29,7 +30,8 @@ class Table(NamedTuple):
     def take(self, rows: np.ndarray | slice) -> "Table":
         return self._replace(values=self.values[rows], row_numbers=self.row_numbers[rows])
 
-    def keep(self, columns: list[int]) -> "Table":
+    def without(self, dropped: Iterable[int]) -> "Table":
+        columns = sorted(set(range(len(self.names))).difference(dropped))
         return self._replace(names=[self.names[column] for column in columns], values=self.values[:, columns])
 
 
@@ -53,8 +55,7 @@ def split_chains(table: Table, notes: list[str]) -> list[Table]:
         chain = np.zeros(len(table.values), int) if count is None else _chain_from_restarts(count)
         if chain[-1]:
             notes.append(f"There is no chain column; the count of draws restarts, giving {chain[-1] + 1} chains.")
-    counters = {*indices, *(i for i, name in enumerate(lowered) if name in CHAIN_COLUMNS + _DRAW_COLUMNS)}
-    table = table.keep([column for column in range(len(lowered)) if column not in counters])
+    table = table.without(indices + [i for i, name in enumerate(lowered) if name in CHAIN_COLUMNS + _DRAW_COLUMNS])
     order = np.argsort(chain, kind="stable") if draw is None else np.lexsort((draw, chain))
     same_chain = chain[order][1:] == chain[order][:-1]
     if draw is not None and (repeats := np.flatnonzero(same_chain & (draw[order][1:] == draw[order][:-1]))).size:
@@ -80,7 +81,7 @@ def _posterior_group(table: Table, notes: list[str]) -> Table:
             kept[column] = _ARVIZ_STATISTICS[match[2]]
     if len(kept) < len(table.names):
         notes.append("Columns of groups other than the posterior were left out.")
-        table = table.keep(list(kept))
+        table = table.without(set(range(len(matches))) - set(kept))
     return table._replace(names=list(kept.values()))
 
 

@@ -5,20 +5,19 @@ import re
 from jaxbridge._errors import InputError
 from jaxbridge._files.text import shown
 from jaxbridge._sources.draw_files.chains import Table
-from jaxbridge._sources.draw_files.text_table import Comment
 
 _SETTING = re.compile(r"#\s*(\w+)\s*=\s*(.*?)(?:\s*\(Default\))?[,;\s]*")
 
 
-def read_settings(comments: list[Comment]) -> dict[str, str]:
+def read_settings(comments: dict[int, str]) -> dict[str, str]:
     """The run's settings; none if Stan did not write the file."""
-    matches = (_SETTING.fullmatch(comment.text) for comment in reversed(comments))
+    matches = (_SETTING.fullmatch(comment) for comment in reversed(comments.values()))
     settings = {match[1]: match[2] for match in matches if match}  # the first `file` is the data's
     is_stan = {"stan_version_major", "num_samples", "save_warmup"}.intersection(settings)
     return settings if is_stan or (comments and "method" in settings and "model" in settings) else {}
 
 
-def sampling_rows(table: Table, comments: list[Comment], notes: list[str]) -> Table:
+def sampling_rows(table: Table, comments: dict[int, str], notes: list[str]) -> Table:
     """The rows after warm-up, if the file holds the whole output of a sampler."""
     settings = read_settings(comments)
     method = settings.get("method", "sample")
@@ -38,14 +37,14 @@ def sampling_rows(table: Table, comments: list[Comment], notes: list[str]) -> Ta
     return table.take(slice(n_warmup, None))
 
 
-def _count_warmup(table: Table, settings: dict[str, str], comments: list[Comment]) -> int:
+def _count_warmup(table: Table, settings: dict[str, str], comments: dict[int, str]) -> int:
     def count(name: str, default: int = 0) -> int:
         return int(settings[name]) if re.fullmatch(r"[0-9]{1,12}", settings.get(name, "")) else default
 
     def thinned(iterations: int) -> int:
         return -(-iterations // max(count("thin", 1), 1))
 
-    marks = [comment.rows_before for comment in comments if "Adaptation terminated" in comment.text]
+    marks = [int((table.row_numbers < row).sum()) for row, text in comments.items() if "Adaptation terminated" in text]
     if len(marks) > 1:
         raise InputError(f"{table.source} holds {len(marks)} runs of Stan joined together. Pass one file a chain.")
     is_saved = settings.get("save_warmup", "").lower() in ("1", "true")

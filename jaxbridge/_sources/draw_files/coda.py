@@ -13,7 +13,7 @@ from jaxbridge._errors import InputError
 from jaxbridge._files import text
 from jaxbridge._sources.draw_files.chains import Table, join_chains
 from jaxbridge._sources.draw_files.draws import Draws
-from jaxbridge._sources.draw_files.text_table import read_number, read_text
+from jaxbridge._sources.draw_files.text_table import read_text, read_value
 
 _INDEX_ROW = re.compile(r"""["']?([^\W\d][^\s"'\[]*(?:\[[^\]]*\])?)["']?\s+([0-9]{1,12})\s+([0-9]{1,12})""")
 _CHAIN_ROW = re.compile(r"([0-9]{1,12})\s+(\S+)")
@@ -25,10 +25,10 @@ def coda_kind(path: Path) -> str | None:
     with path.open("rb") as file:
         start = file.read(512)
     try:
-        first = text.decode(start, str(path))[0].strip().partition("\n")[0].strip()
+        first = text.decode(start, str(path), []).strip().partition("\n")[0].strip()
     except InputError:
         return None
-    if (row := _CHAIN_ROW.fullmatch(first)) and read_number(row[2]) is not None:
+    if (row := _CHAIN_ROW.fullmatch(first)) and read_value(row[2]) is not None:
         return "chain"
     return "index" if _INDEX_ROW.fullmatch(first) else None
 
@@ -102,7 +102,7 @@ def _read_chain(path: Path, index_path: Path, notes: list[str]) -> Table:
     index = _read_index(index_path, notes)
     flat = array.array("d")
     for number, row in _rows(path, _CHAIN_ROW, "an iteration and a value", notes):
-        if (value := read_number(row[2])) is None:
+        if (value := read_value(row[2])) is None:
             raise InputError(f"{path}, row {number}: expected a number, got {text.shown(row[2])}.")
         flat.extend((number, int(row[1]), value))
     row_numbers, iterations, values = np.array(flat).reshape(-1, 3).T

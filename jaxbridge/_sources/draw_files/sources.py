@@ -15,7 +15,7 @@ from jaxbridge._sources.draw_files.draws import Draws, check_size
 from jaxbridge._sources.draw_files.frames import frame_table, is_frame
 from jaxbridge._sources.draw_files.labelled import is_labelled, read_labelled
 from jaxbridge._sources.draw_files.netcdf import is_netcdf, read_netcdf
-from jaxbridge._sources.draw_files.text_table import read_table, read_text
+from jaxbridge._sources.draw_files.text_table import read_table
 
 _SUFFIXES = (".csv", ".tsv", ".csv.gz", ".csv.bz2", ".csv.xz", ".nc", ".nc4", ".netcdf")
 
@@ -88,7 +88,7 @@ def _read_files(paths: list[Path], notes: list[str]) -> Draws:
         return read_coda(indexes, chains, notes)
     tables, runs = [], {}
     for path in paths:
-        table, comments = read_table(read_text(path, notes), str(path), notes)
+        table, comments = read_table(path, notes)
         tables.append(cmdstan.sampling_rows(table, comments, notes))
         runs[str(path)] = cmdstan.read_settings(comments)
         check_size(str(path), sum(table.values.size for table in tables))

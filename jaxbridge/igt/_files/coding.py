@@ -1,20 +1,31 @@
 """From cells to the model's numbers: the coding of decks, the sign of losses, the scale of payoffs."""
 
 import re
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxbridge import InputError
+from jaxbridge._errors import InputError
+from jaxbridge._files import limits
+from jaxbridge._files.numbers import Reading, read_number, whole_number
+from jaxbridge._files.table import Cell
 from jaxbridge._files.text import listed, shown
 from jaxbridge.igt._data import IGTData
-from jaxbridge.igt._files import limits
-from jaxbridge.igt._files.numbers import read_amounts, whole_number
-from jaxbridge.igt._files.table import Cell, Participant
 
+MAX_TRIALS = 10_000_000  # participants times the trials of the longest
 _DECK_LETTER = re.compile(r"(?:deck[ _]?)?([a-d])['’′]?")
 _TYPICAL_GAIN = {"scaled": (0.2, 5.0), "raw": (20.0, 500.0)}  # the task pays 50 or 100 a card
 _TYPICAL_LOSS_PER_GAIN = (0.15, 40.0)  # the task's is 0.25 to 25
 _SAY_WHICH = "Pass --payoffs raw to have them divided by 100, or --payoffs scaled to use them as they are"
+
+
+class Participant(NamedTuple):
+    """One participant's cells, in the order of the trials."""
+
+    name: str
+    choice: list[Cell]
+    gain: list[Cell]
+    loss: list[Cell]
 
 
 def deck_letter(text: str) -> int | None:
@@ -22,19 +33,22 @@ def deck_letter(text: str) -> int | None:
     return "abcd".index(match[1]) if match else None
 
 
+def check_size(source: str, participants: int, longest: int) -> None:
+    limits.check(source, "participants × trials", participants * longest, MAX_TRIALS)
+
+
 def encode(participants: list[Participant], payoffs: str, notes: list[str]) -> IGTData:
     choice_cells = [cell for participant in participants for cell in participant.choice]
     gain_cells = [cell for participant in participants for cell in participant.gain]
     loss_cells = [cell for participant in participants for cell in participant.loss]
     n_trials = np.array([len(participant.choice) for participant in participants], np.int32)
-    budget = limits.Budget(choice_cells[0].table.source, "participants × trials", limits.MAX_TRIALS)
-    budget.spend(len(n_trials) * int(n_trials.max()))
+    check_size(choice_cells[0].table.source, len(n_trials), int(n_trials.max()))
 
     choice = _decks(choice_cells, notes)
     if gain_cells[0].table is loss_cells[0].table:
-        gain, loss = np.split(np.array(read_amounts(gain_cells + loss_cells, notes)), 2)
+        gain, loss = np.split(np.array(_amounts(gain_cells + loss_cells, notes)), 2)
     else:
-        gain, loss = (np.array(read_amounts(cells, notes)) for cells in (gain_cells, loss_cells))
+        gain, loss = (np.array(_amounts(cells, notes)) for cells in (gain_cells, loss_cells))
     for cells in (gain_cells, loss_cells):
         _check_last_amount(cells, notes)
     if (gain < 0).any():
@@ -85,6 +99,35 @@ def _decks(cells: list[Cell], notes: list[str]) -> np.ndarray:
     first = 0 if len(zeros) else 1
     notes.append(f"Decks were read as {first} to {first + 3}.")
     return decks - first
+
+
+def _amounts(cells: list[Cell], notes: list[str]) -> list[float]:
+    """The values of the payoff cells of one table. The other cells decide what 1.250 means."""
+    readings: dict[str, Reading] = {}
+    for cell in cells:
+        if cell.text not in readings:
+            if (reading := read_number(cell.text)) is None:
+                raise cell.error(f"expected an amount, got {shown(cell.text)}. Write 0 for no gain or loss.")
+            readings[cell.text] = reading
+    values = {text: reading.value for text, reading in readings.items()}
+    clear = [reading for reading in readings.values() if not reading.is_ambiguous]
+    decimal_marks = {reading.mark for reading in clear} - {""}
+    has_hundreds = any(abs(reading.value) >= 100 for reading in clear)
+    thousands = []
+    for text, reading in readings.items():
+        if not reading.is_ambiguous or not clear or decimal_marks == {reading.mark}:
+            continue
+        if reading.mark in decimal_marks or not has_hundreds:
+            raise next(cell for cell in cells if cell.text == text).error(
+                f"in {shown(text)} the {reading.mark!r} could mark decimals or thousands. "
+                "Save the amounts without thousands separators."
+            )
+        values[text] = float(round(1000 * reading.value))
+        thousands.append(text)
+    if thousands:
+        example = thousands[0]
+        notes.append(f"Amounts such as {shown(example)} were read as thousands ({values[example]:.0f}).")
+    return [values[cell.text] for cell in cells]
 
 
 def _check_last_amount(cells: list[Cell], notes: list[str]) -> None:

@@ -1,29 +1,31 @@
 """The data sets among some tables: each long table is one, and all sets of three wide tables are one."""
 
 import collections
-import dataclasses
 
 import numpy as np
 
-from jaxbridge import InputError
+from jaxbridge._errors import InputError
+from jaxbridge._files.table import Table
 from jaxbridge._files.text import listed, natural_order
 from jaxbridge.igt._data import IGTData
-from jaxbridge.igt._files import limits
-from jaxbridge.igt._files.coding import encode
+from jaxbridge.igt._files.coding import check_size, encode
 from jaxbridge.igt._files.long import find_header, read_long
 from jaxbridge.igt._files.names import TRIAL_PARTS, table_role
-from jaxbridge.igt._files.table import Table
 from jaxbridge.igt._files.wide import read_wide
 
 _USUAL_NAME = {"choice": "choice", "gain": "wi", "loss": "lo"}
 
 
+def _role(table: Table) -> tuple[str, str] | None:
+    return table_role(table.label) if table.rows or table.is_text else None
+
+
 def is_wide(table: Table) -> bool:
-    return table_role(table.label) is not None and find_header(table) is None
+    return _role(table) is not None and find_header(table) is None
 
 
 def holds_trials(table: Table) -> bool:
-    return table_role(table.label) is not None or find_header(table) is not None
+    return _role(table) is not None or find_header(table) is not None
 
 
 def read_data_sets(tables: list[Table], payoffs: str) -> dict[str, IGTData]:
@@ -34,7 +36,7 @@ def read_data_sets(tables: list[Table], payoffs: str) -> dict[str, IGTData]:
         if (header := find_header(table)) is not None:
             notes = list(table.notes)
             found[table.source] = encode(read_long(table, header, notes), payoffs, notes)
-        elif role := table_role(table.label):
+        elif role := _role(table):
             part, key = role
             if (other := sets[key].setdefault(part, table)) is not table:
                 raise InputError(f"Both {other.source} and {table.source} hold the {part} table. Keep one.")
@@ -61,7 +63,7 @@ def _pool(sets: dict[str, IGTData], source: str) -> IGTData:
         return next(iter(sets.values()))
     n_trials = np.concatenate([data.n_trials for data in sets.values()])
     longest = int(n_trials.max())
-    limits.Budget(source, "participants × trials", limits.MAX_TRIALS).spend(len(n_trials) * longest)
+    check_size(source, len(n_trials), longest)
     _check_no_copies(sets, source)
     sizes = listed(f"{key or 'unnamed'} ({data.n_subjects} participants)" for key, data in sets.items())
     notes = [f"{len(sets)} sets of tables were read as one data set: {sizes}."]
@@ -102,7 +104,3 @@ def same_trials(first: IGTData, second: IGTData) -> bool:
         and np.allclose(getattr(first, part), getattr(second, part), rtol=1e-12, atol=0)
         for part in (*TRIAL_PARTS, "n_trials")
     )
-
-
-def with_notes(data: IGTData, notes: list[str]) -> IGTData:
-    return dataclasses.replace(data, notes=(*data.notes, *notes))

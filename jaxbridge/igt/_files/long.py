@@ -2,20 +2,21 @@
 
 import itertools
 
-from jaxbridge import InputError
-from jaxbridge._files.text import MISSING, Row, filled_width, listed, shown
+from jaxbridge._errors import InputError
+from jaxbridge._files.numbers import whole_number
+from jaxbridge._files.table import HEADER_SEARCH_ROWS, Row, Table, below_header
+from jaxbridge._files.text import MISSING, listed, shown
+from jaxbridge.igt._files.coding import Participant
 from jaxbridge.igt._files.names import TRIAL_PARTS, column_role
-from jaxbridge.igt._files.numbers import whole_number
-from jaxbridge.igt._files.table import Participant, Table
 
-_HEADER_SEARCH_ROWS = 100
+_HEADER_SEARCH_COLUMNS = 1000  # only a wide table has more
 
 
 def find_header(table: Table) -> int | None:
     """The position of the row that best names a long table's columns, if one names at least two."""
     counts = [
-        len({column_role(name) for name in row.cells[:1000]} & set(TRIAL_PARTS))
-        for row in table.rows[:_HEADER_SEARCH_ROWS]
+        len({column_role(name) for name in row.cells[:_HEADER_SEARCH_COLUMNS]} & set(TRIAL_PARTS))
+        for row in table.rows[:HEADER_SEARCH_ROWS]
     ]
     best = max(counts, default=0)
     return counts.index(best) if best >= 2 else None
@@ -23,13 +24,13 @@ def find_header(table: Table) -> int | None:
 
 def read_long(table: Table, header_position: int, notes: list[str]) -> list[Participant]:
     header = table.rows[header_position]
-    # Files that were joined end to end repeat their header.
-    rows = [row for row in table.rows[header_position + 1 :] if row.cells != header.cells]
+    below = table.rows[header_position + 1 :]
+    names, body = below_header(table.source, header, header.cells, below, is_text=table.is_text)
+    rows = list(body)
     if not rows:
         raise InputError(f"{table.source} has a header in row {header.number}, but no trials below it.")
     if header_position:
         notes.append(f"The text above the header in row {header.number} was ignored.")
-    names = _column_names(table, header, rows)
     columns = _find_columns(table, Row(header.number, names), rows)
     unused = [name for index, name in enumerate(names) if name and index not in columns.values()]
     if unused:
@@ -50,23 +51,6 @@ def read_long(table: Table, header_position: int, notes: list[str]) -> list[Part
         Participant(name, *([table.cell(row, columns[part]) for row in own] for part in TRIAL_PARTS))
         for name, own in by_name.items()
     ]
-
-
-def _column_names(table: Table, header: Row, rows: list[Row]) -> list[str]:
-    names = header.cells[: filled_width(header.cells)]
-    if not table.is_text:
-        return names
-    # R's write.table leaves the row names out of the header.
-    has_row_names = 2 * sum(filled_width(row.cells) == len(names) + 1 for row in rows) > len(rows)
-    if has_row_names and len(header.cells) == len(names) and len({row.cells[0] for row in rows}) == len(rows):
-        names = ["", *names]
-    for row in rows:
-        if len(row.cells) < len(names) or filled_width(row.cells) > max(len(names), len(header.cells)):
-            raise table.cell(row, min(len(row.cells), len(names))).error(
-                f"the row has {len(row.cells)} cells where the header has {len(names)}. "
-                "Is the file cut off, or is there a separator too many or too few?"
-            )
-    return names
 
 
 def _find_columns(table: Table, header: Row, rows: list[Row]) -> dict[str, int]:

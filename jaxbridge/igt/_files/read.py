@@ -1,18 +1,19 @@
 """Which files make up the data set."""
 
 import collections
+import dataclasses
 import os
 from pathlib import Path
 from typing import Literal
 
-from jaxbridge import InputError
+from jaxbridge._errors import InputError
+from jaxbridge._files import limits
+from jaxbridge._files.load import data_files, load_tables, plain_name
+from jaxbridge._files.table import Table
 from jaxbridge._files.text import listed, shown
 from jaxbridge.igt._data import IGTData
-from jaxbridge.igt._files import limits
-from jaxbridge.igt._files.data_sets import holds_trials, is_wide, read_data_sets, same_trials, with_notes
-from jaxbridge.igt._files.load import data_files, load_tables, plain_name
+from jaxbridge.igt._files.data_sets import holds_trials, is_wide, read_data_sets, same_trials
 from jaxbridge.igt._files.names import table_role
-from jaxbridge.igt._files.table import NoTrialsError, Table
 
 _EXPECTED = (
     "Expected a long table with the columns subjID, trial, choice (or deck), gain and loss, "
@@ -43,7 +44,7 @@ def read_igt(path: str | os.PathLike[str], *, payoffs: Literal["auto", "raw", "s
         raise InputError(f"{error.filename or path} cannot be read: {error.strerror}.") from error
     found = {name: data for tables in groups for name, data in read_data_sets(tables, payoffs).items()}
     if not found:
-        raise InputError(f"{path} holds no trials{_first_row(groups)}. {_EXPECTED}")
+        raise InputError(f"{path} holds no trials{_what_instead(groups)}. {_EXPECTED}")
     (source, data), *others = found.items()
     if not all(same_trials(data, other) for _, other in others):
         raise InputError(
@@ -55,25 +56,28 @@ def read_igt(path: str | os.PathLike[str], *, payoffs: Literal["auto", "raw", "s
     notes = [f"Read {source}; the same trials are in {listed(name for name, _ in others)}."] if others else []
     if passed_over:
         notes.append(f"Passed over, as holding no trials: {listed(passed_over)}.")
-    return with_notes(data, notes)
+    return dataclasses.replace(data, notes=(*data.notes, *notes))
 
 
-def _first_row(groups: list[list[Table]]) -> str:
+def _what_instead(groups: list[list[Table]]) -> str:
     tables = [table for tables in groups for table in tables]
-    if len(tables) != 1 or not tables[0].rows:
+    if len(tables) != 1 or not tables[0].is_text:
+        return f", only: {listed(table.label for table in tables)}" if tables else ""
+    if not tables[0].rows:
         return ""
     row = tables[0].rows[0]
     return f": row {row.number} is {shown(', '.join(row.cells[:20]))}"
 
 
 def _tables(path: Path) -> list[Table]:
-    tables = load_tables(path)
+    loaded = load_tables(path)
+    tables = [table for table in loaded if table.rows or table.is_text]
     stem = plain_name(path).stem
     if table_role(stem) and tables and (len(tables) == 1 or not any(map(holds_trials, tables))):
         if len(tables) > 1:
             raise InputError(f"{path} holds several tables: {listed(t.label for t in tables)}. Keep one.")
         tables[0].label = stem  # choice.xlsx says more than Sheet1
-    return tables
+    return tables or loaded
 
 
 def _file_tables(path: Path) -> list[Table]:
@@ -95,15 +99,12 @@ def _file_tables(path: Path) -> list[Table]:
 def _folder_tables(folder: Path) -> tuple[list[list[Table]], list[str]]:
     """The folder's tables in groups that can hold a data set, and the files that hold none."""
     files = data_files(folder)
-    limits.Budget(str(folder), "data files", limits.MAX_FILES).spend(len(files))
+    limits.check(str(folder), "data files", len(files), limits.MAX_FILES)
     cells = limits.Budget(str(folder), "cells", 3 * limits.MAX_CELLS)
     wide_by_format: dict[str, list[Table]] = collections.defaultdict(list)
     groups, passed_over = [], []
     for path in files:
-        try:
-            tables = _tables(path)
-        except NoTrialsError:
-            tables = []
+        tables = _tables(path)
         cells.spend(sum(len(row.cells) for table in tables for row in table.rows))
         if not any(map(holds_trials, tables)):
             passed_over.append(path.name)

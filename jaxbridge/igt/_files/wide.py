@@ -2,10 +2,10 @@
 
 import re
 
-from jaxbridge import InputError
-from jaxbridge._files.text import MISSING, Row, shown
-from jaxbridge.igt._files import limits
-from jaxbridge.igt._files.table import Cell, Participant, Table
+from jaxbridge._errors import InputError
+from jaxbridge._files.table import Cell, Row, Table
+from jaxbridge._files.text import MISSING, shown
+from jaxbridge.igt._files.coding import Participant, check_size
 from jaxbridge.igt._files.wide_layout import Layout, find_layout
 
 _TRIAL_NAME = re.compile(r"(trial|choice|wins?|gains?|loss|losses)[ _.]?\d+", re.IGNORECASE)
@@ -18,8 +18,7 @@ def read_wide(choice: Table, gain: Table, loss: Table, notes: list[str]) -> list
     choices, losses = (find_layout(table, notes, shortest_number_header=shortest) for table in (choice, loss))
     layouts = [choices, gains, losses]
     for layout in layouts:
-        budget = limits.Budget(layout.table.source, "participants × trials", limits.MAX_TRIALS)
-        budget.spend(len(layout.rows) * len(layout.trial_columns))
+        check_size(layout.table.source, len(layout.rows), len(layout.trial_columns))
     _take_unmarked_names(layouts, notes)
     _check_shapes(layouts)
     names = _match_participants(layouts, notes)

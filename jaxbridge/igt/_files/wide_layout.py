@@ -4,12 +4,12 @@ import collections
 import dataclasses
 import re
 
-from jaxbridge import InputError
-from jaxbridge._files.text import MISSING, Row, filled_width, listed, shown
+from jaxbridge._errors import InputError
+from jaxbridge._files.numbers import read_number, whole_number
+from jaxbridge._files.table import Cell, Row, Table
+from jaxbridge._files.text import MISSING, listed, shown
 from jaxbridge.igt._files.coding import deck_letter
 from jaxbridge.igt._files.names import column_role
-from jaxbridge.igt._files.numbers import read_number, whole_number
-from jaxbridge.igt._files.table import Cell, Table
 
 _NUMBERED = re.compile(r"(.*?)(\d{1,9})(\D*)")
 
@@ -36,7 +36,7 @@ def find_layout(table: Table, notes: list[str], *, shortest_number_header: int) 
     rows = table.rows[start:]
     if not rows:
         raise InputError(f"{table.source} has a header, but no participants below it.")
-    width = max(filled_width(row.cells) for row in rows)
+    width = max(row.width for row in rows)
     header = table.rows[start - 1] if start else None
     if header and not has_number_header and not _is_header(header, width):
         header = None
@@ -66,8 +66,7 @@ def _counts_up(row: Row, shortest: int) -> bool:
 
 def _is_header(row: Row, width: int) -> bool:
     """Tell a header from a title, which is short or has no numbered cells."""
-    filled = sum(map(bool, row.cells))
-    return filled >= max(2, width - 1) or (len(_numbered_columns(row.cells)[1]) >= 3)
+    return row.filled >= max(2, width - 1) or (len(_numbered_columns(row.cells)[1]) >= 3)
 
 
 def _numbered_columns(names: list[str]) -> tuple[str, list[tuple[int, int]]]:
@@ -80,12 +79,12 @@ def _numbered_columns(names: list[str]) -> tuple[str, list[tuple[int, int]]]:
 
 
 def _columns_by_header(table: Table, header: Row, rows: list[Row], notes: list[str]) -> tuple[list[int], int | None]:
-    names = header.cells[: filled_width(header.cells)]
-    longer = sum(filled_width(row.cells) > len(names) for row in rows)
+    names = header.cells[: header.width]
+    longer = sum(row.width > len(names) for row in rows)
     if 2 * longer > len(rows) or (longer and not any(_is_value(row.cells[0]) for row in rows)):
         names = ["", *names]  # R's write.table leaves the row names out of the header
     for row in rows:
-        if filled_width(row.cells) > len(names):
+        if row.width > len(names):
             raise table.cell(row, len(names)).error("the row is longer than the header.")
     family, numbered = _numbered_columns(names)
     roles = [column_role(name) for name in names]
@@ -107,7 +106,7 @@ def _columns_by_header(table: Table, header: Row, rows: list[Row], notes: list[s
     name_column = candidates[0] if candidates else None
     if unused := [names[column] for column in others if column != name_column and names[column]]:
         notes.append(f"{table.source}: columns not used: {listed(unused)}.")
-    if table.is_text and all(filled_width(row.cells) < len(names) and len(row.cells) < len(names) for row in rows):
+    if table.is_text and all(len(row.cells) < len(names) for row in rows):
         raise table.cell(rows[0], len(rows[0].cells)).error("every row is shorter than the header.")
     return trial_columns, name_column
 

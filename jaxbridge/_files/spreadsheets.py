@@ -5,10 +5,10 @@ import warnings
 import zipfile
 from typing import Any
 
-from jaxbridge import InputError
-from jaxbridge._files.text import Row, filled_width
-from jaxbridge.igt._files import limits
-from jaxbridge.igt._files.table import Table, number_as_text
+from jaxbridge._errors import InputError
+from jaxbridge._files import limits
+from jaxbridge._files.numbers import number_as_text
+from jaxbridge._files.table import Row, Table
 
 
 def excel_tables(content: bytes, source: str) -> list[Table]:
@@ -34,7 +34,7 @@ def _unpacked(content: bytes, source: str) -> io.BytesIO:
     tags = limits.Budget(source, "XML tags", limits.MAX_XML_TAGS)
     copy = io.BytesIO()
     with zipfile.ZipFile(io.BytesIO(content)) as packed, zipfile.ZipFile(copy, "w") as unpacked:
-        limits.Budget(source, "parts", limits.MAX_FILES).spend(len(packed.infolist()))
+        limits.check(source, "parts", len(packed.infolist()), limits.MAX_FILES)
         for member in packed.infolist():
             if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise zipfile.BadZipFile("Excel only deflates, and zipfile bounds no other method")
@@ -51,7 +51,7 @@ def _unpacked(content: bytes, source: str) -> io.BytesIO:
 
 
 def _sheets(book: Any, source: str) -> list[Table]:
-    limits.Budget(source, "sheets", limits.MAX_FILES).spend(len(book.worksheets))
+    limits.check(source, "sheets", len(book.worksheets), limits.MAX_FILES)
     row_budget = limits.Budget(source, "rows", 3 * limits.MAX_ROWS)
     cell_budget = limits.Budget(source, "cells", limits.MAX_CELLS)
     tables = []
@@ -61,9 +61,9 @@ def _sheets(book: Any, source: str) -> list[Table]:
         for number, stored in enumerate(sheet.iter_rows(), 1):
             row_budget.spend(1)
             cell_budget.spend(len(stored))
-            cells = [_as_typed(cell) for cell in stored]
-            if width := filled_width(cells):
-                rows.append(Row(number, cells[:width]))
+            row = Row(number, [_as_typed(cell) for cell in stored])
+            if row.width:
+                rows.append(Row(number, row.cells[: row.width]))
         if rows:
             tables.append(Table(f"{source}, sheet {sheet.title!r}", sheet.title, rows))
     return tables

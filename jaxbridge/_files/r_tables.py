@@ -5,11 +5,11 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
-from jaxbridge import InputError
-from jaxbridge._files.text import Row, listed
-from jaxbridge.igt._files import limits
-from jaxbridge.igt._files.r_parser import R_HEADER, parse_r
-from jaxbridge.igt._files.table import NoTrialsError, Table, number_as_text
+from jaxbridge._errors import InputError
+from jaxbridge._files import limits
+from jaxbridge._files.numbers import number_as_text
+from jaxbridge._files.r_parser import R_HEADER, parse_r
+from jaxbridge._files.table import Row, Table
 
 _VECTORS = ("INT", "REAL", "STR", "LGL")
 
@@ -25,7 +25,10 @@ def r_tables(content: bytes, source: str, label: str) -> list[Table]:
             warnings.simplefilter("ignore")  # about R features that hold no data
             root = parse_r(content, source)
         objects = dict(_pairs(root)) if _kind(root) == "LIST" else {label: root}
-        tables = [table for name, node in objects.items() for table in _tables(name, node, source, budget)]
+        tables = []
+        for name, node in objects.items():
+            # An object that holds no table stays as an empty one, so that a message can name it.
+            tables += list(_tables(name, node, source, budget)) or [Table(f"{source}, object {name!r}", name, [])]
     except InputError:
         raise
     except Exception as error:  # rdata signals damage with assertions and many built-in errors
@@ -33,11 +36,6 @@ def r_tables(content: bytes, source: str, label: str) -> list[Table]:
             f"{source} is damaged or cut off, or holds R objects that cannot be read. "
             "In R, save() the trials on their own, or use write.csv()."
         ) from error
-    if not tables:
-        raise NoTrialsError(
-            f"{source} holds no trials, only: {listed(objects) or 'nothing'}. "
-            "Pass an R file with the matrices choice, wi and lo, or with a data frame of one row a trial."
-        )
     return tables
 
 
@@ -85,7 +83,8 @@ def _tables(name: str, node: Any, source: str, budget: limits.Budget) -> Iterato
             return
         columns = [_texts(column, budget) for column in node.value]
         n_rows = len(columns[0]) if columns else 0
-        columns = [column if len(column) == n_rows else ["NA"] * n_rows for column in _counted(columns, budget)]
+        budget.spend(n_rows * sum(len(column) != n_rows for column in columns))  # list and matrix columns
+        columns = [column if len(column) == n_rows else ["NA"] * n_rows for column in columns]
         row_names = _texts(attributes["row.names"], budget) if _kind(attributes["row.names"]) == "STR" else []
     elif _kind(node) in _VECTORS and "dim" in attributes and len(attributes["dim"].value) == 2:
         n_rows, n_columns = attributes["dim"].value.tolist()
@@ -100,14 +99,8 @@ def _tables(name: str, node: Any, source: str, budget: limits.Budget) -> Iterato
         header = header or [f"V{column}" for column in range(1, n_columns + 1)]
     else:
         return
-    limits.Budget(source, "rows", limits.MAX_ROWS).spend(n_rows)
+    limits.check(source, "rows", n_rows, limits.MAX_ROWS)
     if row_names:
         header, columns = ["", *header], [row_names, *columns]
     rows = [Row(number, list(cells)) for number, cells in enumerate(zip(*columns, strict=True), 1)]
     yield Table(f"{source}, object {name!r}", name, [Row(0, header), *rows], first_column=0 if row_names else 1)
-
-
-def _counted(columns: list[list[str]], budget: limits.Budget) -> list[list[str]]:
-    """Charge for the blanks that will stand in for list and matrix columns."""
-    budget.spend(sum(len(columns[0]) for column in columns if len(column) != len(columns[0])))
-    return columns

@@ -2,12 +2,12 @@
 
 from pathlib import Path
 
-from jaxbridge import InputError
-from jaxbridge._files import text
-from jaxbridge.igt._files import limits
-from jaxbridge.igt._files.excel import excel_tables
-from jaxbridge.igt._files.r_tables import is_r_data, r_tables
-from jaxbridge.igt._files.table import Table
+from jaxbridge._errors import InputError
+from jaxbridge._files import limits, text
+from jaxbridge._files.delimited import Delimited
+from jaxbridge._files.r_tables import is_r_data, r_tables
+from jaxbridge._files.spreadsheets import excel_tables
+from jaxbridge._files.table import Table
 
 _COMPRESSED = (".gz", ".bz2", ".xz")
 _SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".xlsm", ".rdata", ".rda", ".rds")
@@ -47,13 +47,10 @@ def load_tables(path: Path) -> list[Table]:
 
 
 def _text_table(content: bytes, source: str, label: str) -> Table:
-    decoded, notes = text.decode(content, source)
-    limits.Budget(source, "rows", limits.MAX_ROWS).spend(decoded.count("\n"))
-    separator = text.find_separator(decoded)
-    separators = decoded.count(separator) + (decoded.count("\t") if separator == " " else 0)
-    limits.Budget(source, "cells", limits.MAX_CELLS).spend(separators)
-    rows = list(text.split_rows(decoded, separator, source))
-    if comments := [row.number for row in rows if text.is_comment(row)]:
-        notes.append(f"{source}: rows that begin with # were taken as comments: {text.listed(comments)}.")
-        rows = [row for row in rows if not text.is_comment(row)]
+    notes: list[str] = []
+    decoded = text.decode(content, source, notes)
+    file = Delimited(decoded, source, most_rows=limits.MAX_ROWS, most_cells=limits.MAX_CELLS)
+    rows = list(file)
+    if file.comments:
+        notes.append(f"{source}: rows that begin with # were taken as comments: {text.listed(file.comments)}.")
     return Table(source, label, rows, notes, is_text=True, ends_mid_line=text.ends_mid_line(decoded))

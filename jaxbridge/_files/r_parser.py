@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from jaxbridge.igt._files import limits
+from jaxbridge._files import limits
 
 # save() writes the first line; saveRDS() begins at the second.
 R_HEADER = re.compile(rb"(RD[XA][23]\r?\n)?(?:(X)\n(?=\0\0\0)|A\r?\n(?=[23]\r?\n\d{6}))")
