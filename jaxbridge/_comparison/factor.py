@@ -89,8 +89,9 @@ def bayes_factor(evidence1: Evidence, evidence0: Evidence) -> BayesFactor:
         log BF = log Z1 - log Z0,    mcse = √(mcse1² + mcse0²)
 
     The error takes the two estimates as independent, so give each its own key and draws. Batches
-    broadcast. The result is not reliable if an input is not, if the models do not share their improper
-    priors, or if they record different data; outside a trace that warns.
+    broadcast, and unequal numbers of repetitions are cut to the smaller. The result is not reliable if an
+    input is not, if the models do not share their improper priors, or if they record different data;
+    outside a trace that warns.
 
     >>> print(f"{bayes_factor(Evidence(-10.0, 0.03), Evidence(-12.0, 0.04)).bf:.2f}")
     7.39

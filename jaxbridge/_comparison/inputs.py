@@ -57,6 +57,17 @@ def _own_faults(evidence: Evidence) -> dict[str, Any]:
     return {_NOT_FINITE: ~finite, _ROUNDED: finite & rounded}
 
 
+def _same_repetitions(labelled: Mapping[str, Evidence]) -> dict[str, Evidence]:
+    """Repetitions are interchangeable, so where their numbers differ, the first few of each are paired."""
+    repeated = {
+        label: evidence.shape[-1]
+        for label, evidence in labelled.items()
+        if evidence.shape[-1:] == (evidence.settings.get("repetitions"),) and evidence.shape[-1] > 1
+    }
+    fewest = min(repeated.values(), default=0)
+    return {label: e[..., :fewest] if repeated.get(label, 0) > fewest else e for label, e in labelled.items()}
+
+
 @pytree
 class Inputs:
     """Named estimates, all with the same batch axes."""
@@ -72,6 +83,7 @@ class Inputs:
                     f"{label} must be an Evidence, got {type(evidence).__name__}. Pass the result of "
                     "bridge_sample or load; for a known value, pass Evidence(log_ml, 0.0)."
                 )
+        labelled = _same_repetitions(labelled)
         try:
             shape = np.broadcast_shapes(*(evidence.shape for evidence in labelled.values()))
         except ValueError:

@@ -14,7 +14,7 @@ from jaxbridge._files import limits
 from jaxbridge._files.table import Row
 from jaxbridge._files.text import lines
 
-_NUMBER_LIKE = re.compile(r"[-+−]?[\d.,]*\d(e[-+]?\d+)?", re.IGNORECASE)
+_NUMBER_LIKE = re.compile(r"[-+−]?([\d.,]|[ '’\xa0\u202f](?=\d{3}))*\d(e[-+]?\d+)?", re.IGNORECASE)
 _SEPARATOR_HINT = re.compile(r'"?sep=([\t;|, ])"?[\t;|,]*\n', re.IGNORECASE)
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 60, 2000  # enough to get past a title, and cheap however long the rows are
 _DISCOUNT = {" ": 0.6, ",": 0.9}  # blanks also occur inside cells, and commas inside numbers
@@ -54,7 +54,7 @@ class Delimited:
 
     def _cleaned(self, number: int, line: str) -> str:
         """The line as the parser should see it."""
-        if number == 1 and _SEPARATOR_HINT.match(line):
+        if (number == 1 and _SEPARATOR_HINT.match(line)) or line.startswith("```"):  # a fence of Markdown
             return "\n"
         if not self._inside_row and _is_comment(line, self.separator):
             if len(self.comments) < _MOST_COMMENTS:

@@ -6,13 +6,12 @@ from jaxbridge._errors import InputError
 from jaxbridge._files import limits, text
 from jaxbridge._files.delimited import Delimited
 from jaxbridge._files.r_tables import is_r_data, r_tables
-from jaxbridge._files.spreadsheets import excel_tables
+from jaxbridge._files.spreadsheets import is_workbook, workbook_tables
 from jaxbridge._files.table import Table
 
-_COMPRESSED = (".gz", ".bz2", ".xz")
-_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".xlsm", ".rdata", ".rda", ".rds")
+_COMPRESSED = (".gz", ".bz2", ".xz", ".zst")
+_SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".xlsm", ".xls", ".ods", ".rdata", ".rda", ".rds")
 _OTHER_FORMATS = {
-    b"\xd0\xcf\x11\xe0": "an old (.xls) or password-protected Excel workbook",
     b"MATLAB": "a MATLAB file",
     b"$FL2": "an SPSS file",
     b"%PDF": "a PDF",
@@ -39,8 +38,8 @@ def load_tables(path: Path) -> list[Table]:
     for magic, description in _OTHER_FORMATS.items():
         if content.startswith(magic):
             raise InputError(f"{source} is {description}, which cannot be read. Save it as CSV or .xlsx.")
-    if content.startswith(b"PK\x03\x04"):
-        return excel_tables(content, source)
+    if is_workbook(content):
+        return workbook_tables(content, source)
     if is_r_data(content):
         return r_tables(content, source, label)
     return [_text_table(content, source, label)]

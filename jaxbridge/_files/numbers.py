@@ -6,6 +6,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
+OTHER_MARK = {".": ",", ",": "."}
 _LONGEST = 60  # characters; it bounds the work of the patterns
 _PLAIN = re.compile(r"(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?", re.ASCII)
@@ -14,7 +15,7 @@ _SIGNED = re.compile(r"'?([-+]?) ?[$€£¥]? ?([-+]?)(.*?) ?[$€£¥]?(-?)")
 
 class Reading(NamedTuple):
     value: float
-    mark: str  # the decimal mark, if there is one
+    mark: str  # the decimal mark, if there is one or the thousands separators imply one
     is_ambiguous: bool = False  # the mark could also separate thousands, as in 1.250
 
 
@@ -29,12 +30,13 @@ def read_number(text: str) -> Reading | None:
     if parts is None or len(sign := parts[1] + parts[2] + parts[4]) > 1:
         return None
     digits, grouped = parts[3], _GROUPED.fullmatch(parts[3])
+    mark = "," if "," in digits else "." if "." in digits else ""
     if not _PLAIN.fullmatch(digits):
         if grouped is None:
             return None
+        mark = grouped[2] or OTHER_MARK.get(grouped[1], "")
         digits, grouped = digits.replace(grouped[1], ""), None
     value = float(sign + digits.replace(",", "."))
-    mark = "," if "," in digits else "." if "." in digits else ""
     return Reading(value, mark, grouped is not None) if math.isfinite(value) else None
 
 

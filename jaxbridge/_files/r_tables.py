@@ -1,29 +1,39 @@
 """The matrices and data frames in an R file."""
 
+from __future__ import annotations
+
 import re
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxbridge._errors import InputError
 from jaxbridge._files import limits
 from jaxbridge._files.numbers import number_as_text
-from jaxbridge._files.r_parser import R_HEADER, parse_r
 from jaxbridge._files.table import Row, Table
 
+if TYPE_CHECKING:
+    from rdata.parser import RObject
+
+# save() writes the first line; saveRDS() begins at the second.
+_HEADER = re.compile(rb"(RD[XA][23]\r?\n)?(?:(X)\n(?=\0\0\0)|A\r?\n(?=[23]\r?\n\d{6}))")
 _VECTORS = ("INT", "REAL", "STR", "LGL")
 
 
 def is_r_data(content: bytes) -> bool:
-    return bool(R_HEADER.match(content) or re.match(rb"RD[XAB]\d\r?\n", content))
+    return bool(_HEADER.match(content) or re.match(rb"RD[XAB]\d\r?\n", content))
 
 
 def r_tables(content: bytes, source: str, label: str) -> list[Table]:
+    from jaxbridge._files.r_parser import parse_r  # rdata is slow to import
+
     budget = limits.Budget(source, "cells", limits.MAX_CELLS)
     try:
+        if (header := _HEADER.match(content)) is None:
+            raise ValueError("not a format that R writes by default")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about R features that hold no data
-            root = parse_r(content, source)
+            root = parse_r(memoryview(content)[header.end() :], source, is_binary=bool(header[2]))
         objects = dict(_pairs(root)) if _kind(root) == "LIST" else {label: root}
         tables = []
         for name, node in objects.items():
@@ -39,11 +49,11 @@ def r_tables(content: bytes, source: str, label: str) -> list[Table]:
     return tables
 
 
-def _kind(node: Any) -> str:
+def _kind(node: RObject | None) -> str:
     return "NILVALUE" if node is None else node.info.type.name
 
 
-def _string(node: Any) -> str:
+def _string(node: RObject) -> str:
     if node.value is None:
         return "NA"
     try:
@@ -52,17 +62,17 @@ def _string(node: Any) -> str:
         return node.value.decode("cp1252", errors="backslashreplace").strip()
 
 
-def _pairs(node: Any) -> Iterator[tuple[str, Any]]:
+def _pairs(node: RObject | None) -> Iterator[tuple[str, RObject]]:
     """The entries of a pairlist, which is how R stores a workspace and an object's attributes."""
-    while _kind(node) == "LIST":
+    while node and node.tag and _kind(node) == "LIST":
         symbol = node.tag.referenced_object or node.tag
         entry, node = node.value
         yield _string(symbol.value), entry
 
 
-def _texts(node: Any, budget: limits.Budget) -> list[str]:
+def _texts(node: RObject | None, budget: limits.Budget) -> list[str]:
     """A vector's elements as text, with a factor's labels in place of its codes."""
-    if _kind(node) not in _VECTORS:
+    if node is None or _kind(node) not in _VECTORS:
         return []
     budget.spend(len(node.value))
     if _kind(node) == "STR":
@@ -73,13 +83,15 @@ def _texts(node: Any, budget: limits.Budget) -> list[str]:
     return ["NA" if number is None else number_as_text(number) for number in numbers]
 
 
-def _tables(name: str, node: Any, source: str, budget: limits.Budget) -> Iterator[Table]:
+def _tables(name: str, node: RObject, source: str, budget: limits.Budget) -> Iterator[Table]:
     attributes = dict(_pairs(node.attributes))
     if _kind(node) == "VEC":
         header = _texts(attributes.get("names"), budget)
         if "row.names" not in attributes:  # a plain list, which may hold the tables
             for inner_name, inner in zip(header, node.value, strict=False):
-                yield from _tables(f"{name}${inner_name}", inner, source, budget)
+                for table in _tables(f"{name}${inner_name}", inner, source, budget):
+                    table.is_inside_object |= "class" in attributes
+                    yield table
             return
         columns = [_texts(column, budget) for column in node.value]
         n_rows = len(columns[0]) if columns else 0

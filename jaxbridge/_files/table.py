@@ -35,6 +35,7 @@ class Table:
     notes: list[str] = dataclasses.field(default_factory=list)
     is_text: bool = False  # only there can a row be short, as opposed to ending in empty cells
     ends_mid_line: bool = False
+    is_inside_object: bool = False  # a part of something else, such as the model frame of a fit in R
     first_column: int = 1  # 0 where R's row names come before the first column
 
     def cell(self, row: Row, column: int) -> "Cell":

@@ -6,17 +6,27 @@ import gzip
 import io
 import lzma
 import re
+import sys
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 from jaxbridge._errors import InputError
 from jaxbridge._files import limits
 
+if sys.version_info >= (3, 14):
+    from compression import zstd
+else:
+    from backports import zstd
+
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "."})
 
-_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ\0": lzma.open}
+_OPENERS: dict[bytes, Callable[[io.BytesIO], io.BufferedIOBase]] = {
+    b"\x1f\x8b": lambda stream: gzip.GzipFile(fileobj=stream),
+    b"BZh": bz2.BZ2File,
+    b"\xfd7zXZ\0": lzma.LZMAFile,
+    b"\x28\xb5\x2f\xfd": zstd.ZstdFile,
+}
 _BYTE_ORDER_MARKS = {  # UTF-32 first: its mark begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -28,7 +38,7 @@ _LONGEST_CELL, _LONGEST_NAME = 40, 200  # characters that a message quotes
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
-    """The file's content, unpacked if it is gzip, bzip2 or xz. Sizes are measured, never believed."""
+    """The file's content, unpacked if it is gzip, bzip2, xz or zstd. Sizes are measured, never believed."""
     try:
         if not path.is_file():
             raise InputError(f"{path}: {'not a regular file' if path.exists() else 'no such file'}.")
@@ -46,7 +56,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
                 size.spend(len(block))
             stream.seek(0)
             return stream.read()
-    except (OSError, EOFError, zlib.error, lzma.LZMAError, MemoryError) as error:
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zstd.ZstdError, MemoryError) as error:
         raise InputError(f"{path} is compressed, but damaged or cut off. Copy it again.") from error
 
 
@@ -97,7 +107,7 @@ def shown(cell: str) -> str:
     return repr(cell if len(cell) <= _LONGEST_CELL else cell[:_LONGEST_CELL] + "…") if cell else "an empty cell"
 
 
-def listed(names: Any, most: int = 6) -> str:
-    names = [str(name)[:_LONGEST_NAME] for name in names]
+def listed(items: Iterable[object], most: int = 6) -> str:
+    names = [str(name)[:_LONGEST_NAME] for name in items]
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(name if name.isprintable() else repr(name) for name in names[:most]) + more

@@ -136,6 +136,14 @@ def test_mixed_draws_follow_the_probabilities(precision):
     assert [np.mean(mixed == x) for x in (3, 1e9 + 1, 2)] == pytest.approx([0.5, 0.3, 0.2], abs=0.012)
 
 
+def test_unequal_repetitions_are_paired_as_far_as_they_go():
+    five, three = (jb.Evidence(n * np.arange(n), 0.1, _record=Record((("repetitions", n),))) for n in (5, 3))
+    assert jb.bayes_factor(five, three).log_bf.tolist() == [0, 2, 4]
+    assert jb.compare({"a": three, "b": five, "c": jb.Evidence(0.0, 0.1)}).shape == (3,)
+    with pytest.raises(jb.InputError, match="data sets"):
+        jb.bayes_factor(five, jb.Evidence(np.zeros(3), 0.1))
+
+
 def test_tables_escape_names():
     comparison = jb.compare({"<b>$x$": jb.Evidence(0.0, 0.1), "a&b": jb.Evidence(0.0, 0.1)})
     assert comparison.to_frame().loc["a&b", "probability"] == pytest.approx(0.5)

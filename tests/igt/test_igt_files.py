@@ -1,7 +1,12 @@
 """The same trials read the same however they were saved, and broken ones are refused with their place."""
 
 import gzip
+import itertools
 import json
+import shutil
+import subprocess
+import unicodedata
+import zipfile
 
 import numpy as np
 import pandas as pd
@@ -9,7 +14,8 @@ import pytest
 import rdata
 
 from jaxbridge import InputError
-from jaxbridge.igt._files import read_igt
+from jaxbridge._files.text import zstd
+from jaxbridge.igt._files import read_groups, read_igt
 
 NAMES = ("007", "José", "7")
 CHOICE = np.array([[1, 2, 3, 4, 2, 1], [4, 4, 2, 1, 3, 3], [2, 3, 1, 4, 4, 2]])
@@ -79,6 +85,13 @@ SAME_LONG = {
     "from zero": LONG.assign(deck=LONG.deck - 1, trial=LONG.trial - 1).to_csv(),
     "positive losses": LONG.assign(loss=-LONG.loss).to_csv(),
     "last trial first": LONG.sort_values("trial", ascending=False, kind="stable").to_csv(),
+    "code fence": f"```csv\n{TEXT}```\n",
+    "units": TEXT.replace("loss\n", "loss\n,no.,1-4,$,$\n"),
+    "totals": TEXT + "Total,,,1400,-3700\n",
+    "totals of every column": TEXT + "Sum:,63,46,1400,-3700\nMean,3.5,2.56,77.8,-205.6\n",
+    "totals without a label": TEXT + ",,,1400,-3700\n",
+    "subtotals": TEXT.replace("José,1,", "007 Total,,,500,-1450\nJosé,1,"),
+    "both Unicode forms": TEXT.replace("José,3", unicodedata.normalize("NFD", "José,3")),
     "no trial column": LONG.drop(columns="trial").to_csv(),
 }
 
@@ -88,7 +101,7 @@ def test_a_long_table_reads_the_same_in_any_form(read, form):
     assert_trials(read(SAME_LONG[form]))
 
 
-@pytest.mark.parametrize("name", ["#1", "#Ann", "NA", "1e3"])
+@pytest.mark.parametrize("name", ["#1", "#Ann", "NA", "1e3", "Sum"])
 def test_names_stay_as_typed(read, name):
     assert_trials(read(TEXT.replace("007", name)), (name, *NAMES[1:]))
 
@@ -112,6 +125,8 @@ BROKEN_LONG = {
     "same unit": LONG.assign(loss=LONG.loss / 100).to_csv(),
     "row 14.*same unit": pd.concat([LONG[:12], SCALED[12:]]).to_csv(),
     "quotation mark": TEXT.replace("007,2", '"007,2'),
+    "row 19, column 3.*deck": TEXT.replace("\n7,", "\nSum,").replace("Sum,6,2", "Sum,6,"),
+    "row 2, column 2.*trial number": TEXT.replace("007,1,1,100,0", "007,NA,NA,NA,NA"),
     "holds no trials": "",
 }
 
@@ -144,6 +159,11 @@ SAME_WIDE = {
     "names without header": (lambda v: named(v).to_csv(header=False), NAMES),
     "group without header": (lambda v: named(v).assign(group=[1, 1, 2]).to_csv(header=False), NAMES),
     "title, reversed": (lambda v: "IGT 2024\n\n" + named(v).iloc[:, ::-1].assign(age=30).to_csv(), NAMES),
+    "totals": (lambda v: pd.concat([named(v), named(v).sum().to_frame("Total").T]).to_csv(), NAMES),
+    "totals in one": (lambda v: named(v).to_csv() + ("Mean,1,2.5,3,4,5,6\n" if v is GAIN else ""), NAMES),
+    "units": (lambda v: named(v).to_csv().replace("007", ",$,$,$,$,$,$\n007"), NAMES),
+    "both Unicode forms": (lambda v: unicodedata.normalize("NFD" if v is LOSS else "NFC", named(v).to_csv()), NAMES),
+    "names last": (lambda v: named(v).assign(**{"": NAMES}).to_csv(index=False), NAMES),
     "rows reordered": (lambda v: named(v)[:: -1 if v is LOSS else 1].to_csv(), NAMES),
 }
 
@@ -210,6 +230,90 @@ def test_r_files(tmp_path, options):
     assert_trials(read_igt(tmp_path / "wide.rdata"), ("1", "2", "3"))
 
 
+def test_an_r_file_packed_with_zstd(tmp_path):
+    rdata.write_rds(path := tmp_path / "long.rds", LONG.astype({"subjID": object}), compression=None)
+    path.write_bytes(packed := zstd.compress(path.read_bytes()))
+    assert_trials(read_igt(path))
+    path.write_bytes(packed[:-9])
+    with pytest.raises(InputError, match="cut off"):
+        read_igt(path)
+
+
+WORKSPACE = """
+trials <- read.csv("trials.csv", colClasses = c(subjID = "character"))
+fit <- lm(loss ~ gain + deck, trials)
+logistic <- glm(I(deck > 2) ~ gain + loss, binomial, trials)
+means <- aggregate(cbind(gain, loss) ~ subjID, trials, mean)
+loss_by_deck <- table(trials$deck, trials$subjID)
+others <- list(lapply, structure(as.raw(1:4), unit = "byte"), as.environment("package:stats"))
+save.image("work.RData")
+"""
+
+
+@pytest.mark.skipif(not shutil.which("Rscript"), reason="needs R")
+def test_a_workspace_with_fits_and_summaries(tmp_path):
+    (tmp_path / "trials.csv").write_text(TEXT.replace("é", "e"))
+    subprocess.run(["Rscript", "-"], input=WORKSPACE, text=True, cwd=tmp_path, check=True, capture_output=True)
+    assert_trials(data := read_igt(tmp_path / "work.RData"), ("007", "Jose", "7"))
+    assert "Passed over" in data.notes[-1]
+
+
+def test_an_old_excel_workbook(tmp_path):
+    xlwt = pytest.importorskip("xlwt")
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("Sheet1", cell_overwrite_ok=True)
+    for row, cells in enumerate([list(LONG), *LONG.to_numpy().tolist()]):
+        for column, cell in enumerate(cells):
+            sheet.write(row, column, *((7, xlwt.easyxf(num_format_str="000")) if cell == "007" else (cell,)))
+    book.save(tmp_path / "a.xls")
+    assert_trials(read_igt(tmp_path))
+    sheet.row(1).set_cell_error(3, "#DIV/0!")
+    book.save(tmp_path / "a.xls")
+    with pytest.raises(InputError, match="row 2, column 4.*#DIV/0!"):
+        read_igt(tmp_path)
+
+
+def write_ods(path, sheets, repeats=1):
+    """As LibreOffice does, with counts for equal neighbours and for the empty rest of the sheet."""
+
+    def cell(value, count):
+        stored = "" if isinstance(value, str) and value != "007" else f'o:value="{float(value)}"'
+        return f'<t:table-cell t:number-columns-repeated="{count}" {stored}><x:p>{value}</x:p></t:table-cell>'
+
+    def row(values, count):
+        cells = "".join(cell(value, len(list(run))) for value, run in itertools.groupby(values))
+        return f'<t:table-row t:number-rows-repeated="{count}">{cells}{cell("", 16000)}</t:table-row>'
+
+    tables = "".join(
+        f'<t:table t:name="{name}">{"".join(row(values, repeats) for values in rows)}{row([], 10**6)}</t:table>'
+        for name, rows in sheets.items()
+    )
+    spaces = {"o": "office", "t": "table", "x": "text"}
+    declared = " ".join(f'xmlns:{k}="urn:oasis:names:tc:opendocument:xmlns:{v}:1.0"' for k, v in spaces.items())
+    with zipfile.ZipFile(path, "w") as file:
+        file.writestr("content.xml", f"<o:document-content {declared}>{tables}</o:document-content>")
+
+
+def test_an_open_document_workbook(tmp_path):
+    write_ods(tmp_path / "long.ods", {"Sheet1": [list(LONG), *LONG.to_numpy().tolist()]})
+    write_ods(tmp_path / "wide.ods", WIDE)
+    assert_trials(read_igt(tmp_path / "long.ods"))
+    assert_trials(read_igt(tmp_path / "wide.ods"), ("1", "2", "3"))
+
+
+def test_tables_of_different_participants_are_joined(tmp_path):
+    LONG[:12].to_csv(tmp_path / "controls.csv")
+    LONG[12:].to_csv(tmp_path / "patients.csv")
+    assert_trials(data := read_igt(tmp_path))
+    assert "controls (2 participants), patients (1 participants)" in data.notes[0]
+    LONG.assign(subjID="copy of " + LONG.subjID).to_csv(tmp_path / "renamed.csv")
+    with pytest.raises(InputError, match="same participants"):
+        read_igt(tmp_path)
+    LONG.to_csv(tmp_path / "renamed.csv")
+    with pytest.raises(InputError, match="3 data sets.*share participants' names.*Pass the one"):
+        read_igt(tmp_path)
+
+
 def test_busemeyer_and_stout(shared_data):
     folder = shared_data / "igt" / "busemeyer_stout_2002"
     for name in ("", "wi.csv", "DataBusemeyerNoNA.rdata"):
@@ -235,5 +339,6 @@ def test_ahn(shared_data):
     data, expected = read_igt(path), pd.read_csv(path, sep="\t")
     assert data.subjects == tuple(expected.subjID.astype(str).unique())
     np.testing.assert_array_equal(data.gain[np.arange(100) < data.n_trials[:, None]], expected.gain / 100)
-    with pytest.raises(InputError, match="3 data sets.*heroin.txt.*Pass the one"):
-        read_igt(path.parent)
+    sizes = {name.removeprefix("IGTdata_"): group.n_subjects for name, group in read_groups(path.parent)[0].items()}
+    assert sizes == {"amphetamine": 38, "healthy_control": 48, "heroin": 43}
+    np.testing.assert_array_equal(read_igt(path.parent).gain[-43:], data.gain)

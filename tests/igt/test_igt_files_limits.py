@@ -17,8 +17,9 @@ from hypothesis import strategies as st
 
 from jaxbridge import InputError
 from jaxbridge._files import limits
+from jaxbridge._files.text import zstd
 from jaxbridge.igt._files import coding, read_igt
-from tests.igt.test_igt_files import GAIN, LONG, TEXT, WIDE, named, write_wide
+from tests.igt.test_igt_files import GAIN, LONG, TEXT, WIDE, named, write_ods, write_wide
 
 MEGABYTE = 2**20
 
@@ -47,7 +48,7 @@ def workbook_with(change):
     return bytearray(content.getvalue())
 
 
-@pytest.mark.parametrize("compress", [gzip.compress, bz2.compress, lambda b: lzma.compress(b, preset=0)])
+@pytest.mark.parametrize("compress", [gzip.compress, bz2.compress, zstd.compress, lambda b: lzma.compress(b, preset=0)])
 def test_a_compressed_r_file_is_measured(tmp_path, monkeypatch, compress):
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", MEGABYTE)
     packed = compress(b"RDX3\nX\n" + bytes(16 * MEGABYTE)) + compress(b"")  # its end declares nothing
@@ -78,6 +79,12 @@ def test_a_workbook_is_measured(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "MAX_ROWS", 1000)
     far_row = workbook_with(lambda sheet: sheet.replace(b'<row r="19"', b'<row r="2000000000"'))
     assert_refused_in_little_memory(path, far_row, "limit of .* rows")
+
+
+def test_counts_in_an_open_document_are_not_believed(tmp_path, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_ROWS", 1000)
+    write_ods(path := tmp_path / "a.ods", WIDE, repeats=10**12)
+    assert_refused_in_little_memory(path, path.read_bytes(), "limit of .* rows")
 
 
 def test_a_formula_is_not_evaluated(tmp_path):

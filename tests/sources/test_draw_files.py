@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from jaxbridge import InputError
+from jaxbridge import InputError, Posterior
 from jaxbridge._sources.draw_files import is_draw_source, read_draws
 
 MU = np.random.default_rng(0).normal(size=(2, 5)).round(4)
@@ -73,6 +73,29 @@ def test_frames_and_their_csv_files(tmp_path, form):
 def test_a_title_and_an_unquoted_header(tmp_path):
     (tmp_path / "a.csv").write_text("My fit\n\n" + frame().to_csv(index=False).replace('"', ""))
     assert_draws(read_draws(tmp_path))
+
+
+@pytest.mark.parametrize(
+    ("rows", "expected"),
+    [
+        ('0.5,"1,234.5"\n0.7,"2,345,678.25"\n0.1,999.5', [1234.5, 2345678.25, 999.5]),
+        ('0.5,"250,123"\n0.7,"-249,870"', [250123, -249870]),
+        ("0,5;1.234,5\n0,7;1.250", None),
+        ("0,5;1.234,5\n0,7;12,25", [1234.5, 12.25]),
+        ("0,5;1 234,5\n0,7;1'000", [1234.5, 1000]),
+        ('1,998\n2,"1,002"', [998, 1002]),
+        ("1;1,002\n2;250,123", [1.002, 250.123]),
+        ('0.5,1.25\n0.7,"1,234"', None),
+        ('0.5,1\n0.7,"1,5"', None),
+    ],
+)
+def test_thousands_separators(tmp_path, rows, expected):
+    (tmp_path / "a.csv").write_text(f"p{';' if ';' in rows else ','}size\n{rows}\n")
+    if expected:
+        assert read_draws(tmp_path)["size"].tolist() == [expected]
+    else:
+        with pytest.raises(InputError, match="row 3, column 2.*thousands"):
+            read_draws(tmp_path)
 
 
 def test_a_comment_is_not_taken_for_the_header(tmp_path):
@@ -156,6 +179,18 @@ def test_coda_values_are_matched_by_iteration(tmp_path):
         "a": [[20, 30]],
         "b": [[-2, -3]],
     }
+
+
+def test_coda_may_hold_a_part_of_an_array(tmp_path):
+    values = np.random.default_rng(0).normal(size=(3, 50))
+    (tmp_path / "CODAindex.txt").write_text("a 1 50\nmu[2] 51 100\nmu[3] 101 150\n")
+    (tmp_path / "CODAchain1.txt").write_text("".join(f"{i % 50 + 1} {x}\n" for i, x in enumerate(values.ravel())))
+    draws = read_draws(tmp_path)
+    assert list(draws) == ["a", "mu[2]", "mu[3]"] and "Only a part of 'mu'" in " ".join(draws.notes)
+    np.testing.assert_array_equal(np.concatenate(list(draws.values())), values)
+    Posterior(lambda x: -(x["a"] ** 2) / 2, tmp_path)
+    with pytest.raises(InputError, match="mu"):
+        Posterior(lambda x: -x["mu"] @ x["mu"] / 2, tmp_path)
 
 
 @pytest.fixture(scope="module")

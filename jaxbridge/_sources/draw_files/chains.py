@@ -113,7 +113,7 @@ def _chain_from_restarts(count: np.ndarray) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(restarts & is_stacked)])
 
 
-def join_chains(chains: list[Table], notes: list[str], *, dots_are_indices: bool) -> Draws:
+def join_chains(chains: list[Table], notes: list[str], *, dots_are_indices: bool, allows_parts: bool = False) -> Draws:
     first = chains[0]
     names = first.names
     if repeated := [name for name, count in collections.Counter(names).items() if count > 1]:
@@ -139,6 +139,7 @@ def join_chains(chains: list[Table], notes: list[str], *, dots_are_indices: bool
         first.source,
         notes,
         dots_are_indices=dots_are_indices,
+        allows_parts=allows_parts,
     )
     return Draws(
         arrays,

@@ -57,7 +57,7 @@ def read_coda(indexes: list[Path], chains: list[Path], notes: list[str]) -> Draw
             f"These indexes are of different runs: {text.listed(dict.fromkeys(pairs.values()))}. Pass one."
         )
     tables = [_read_chain(chain, pairs[chain], notes) for chain in chains]
-    return join_chains(tables, notes, dots_are_indices=False)
+    return join_chains(tables, notes, dots_are_indices=False, allows_parts=True)
 
 
 def _run_name(path: Path) -> str:

@@ -1,6 +1,7 @@
 """A CSV file of draws as a table of numbers, with its comments."""
 
 import array
+import collections
 import itertools
 import math
 from collections.abc import Iterator
@@ -95,6 +96,7 @@ class _RowReader:
             column: {} for column, cell in enumerate(first.cells[: len(names)]) if read_value(cell) is None
         }
         self.decimal_marks: set[str] = set()
+        self.ambiguous: dict[tuple[str, int], list[int]] = collections.defaultdict(list)  # rows, by mark and column
         self.first_gap = ""
 
     def table(self, rows: Iterator[Row]) -> Table:
@@ -105,6 +107,7 @@ class _RowReader:
         table = Table(
             self.source, self.names, np.frombuffer(values).reshape(-1, len(self.names)), np.array(row_numbers)
         )
+        self._settle_thousands(table)
         if dropped := [column for column in self.labels if self.names[column].lower() not in CHAIN_COLUMNS]:
             self.notes.append(f"Columns of text left out: {text.listed(shown(self.names[i]) for i in dropped)}.")
             table = table.without(dropped)
@@ -136,10 +139,31 @@ class _RowReader:
         if is_missing:
             self.first_gap = self.first_gap or self._place(row.number, column)
             return number
-        self.decimal_marks.update(mark for mark in ".," if mark in cell)
+        reading = read_number(cell)
+        if reading and reading.is_ambiguous and reading.mark not in self.decimal_marks:
+            self.ambiguous[reading.mark, column].append(row.number)
+        elif reading and reading.mark:
+            self.decimal_marks.add(reading.mark)
         if len(self.decimal_marks) > 1:
-            raise InputError(
-                f"{self._place(row.number, column)}: with {shown(cell)} the file has both points and commas in its "
-                "numbers. Save it with one decimal mark and no thousands separators."
-            )
+            raise self._mixed_marks(row.number, column)
         return number
+
+    def _mixed_marks(self, row: int, column: int) -> InputError:
+        return InputError(
+            f"{self._place(row, column)}: the file has both points and commas in its numbers, and either could mark "
+            "decimals. Save it with one decimal mark and no thousands separators."
+        )
+
+    def _settle_thousands(self, table: Table) -> None:
+        """A cell such as 1,250 was read as 1.25. It means 1250 if the file and its column say so."""
+        marks = self.decimal_marks or {mark for mark, _ in self.ambiguous}
+        for (mark, column), rows in self.ambiguous.items():
+            is_open = np.isin(table.row_numbers, rows)
+            values, others = table.values[is_open, column], table.values[~is_open, column]
+            passes_a_thousand = (np.abs(others) >= 100).any() and (np.abs(values) < 10).any()  # 998, then 1,002
+            if marks == {mark} and (self.decimal_marks or not passes_a_thousand):
+                continue
+            if len(marks) > 1 or (others % 1 > 0).any():
+                raise self._mixed_marks(rows[0], column)
+            table.values[is_open, column] = np.round(1000 * values)
+            self.notes.append(f"{self._place(rows[0], column)}: {mark!r} was read as separating thousands.")

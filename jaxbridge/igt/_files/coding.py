@@ -33,6 +33,10 @@ def deck_letter(text: str) -> int | None:
     return "abcd".index(match[1]) if match else None
 
 
+def is_deck(text: str) -> bool:
+    return deck_letter(text) is not None or whole_number(text) in range(5)
+
+
 def check_size(source: str, participants: int, longest: int) -> None:
     limits.check(source, "participants × trials", participants * longest, MAX_TRIALS)
 

@@ -10,9 +10,10 @@ from jaxbridge._files.text import listed, natural_order
 from jaxbridge.igt._data import IGTData
 from jaxbridge.igt._files.coding import check_size, encode
 from jaxbridge.igt._files.long import find_header, read_long
-from jaxbridge.igt._files.names import TRIAL_PARTS, table_role
+from jaxbridge.igt._files.names import TRIAL_PARTS, column_role, table_role
 from jaxbridge.igt._files.wide import read_wide
 
+_TELLING_TRIALS = 20  # two people may well begin with fewer choices in common
 _USUAL_NAME = {"choice": "choice", "gain": "wi", "loss": "lo"}
 
 
@@ -26,6 +27,22 @@ def is_wide(table: Table) -> bool:
 
 def holds_trials(table: Table) -> bool:
     return _role(table) is not None or find_header(table) is not None
+
+
+def without_asides(tables: list[Table]) -> list[Table]:
+    """The tables of trials. Parts of model fits and summaries look like them, and count only if nothing else does."""
+    headers = {table: find_header(table) for table in tables if holds_trials(table)}
+    set_sizes = collections.Counter(role[1] for table in headers if (role := _role(table)))
+
+    def is_aside(table: Table, header: int | None) -> bool:
+        if table.is_inside_object:
+            return True
+        if header is not None:
+            return not {"choice", "trial"} & set(map(column_role, table.rows[header].cells))
+        role = _role(table)
+        return role is not None and set_sizes[role[1]] == 1 and any(other is not None for other in headers.values())
+
+    return [table for table, header in headers.items() if not is_aside(table, header)] or list(headers)
 
 
 def read_data_sets(tables: list[Table], payoffs: str) -> dict[str, IGTData]:
@@ -43,7 +60,7 @@ def read_data_sets(tables: list[Table], payoffs: str) -> dict[str, IGTData]:
     if sets:
         read = {key: _read_set(sets[key], payoffs) for key in sorted(sets, key=natural_order)}
         source = sets[next(iter(read))]["choice"].source
-        found[source] = _pool(read, source)
+        found[source] = pool(read, source)
     return found
 
 
@@ -58,7 +75,7 @@ def _read_set(parts: dict[str, Table], payoffs: str) -> IGTData:
     return encode(read_wide(parts["choice"], parts["gain"], parts["loss"], notes), payoffs, notes)
 
 
-def _pool(sets: dict[str, IGTData], source: str) -> IGTData:
+def pool(sets: dict[str, IGTData], source: str) -> IGTData:
     if len(sets) == 1:
         return next(iter(sets.values()))
     n_trials = np.concatenate([data.n_trials for data in sets.values()])
@@ -87,10 +104,11 @@ def _pool(sets: dict[str, IGTData], source: str) -> IGTData:
 def _check_no_copies(sets: dict[str, IGTData], source: str) -> None:
     """A backup or a subset beside the original would count its participants twice."""
     seen: dict[bytes, str] = {}
+    common = max(min(data.choice.shape[1] for data in sets.values()), _TELLING_TRIALS)
     for key, data in sets.items():
-        played = [choice[:count].tobytes() for choice, count in zip(data.choice, data.n_trials, strict=True)]
+        played = [row[: min(count, common)].tobytes() for row, count in zip(data.choice, data.n_trials, strict=True)]
         repeats = [seen[choices] for choices in played if choices in seen]
-        if 2 * len(repeats) > len(played):
+        if repeats and 2 * len(repeats) > min(data.n_subjects, sets[repeats[0]].n_subjects):
             raise InputError(
                 f"{source}: the sets of tables {repeats[0]!r} and {key!r} hold the same participants. "
                 "Pass one table of the set that you mean, or remove the copy."

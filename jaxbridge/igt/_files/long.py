@@ -3,11 +3,11 @@
 import itertools
 
 from jaxbridge._errors import InputError
-from jaxbridge._files.numbers import whole_number
+from jaxbridge._files.numbers import read_number, whole_number
 from jaxbridge._files.table import HEADER_SEARCH_ROWS, Row, Table, below_header
 from jaxbridge._files.text import MISSING, listed, shown
-from jaxbridge.igt._files.coding import Participant
-from jaxbridge.igt._files.names import TRIAL_PARTS, column_role
+from jaxbridge.igt._files.coding import Participant, is_deck
+from jaxbridge.igt._files.names import TRIAL_PARTS, column_role, is_summary, same_letters
 
 _HEADER_SEARCH_COLUMNS = 1000  # only a wide table has more
 
@@ -42,7 +42,7 @@ def read_long(table: Table, header_position: int, notes: list[str]) -> list[Part
                 f"If one of these does, call it subjID or trial: {listed(unused)}."
             )
         notes.append("There is no subjID column, so all rows were read as one participant.")
-    by_name = _rows_by_participant(table, rows, columns)
+    by_name = _rows_by_participant(table, _trial_rows(table, rows, columns, notes), columns)
     if "trial" in columns:
         by_name = _in_trial_order(table, by_name, columns["trial"])
     else:
@@ -73,11 +73,42 @@ def _find_columns(table: Table, header: Row, rows: list[Row]) -> dict[str, int]:
     return columns
 
 
+def _trial_rows(table: Table, rows: list[Row], columns: dict[str, int], notes: list[str]) -> list[Row]:
+    """The rows without those of units, totals or means. A row that could be a damaged trial stays."""
+
+    def cell(row: Row, role: str) -> str:
+        return table.cell(row, columns[role]).text if role in columns else ""
+
+    players = {cell(row, "subject") for row in rows if is_deck(cell(row, "choice"))}
+
+    def is_aside(row: Row) -> bool:
+        if is_deck(cell(row, "choice")):
+            return False
+        name, labels = cell(row, "subject"), [text for text in row.cells if text and not read_number(text)]
+        if row is rows[0] and not any(read_number(cell(row, role)) for role in ("trial", "gain", "loss")):
+            return not name or name not in players  # units, or a second header
+        if any(is_summary(label) and label not in players for label in labels):
+            return True
+        is_bare = not (name or cell(row, "trial") or cell(row, "choice"))
+        return row is rows[-1] and is_bare and bool({"subject", "trial"} & set(columns))
+
+    asides = dict.fromkeys(row.number for row in rows if is_aside(row)) if players else {}
+    if asides:
+        notes.append(f"{table.source}: rows of units or totals were left out: {listed(asides)}.")
+    return [row for row in rows if row.number not in asides]
+
+
 def _rows_by_participant(table: Table, rows: list[Row], columns: dict[str, int]) -> dict[str, list[Row]]:
     if "subject" not in columns:
         return {table.label: rows}
     by_name: dict[str, list[Row]] = {}
-    for name, group in itertools.groupby(rows, lambda row: table.cell(row, columns["subject"]).text):
+    spellings: dict[str, str] = {}
+
+    def name_in(row: Row) -> str:
+        typed = table.cell(row, columns["subject"]).text
+        return spellings.setdefault(same_letters(typed), typed)
+
+    for name, group in itertools.groupby(rows, name_in):
         run = list(group)
         cell = table.cell(run[0], columns["subject"])
         # With a trial column a name lost here and there shows as a skipped trial, so NA may be initials.
@@ -92,7 +123,7 @@ def _rows_by_participant(table: Table, rows: list[Row], columns: dict[str, int])
     last = table.cell(rows[-1], columns["subject"])
     if len(by_name) == len(rows) > 1:
         raise last.error("every row has another name, so this column does not name the participants.")
-    if table.ends_mid_line and len(rows) > 1 and len(by_name[last.text]) == 1:
+    if table.ends_mid_line and len(rows) > 1 and len(by_name[name_in(rows[-1])]) == 1:
         previous = table.cell(rows[-2], columns["subject"]).text
         if previous.startswith(last.text):
             raise last.error(f"the file seems cut off in the middle of the name {shown(previous)}.")

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 
+LONGEST_NAME = 100  # characters that are looked at; it bounds the work of the patterns
 _SUBJECT = r"(subj|subject|sub|participant|part|ppt|pp|person|patient|sid|pid)s?(id|no|nr|num|number|code|name)?"
 _ROLES = {
     "subject": re.compile(_SUBJECT),
@@ -12,13 +13,26 @@ _ROLES = {
     "gain": re.compile(r"wi|(gain|win|reward)s?(amount)?|won|winnings"),
     "loss": re.compile(r"lo|loss(es|amount)?|lose|lost|penalty|punishment"),
 }
+_SUMMARY = re.compile(
+    r"(.*[\s_])?((sub)?tota(l|ls|al|le)|sums?|summe|somme|gesamt|means?|average|avg|median|sd|std|mittelwert|moyenne):?"
+)
 TRIAL_PARTS = ("choice", "gain", "loss")
 
 
 def column_role(name: str) -> str | None:
-    without_unit = re.sub(r"[(\[].*", "", unicodedata.normalize("NFKC", name[:100]).lower())
+    without_unit = re.sub(r"[(\[].*", "", unicodedata.normalize("NFKC", name[:LONGEST_NAME]).lower())
     letters = re.sub(r"[\W_]", "", without_unit)
     return next((role for role, pattern in _ROLES.items() if pattern.fullmatch(letters)), None)
+
+
+def is_summary(label: str) -> bool:
+    """Whether this is how a row of totals or means is labelled: Total, Grand total, 007 Mean."""
+    return bool(_SUMMARY.fullmatch(label[:LONGEST_NAME].lower()))
+
+
+def same_letters(name: str) -> str:
+    """A key under which é is one name, whether it is stored as one character or, as on a Mac, as two."""
+    return unicodedata.normalize("NFC", name)
 
 
 def table_role(label: str) -> tuple[str, str] | None:

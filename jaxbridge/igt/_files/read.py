@@ -12,8 +12,8 @@ from jaxbridge._files.load import data_files, load_tables, plain_name
 from jaxbridge._files.table import Table
 from jaxbridge._files.text import listed, shown
 from jaxbridge.igt._data import IGTData
-from jaxbridge.igt._files.data_sets import holds_trials, is_wide, read_data_sets, same_trials
-from jaxbridge.igt._files.names import table_role
+from jaxbridge.igt._files.data_sets import holds_trials, is_wide, pool, read_data_sets, same_trials, without_asides
+from jaxbridge.igt._files.names import same_letters, table_role
 
 _EXPECTED = (
     "Expected a long table with the columns subjID, trial, choice (or deck), gain and loss, "
@@ -22,10 +22,11 @@ _EXPECTED = (
 
 
 def read_igt(path: str | os.PathLike[str], *, payoffs: Literal["auto", "raw", "scaled"] = "auto") -> IGTData:
-    """Read trials of the Iowa gambling task from text files, an R file or an Excel workbook.
+    """Read trials of the Iowa gambling task from text files, an R file or a workbook.
 
     Args:
         path: A long table, one of three wide tables (choice, wi, lo), a file that holds either, or a folder.
+            Several tables of different participants are read as one data set.
         payoffs: "raw" divides the payoffs by 100, "scaled" uses them as they are, and "auto" decides by
             their size.
 
@@ -35,38 +36,54 @@ def read_igt(path: str | os.PathLike[str], *, payoffs: Literal["auto", "raw", "s
     Raises:
         InputError: If the data are broken, ambiguous or over a limit. The message says where.
     """
+    groups, notes = read_groups(path, payoffs)
+    data = pool(groups, str(path))
+    return dataclasses.replace(data, notes=(*data.notes, *notes))
+
+
+def read_groups(path: str | os.PathLike[str], payoffs: str = "auto") -> tuple[dict[str, IGTData], list[str]]:
+    """The groups of participants, each named after its table, and notes on what else was found."""
     if payoffs not in ("auto", "raw", "scaled"):
         raise InputError(f'payoffs must be "auto", "raw" or "scaled", got {payoffs!r}.')
     path = Path(os.path.expanduser(path))
     try:
-        groups, passed_over = _folder_tables(path) if path.is_dir() else ([_file_tables(path)], [])
+        bundles, passed_over = _folder_tables(path) if path.is_dir() else ([_file_tables(path)], [])
     except OSError as error:
         raise InputError(f"{error.filename or path} cannot be read: {error.strerror}.") from error
-    found = {name: data for tables in groups for name, data in read_data_sets(tables, payoffs).items()}
-    if not found:
-        raise InputError(f"{path} holds no trials{_what_instead(groups)}. {_EXPECTED}")
-    (source, data), *others = found.items()
-    if not all(same_trials(data, other) for _, other in others):
+    tables = [table for bundle in bundles for table in bundle]
+    wanted = set(without_asides(tables))
+    if not wanted:
+        raise InputError(f"{path} holds no trials{_what_instead(tables)}. {_EXPECTED}")
+    found: dict[str, IGTData] = {}
+    notes = []
+    for bundle in bundles:
+        for source, data in read_data_sets([table for table in bundle if table in wanted], payoffs).items():
+            if original := next((other for other in found if same_trials(found[other], data)), None):
+                notes.append(f"Read {original}; the same trials are in {source}.")
+            else:
+                found[source] = data
+    names = [same_letters(name) for data in found.values() for name in data.subjects]
+    if len(found) > 1 and len(set(names)) < len(names):
         raise InputError(
-            f"{path} holds {len(found)} data sets that are not the same: {listed(found)}. "
-            "Pass the one that you mean, as a file of its own; or, to fit them as one group, "
-            "join them in one table."
+            f"{path} holds {len(found)} data sets that are not the same, but share participants' names: "
+            f"{listed(found)}. Pass the one that you mean, as a file of its own; or, to fit them as one group, "
+            "give every participant a name of their own."
         )
-    passed_over += [table.label for tables in groups for table in tables if not holds_trials(table)]
-    notes = [f"Read {source}; the same trials are in {listed(name for name, _ in others)}."] if others else []
-    if passed_over:
+    if passed_over := passed_over + [table.label for table in tables if table not in wanted]:
         notes.append(f"Passed over, as holding no trials: {listed(passed_over)}.")
-    return dataclasses.replace(data, notes=(*data.notes, *notes))
+    labels = {table.source: table.label for table in wanted}
+    if len({labels[source] for source in found}) == len(found):
+        found = {labels[source]: data for source, data in found.items()}
+    return found, notes
 
 
-def _what_instead(groups: list[list[Table]]) -> str:
-    tables = [table for tables in groups for table in tables]
+def _what_instead(tables: list[Table]) -> str:
     if len(tables) != 1 or not tables[0].is_text:
         return f", only: {listed(table.label for table in tables)}" if tables else ""
     if not tables[0].rows:
         return ""
     row = tables[0].rows[0]
-    return f": row {row.number} is {shown(', '.join(row.cells[:20]))}"
+    return f": row {row.number} is {shown(', '.join(row.cells))}"
 
 
 def _tables(path: Path) -> list[Table]:
@@ -97,12 +114,12 @@ def _file_tables(path: Path) -> list[Table]:
 
 
 def _folder_tables(folder: Path) -> tuple[list[list[Table]], list[str]]:
-    """The folder's tables in groups that can hold a data set, and the files that hold none."""
+    """The folder's tables in bundles that can hold a data set, and the files that hold none."""
     files = data_files(folder)
     limits.check(str(folder), "data files", len(files), limits.MAX_FILES)
     cells = limits.Budget(str(folder), "cells", 3 * limits.MAX_CELLS)
     wide_by_format: dict[str, list[Table]] = collections.defaultdict(list)
-    groups, passed_over = [], []
+    bundles, passed_over = [], []
     for path in files:
         tables = _tables(path)
         cells.spend(sum(len(row.cells) for table in tables for row in table.rows))
@@ -111,7 +128,7 @@ def _folder_tables(folder: Path) -> tuple[list[list[Table]], list[str]]:
         elif len(tables) == 1 and is_wide(tables[0]):
             wide_by_format["".join(path.suffixes[-1:]).lower()] += tables
         else:
-            groups.append(tables)
+            bundles.append(tables)
     wide = [table for tables in wide_by_format.values() for table in tables]
     is_saved_twice = len({table_role(table.label) for table in wide}) < len(wide)
-    return [*(wide_by_format.values() if is_saved_twice else [wide]), *groups], passed_over
+    return [*(wide_by_format.values() if is_saved_twice else [wide]), *bundles], passed_over

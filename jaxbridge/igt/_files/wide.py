@@ -4,21 +4,24 @@ import re
 
 from jaxbridge._errors import InputError
 from jaxbridge._files.table import Cell, Row, Table
-from jaxbridge._files.text import MISSING, shown
-from jaxbridge.igt._files.coding import Participant, check_size
+from jaxbridge._files.text import MISSING, listed, shown
+from jaxbridge.igt._files.coding import Participant, check_size, is_deck
+from jaxbridge.igt._files.names import is_summary, same_letters
 from jaxbridge.igt._files.wide_layout import Layout, find_layout
 
+# Cells that must count up to make a header. Up to four choices can do so by chance; gains never do.
+_SURE_IN_GAINS, _SURE_IN_CHOICES = 2, 5
 _TRIAL_NAME = re.compile(r"(trial|choice|wins?|gains?|loss|losses)[ _.]?\d+", re.IGNORECASE)
 
 
 def read_wide(choice: Table, gain: Table, loss: Table, notes: list[str]) -> list[Participant]:
-    # Up to four choices can count up by chance. Gains never do, so they settle it.
-    gains = find_layout(gain, notes, shortest_number_header=2)
-    shortest = 2 if gains.has_number_header else 5
+    gains = find_layout(gain, notes, shortest_number_header=_SURE_IN_GAINS)
+    shortest = _SURE_IN_GAINS if gains.has_number_header else _SURE_IN_CHOICES
     choices, losses = (find_layout(table, notes, shortest_number_header=shortest) for table in (choice, loss))
     layouts = [choices, gains, losses]
     for layout in layouts:
         check_size(layout.table.source, len(layout.rows), len(layout.trial_columns))
+    _drop_summaries(layouts, notes)
     _take_unmarked_names(layouts, notes)
     _check_shapes(layouts)
     names = _match_participants(layouts, notes)
@@ -29,11 +32,31 @@ def read_wide(choice: Table, gain: Table, loss: Table, notes: list[str]) -> list
     ]
 
 
+def _drop_summaries(layouts: list[Layout], notes: list[str]) -> None:
+    """Leave out rows such as Total, unless the choices show that to be a participant's name."""
+
+    def label(row: Row) -> str:
+        return next(cell for cell in [*row.cells, "?"] if cell)
+
+    choices = layouts[0]
+    players = {
+        label(row)
+        for row in choices.rows
+        if all(is_deck(cell.text) or cell.text.lower() in MISSING for cell in _cells(choices, row))
+    }
+    for layout in layouts:
+        numbers = {row.number for row in layout.rows if is_summary(label(row)) and label(row) not in players}
+        if 0 < len(numbers) < len(layout.rows):
+            layout.rows = [row for row in layout.rows if row.number not in numbers]
+            notes.append(f"{layout.table.source}: rows of totals were left out: {listed(sorted(numbers))}.")
+
+
 def _take_unmarked_names(layouts: list[Layout], notes: list[str]) -> None:
     """An outer column that is the same in all three tables describes the participants; it is no trial."""
     for edge in (0, -1):
         while all(layout.trial_columns for layout in layouts):
-            columns = [sorted(c.text for c in layout.column(layout.trial_columns[edge])) for layout in layouts]
+            outer = [layout.column(layout.trial_columns[edge]) for layout in layouts]
+            columns = [sorted(same_letters(cell.text) for cell in cells) for cells in outer]
             if not columns[0] == columns[1] == columns[2]:
                 break
             is_unique = len(set(columns[0])) == len(columns[0])
@@ -74,7 +97,7 @@ def _match_participants(layouts: list[Layout], notes: list[str]) -> list[str]:
             row_of = dict(zip(own, layout.rows, strict=True))
             layout.rows = [row_of[name] for name in names]
             notes.append(f"{layout.table.source} is in another order, and was matched by name.")
-    return list(names)
+    return [cell.text for cell in names.values()]
 
 
 def _names(layout: Layout, column: int) -> dict[str, Cell]:
@@ -85,9 +108,8 @@ def _names(layout: Layout, column: int) -> dict[str, Cell]:
     for cell in layout.column(column):
         if not cell.text:
             raise cell.error("the participant's name is missing.")
-        if cell.text in names:
-            raise cell.error(f"participant {shown(cell.text)} is also in row {names[cell.text].row}.")
-        names[cell.text] = cell
+        if (first := names.setdefault(same_letters(cell.text), cell)) is not cell:
+            raise cell.error(f"participant {shown(cell.text)} is also in row {first.row}.")
     return names
 
 

@@ -9,9 +9,10 @@ from jaxbridge._files.numbers import read_number, whole_number
 from jaxbridge._files.table import Cell, Row, Table
 from jaxbridge._files.text import MISSING, listed, shown
 from jaxbridge.igt._files.coding import deck_letter
-from jaxbridge.igt._files.names import column_role
+from jaxbridge.igt._files.names import LONGEST_NAME, column_role
 
 _NUMBERED = re.compile(r"(.*?)(\d{1,9})(\D*)")
+_NUMBERED_CELLS = 3  # a title may hold two, such as a pair of years
 
 
 @dataclasses.dataclass
@@ -37,6 +38,9 @@ def find_layout(table: Table, notes: list[str], *, shortest_number_header: int) 
     if not rows:
         raise InputError(f"{table.source} has a header, but no participants below it.")
     width = max(row.width for row in rows)
+    if start > 1 and _is_numbered(table.rows[start - 2]) and not _is_numbered(table.rows[start - 1]):
+        start -= 1
+        notes.append(f"{table.source}: row {table.rows[start].number} was left out, as a row of units.")
     header = table.rows[start - 1] if start else None
     if header and not has_number_header and not _is_header(header, width):
         header = None
@@ -66,14 +70,18 @@ def _counts_up(row: Row, shortest: int) -> bool:
 
 def _is_header(row: Row, width: int) -> bool:
     """Tell a header from a title, which is short or has no numbered cells."""
-    return row.filled >= max(2, width - 1) or (len(_numbered_columns(row.cells)[1]) >= 3)
+    return row.filled >= max(2, width - 1) or _is_numbered(row)
+
+
+def _is_numbered(row: Row) -> bool:
+    return len(_numbered_columns(row.cells)[1]) >= _NUMBERED_CELLS
 
 
 def _numbered_columns(names: list[str]) -> tuple[str, list[tuple[int, int]]]:
     """The commonest numbered name, such as Choice_, and the (number, column) of each that has it."""
     families = collections.defaultdict(list)
     for column, name in enumerate(names):
-        if match := _NUMBERED.fullmatch(name[:100].lower()):
+        if match := _NUMBERED.fullmatch(name[:LONGEST_NAME].lower()):
             families[match[1] + match[3]].append((int(match[2]), column))
     return max(families.items(), key=lambda family: len(family[1]), default=("", []))
 
@@ -81,7 +89,10 @@ def _numbered_columns(names: list[str]) -> tuple[str, list[tuple[int, int]]]:
 def _columns_by_header(table: Table, header: Row, rows: list[Row], notes: list[str]) -> tuple[list[int], int | None]:
     names = header.cells[: header.width]
     longer = sum(row.width > len(names) for row in rows)
-    if 2 * longer > len(rows) or (longer and not any(_is_value(row.cells[0]) for row in rows)):
+    last = [table.cell(row, len(names)).text for row in rows]
+    if len(header.cells) > len(names) and any(text.lower() not in MISSING and not _is_value(text) for text in last):
+        names = [*names, ""]  # the participants' names come last
+    elif 2 * longer > len(rows) or (longer and not any(_is_value(row.cells[0]) for row in rows)):
         names = ["", *names]  # R's write.table leaves the row names out of the header
     for row in rows:
         if row.width > len(names):
@@ -102,7 +113,8 @@ def _columns_by_header(table: Table, header: Row, rows: list[Row], notes: list[s
     trial_columns = [column for _, column in numbered]
     others = sorted(set(range(len(names))) - set(trial_columns))
     candidates = [column for role in ("subject", "id") for column in others if roles[column] == role]
-    candidates += [column for column in others if column < min(trial_columns) and _is_unique(table, rows, column)]
+    outer = [column for column in others if column < min(trial_columns) or not names[column]]
+    candidates += [column for column in outer if _is_unique(table, rows, column)]
     name_column = candidates[0] if candidates else None
     if unused := [names[column] for column in others if column != name_column and names[column]]:
         notes.append(f"{table.source}: columns not used: {listed(unused)}.")
