@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.scipy.stats import norm
+from jaxtyping import PyTree
 
 from jaxbridge._compute.chunks import Work, map_points
 from jaxbridge._compute.control import compiled
@@ -14,6 +15,7 @@ from jaxbridge._density import support
 from jaxbridge._density.program import Binding, Program, spec_of
 from jaxbridge._density.target import Sites, Target
 from jaxbridge._errors import InputError
+from jaxbridge._types import Array, Chains
 
 # A model calls `visit(name, constraint)` for the value of each parameter, and returns the log density.
 # A constraint may thus depend on arguments and on earlier parameters.
@@ -27,6 +29,14 @@ class Traced:
     kinds: tuple[str, ...]
     to_real_line: Program
     density: Program
+
+
+class Recipe(NamedTuple):
+    """What a target was built from, unrounded, so that it can be built again in float64."""
+
+    model: Model
+    arguments: PyTree[object]
+    draws: dict[str, Array]
 
 
 class Faults(NamedTuple):
@@ -84,12 +94,14 @@ def _trace(model: Model, binding: Binding, draw: dict[str, Any]) -> tuple[Traced
     return Traced(sites, tuple(kinds[name] for name in draw), inverse, forward), inverse_constants, constants
 
 
-@compiled("traced")
-def _unconstrain(traced: Traced, draws: dict[str, jax.Array], inputs: Any) -> tuple[jax.Array, Any, Faults]:
+@compiled("to_real_line", "kinds")
+def _unconstrain(
+    to_real_line: Program, kinds: tuple[str, ...], draws: dict[str, jax.Array], inputs: PyTree[Array]
+) -> tuple[Chains, list[jax.Array | None], Faults]:
     chains, length = next(iter(draws.values())).shape[:2]
     joined = {name: site.reshape(chains * length, *site.shape[2:]) for name, site in draws.items()}
     free = map_points(
-        lambda i: traced.to_real_line({name: site[i] for name, site in joined.items()}, inputs),
+        lambda i: to_real_line({name: site[i] for name, site in joined.items()}, inputs),
         chains * length,
         4 * sum(site[0].size * site.dtype.itemsize for site in joined.values()),
         Work(),
@@ -98,28 +110,25 @@ def _unconstrain(traced: Traced, draws: dict[str, jax.Array], inputs: Any) -> tu
     def count(test: Any) -> jax.Array:
         return jnp.stack([test(site).reshape(len(site), -1).any(1).sum() for site in free])
 
-    finished, anchors = zip(*map(support.finish, free, traced.kinds, range(len(free))), strict=True)
+    finished, anchors = zip(*map(support.finish, free, kinds, range(len(free))), strict=True)
     flat = jnp.concatenate([site.reshape(chains, length, -1) for site in finished], axis=-1)
     return flat, list(anchors), Faults(count(jnp.isnan), count(jnp.isinf))
 
 
 def build_target(
-    model: Model, binding: Binding, arguments: Any, draws: dict[str, Any], identity: Any = None
-) -> tuple[Target, tuple[str, ...], Faults]:
-    """Trace the model, once for these shapes and this `identity`, and map the draws to the real line."""
+    model: Model, binding: Binding, arguments: PyTree[object], draws: dict[str, Array]
+) -> tuple[Target, tuple[str, ...], Faults, Recipe]:
+    """Trace the model, and map the draws to the real line. They may be finer than the working precision."""
+    recipe = Recipe(model, arguments, draws)
+    draws = {name: site.astype(jnp.result_type(float)) for name, site in draws.items()}
     draw = {name: jax.ShapeDtypeStruct(site.shape[2:], site.dtype) for name, site in draws.items()}
-    traced, inverse_constants, constants = binding.remember(
-        ("target", identity, tuple(draw.items())), lambda: _trace(model, binding, draw)
-    )
+    traced, inverse_constants, constants = _trace(model, binding, draw)
     inputs = binding.inputs(arguments)
     # The draws stay where they are on the real line when an argument moves.
     held = jax.tree.map(hold, (draws, (inverse_constants, inputs)))
-    flat, anchors, faults = _unconstrain(traced, *held)
-    return (
-        Target(flat, (constants, (anchors, inputs)), None, traced.density, traced.sites),
-        traced.kinds,
-        faults,
-    )
+    flat, anchors, faults = _unconstrain(traced.to_real_line, traced.kinds, *held)
+    target = Target(flat, (constants, (anchors, inputs)), None, traced.density, traced.sites)
+    return target, traced.kinds, faults, recipe
 
 
 def hold(leaf: Any) -> Any:

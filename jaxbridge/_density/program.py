@@ -1,55 +1,74 @@
-"""A user's function, traced once and kept, with everything it captured turned into inputs."""
+"""A user's function as a traced program, with everything it captured turned into inputs.
+
+Nothing can tell from outside whether a Python function would still compute the same. So it is traced
+at every use, and compiled code is reused when the traced program is one that was seen before.
+"""
 
 import collections
 import functools
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+import threading
+from collections.abc import Callable, Hashable, Sequence
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxbridge._compute.chunks import footprint
-from jaxbridge._compute.trees import is_traced
-from jaxbridge._density.captured import changes, digest, snapshot
+from jaxbridge._density.fingerprint import digest, fingerprint
 from jaxbridge._errors import InputError
+from jaxbridge._types import Array
 
 T = TypeVar("T")
-_KEPT = 32
+Specs = PyTree[jax.ShapeDtypeStruct]
+_KEPT = 128  # programs; an estimate uses about three
+
+# JAX keeps the trace of a jitted helper or a loop's body for as long as that function lives, whatever
+# became of the globals that it read. This context is part of the key of those caches.
+_occasion = jax.make_user_context(0)
+_occasions = 0
 
 
-def spec_of(tree: Any) -> Any:
+def spec_of(tree: PyTree[Array | np.generic]) -> Specs:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), tree)
 
 
 class Program:
-    """`function(point, inputs)` as a jaxpr. It hashes by identity, so it can be a static argument."""
+    """`function(point, inputs)` as a jaxpr. It hashes by identity, so it can be a static argument.
 
-    def __init__(self, function: Callable[..., Any], point: Any, inputs: Any) -> None:
+    `afresh` retraces the functions that it calls as well. The library's own functions do not need that.
+    """
+
+    def __init__(self, function: Callable[..., object], point: Specs, inputs: Specs, afresh: bool = True) -> None:
         self.point_size = len(jax.tree.leaves(point))
         self.specs = (point, inputs)
-        with jax.default_matmul_precision("highest"):
-            self.closed, shapes = jax.make_jaxpr(function, return_shape=True)(point, inputs)
-        self.output = shapes
-        self.derived: dict[str, Any] = {}
+        with jax.default_matmul_precision("highest"), _occasion(_occasions if afresh else 0):
+            trace = jax.make_jaxpr(lambda *both: function(*both), return_shape=True)
+            self.closed, self.output = trace(point, inputs)
+        self.derived: dict[str, Program] = {}
 
-    def __call__(self, point: Any, inputs: Any) -> Any:
+    def __call__(self, point: PyTree[Array], inputs: PyTree[Array]) -> PyTree[jax.Array]:
         flat = jax.core.eval_jaxpr(self.closed.jaxpr, self.closed.consts, *jax.tree.leaves((point, inputs)))
         return jax.tree.unflatten(jax.tree.structure(self.output), flat)
 
-    def hoisted(self) -> tuple["Program", list[Any]]:
+    def hoisted(self) -> tuple["Program", list[Array]]:
         """The same program with inputs `(constants, inputs)`, and those constants.
 
         Captured arrays then are not baked into compiled code, and captured tracers get derivatives.
+        Equal programs give one and the same object, and so share what was compiled for it.
         """
+        # Copies: while JAX's float32 version of a NumPy array lives, JAX serves it again, even after an edit.
         constants = [c if isinstance(c, jax.Array) else np.array(c) for c in self.closed.consts]
+        point, inputs = self.specs
 
-        def explicit(point: Any, inputs: Any) -> Any:
+        def explicit(point: PyTree[Array], inputs: PyTree[Array]) -> PyTree[jax.Array]:
             flat = jax.core.eval_jaxpr(self.closed.jaxpr, inputs[0], *jax.tree.leaves((point, inputs[1])))
             return jax.tree.unflatten(jax.tree.structure(self.output), flat)
 
-        point, inputs = self.specs
-        return Program(explicit, point, (spec_of(constants), inputs)), constants
+        layout = jax.tree.structure((self.specs, self.output))
+        key = (fingerprint(self.closed.jaxpr), layout, jax.enable_x64.value)
+        return _kept(key, lambda: Program(explicit, point, (spec_of(constants), inputs), afresh=False)), constants
 
     @functools.cached_property
     def point_bytes(self) -> int:
@@ -59,12 +78,24 @@ class Program:
     def gradient(self) -> "Program | None":
         """Value and gradient in the point, or None if reverse mode is not possible."""
         try:
-            return Program(jax.value_and_grad(self), *self.specs)
+            return Program(jax.value_and_grad(self), *self.specs, afresh=False)
         except (ValueError, NotImplementedError, TypeError):
             return None
 
 
-def _is_input(leaf: Any, level: int) -> bool:
+_programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
+_programs_lock = threading.RLock()
+
+
+def _kept(key: Hashable, make: Callable[[], Program]) -> Program:
+    with _programs_lock:
+        program = _programs[key] = _programs.pop(key, None) or make()
+        if len(_programs) > _KEPT:
+            _programs.popitem(last=False)
+        return program
+
+
+def _is_input(leaf: object, level: int) -> bool:
     """Level 0 traces all data; 1 leaves integer arrays concrete; 2 traces only what is a tracer already."""
     if isinstance(leaf, jax.core.Tracer):
         return True
@@ -76,7 +107,7 @@ def _is_input(leaf: Any, level: int) -> bool:
     return isinstance(leaf, float | np.floating)
 
 
-def _as_input(leaf: Any) -> Any:
+def _as_input(leaf: Array | float) -> Array:
     """A strongly typed copy, safe from later edits to the user's array."""
     if isinstance(leaf, jax.Array):
         return leaf.astype(leaf.dtype) if getattr(leaf, "weak_type", False) else leaf
@@ -84,31 +115,29 @@ def _as_input(leaf: Any) -> Any:
 
 
 class Binding:
-    """A function with the structure of its arguments, and the programs traced from it."""
+    """Which leaves of a function's arguments are inputs of its programs, and the values of the others.
 
-    def __init__(self, function: Any, arguments: Any, level: int) -> None:
-        leaves = jax.tree.leaves(arguments)
-        self.structure: Any = jax.tree.structure(arguments)
-        self.function, self.level = function, level
-        self.traced = [_is_input(leaf, level) for leaf in leaves]
-        self.fixed = [None if traced else leaf for leaf, traced in zip(leaves, self.traced, strict=True)]
+    Bindings with one layout are equal. What the fixed values did to a trace is in the program.
+    """
+
+    def __init__(self, arguments: PyTree[object], level: int) -> None:
+        leaves, self.structure = jax.tree.flatten(arguments)
+        self.level = level
+        self.traced = tuple(_is_input(leaf, level) for leaf in leaves)
+        fixed = [None if traced else leaf for leaf, traced in zip(leaves, self.traced, strict=True)]
+        self.fixed = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in fixed]
         self.specs = spec_of([leaf for leaf, traced in zip(leaves, self.traced, strict=True) if traced])
-        self.key = (
-            *(digest(getattr(function, part, function)) for part in ("__self__", "__func__")),
-            self.structure,
-            tuple(self.traced),
-            tuple(map(digest, self.fixed)),
-            tuple(self.specs),
-            jnp.result_type(float),
-        )
-        self._memo: dict[Any, Any] = {}
-        self._state = self._snapshot()
-        self._volatile: set[tuple[Any, ...]] = set()
 
-    def _snapshot(self) -> Any:
-        return snapshot((self.function, self.fixed))
+    def _layout(self) -> Hashable:
+        return self.structure, self.traced, tuple(self.specs)
 
-    def inputs(self, arguments: Any) -> list[Any]:
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Binding) and self._layout() == other._layout()
+
+    def __hash__(self) -> int:
+        return hash(self._layout())
+
+    def inputs(self, arguments: PyTree[object]) -> list[Array]:
         """The traced leaves of `arguments`, which must differ from the original ones in nothing else."""
         leaves, structure = jax.tree.flatten(arguments)
         if self.structure != structure:
@@ -116,7 +145,7 @@ class Binding:
         inputs, specs = [], iter(self.specs)
         for leaf, traced, fixed in zip(leaves, self.traced, self.fixed, strict=True):
             if not traced:
-                if digest(leaf) != digest(fixed):
+                if leaf is not fixed and digest(leaf) != digest(fixed):
                     raise InputError(
                         "Only floats and arrays that the model leaves traced can change; an integer or a "
                         "string is fixed. Write 2.0 for 2 when building the Posterior, or build a new one."
@@ -130,41 +159,10 @@ class Binding:
             inputs.append(value if value.dtype == spec.dtype else value.astype(spec.dtype))
         return inputs
 
-    def arguments(self, inputs: Sequence[Any]) -> Any:
+    def arguments(self, inputs: Sequence[Array]) -> PyTree[object]:
         supply = iter(inputs)
         leaves = [next(supply) if t else leaf for leaf, t in zip(self.fixed, self.traced, strict=True)]
         return jax.tree.unflatten(self.structure, leaves)
-
-    def remember(self, name: Any, trace: Callable[[], T]) -> T:
-        """Run `trace` once. What it changes, such as a counter, is the function's own state, not data."""
-        if name in self._memo:
-            return self._memo[name]
-        before = self._snapshot()
-        try:
-            value = trace()
-        finally:
-            self._volatile |= changes(before, self._snapshot())
-        if not is_traced(value):
-            self._memo[name] = value
-        return value
-
-    def is_stale(self, fresh: "Binding") -> bool:
-        return any(
-            not any(path[:end] in self._volatile for end in range(len(path) + 1))
-            for path in changes(self._state, fresh._state)
-        )
-
-
-_bindings: collections.OrderedDict[Any, Binding] = collections.OrderedDict()
-
-
-def _bind(function: Any, arguments: Any, level: int) -> Binding:
-    fresh = Binding(function, arguments, level)
-    kept = _bindings.pop(fresh.key, None)
-    _bindings[fresh.key] = fresh if kept is None or kept.is_stale(fresh) else kept
-    if len(_bindings) > _KEPT:
-        _bindings.popitem(last=False)
-    return _bindings[fresh.key]
 
 
 def _explain(error: Exception) -> str:
@@ -182,20 +180,17 @@ def _explain(error: Exception) -> str:
     )
 
 
-def trace_with(function: Any, arguments: Any, build: Callable[[Binding], T]) -> T:
-    """Call `build` with as many of the arguments traced as the function can bear."""
-    for level in range(3):
-        binding = _bind(function, arguments, level)
-        if level < 2 and binding.remember("needs concrete values", lambda: [False])[0]:
-            continue
+def trace_with(function: object, arguments: PyTree[object], build: Callable[[Binding], T]) -> T:
+    """Call `build`, which traces `function`, with as many of the arguments traced as it can bear."""
+    global _occasions
+    _occasions += 1
+    bindings = dict.fromkeys(Binding(arguments, level) for level in range(3))
+    for remaining, binding in zip(reversed(range(len(bindings))), bindings, strict=True):
         try:
             return build(binding)
         except (InputError, ImportError, Warning):
             raise
         except Exception as error:
-            if level == 2:
-                for failed in range(2):  # the fault was not in the tracing of arguments
-                    _bindings.pop(Binding(function, arguments, failed).key, None)
+            if not remaining:
                 raise InputError(_explain(error)) from error
-            binding.remember("needs concrete values", lambda: [False])[0] = True
     raise AssertionError("unreachable")

@@ -93,5 +93,5 @@ def terms_of(density: Program) -> Program:
         return [part.astype(density.output.dtype) for part in parts if part.size]
 
     if "terms" not in density.derived:
-        density.derived["terms"] = Program(terms, *density.specs)
+        density.derived["terms"] = Program(terms, *density.specs, afresh=False)
     return density.derived["terms"]

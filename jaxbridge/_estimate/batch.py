@@ -86,14 +86,7 @@ def bridge_batch(
             fit = make_posterior(fit_key, point[1])
             return bridge_sample(bridge_key, fit, proposal=proposal, memory=work.memory, **options)
 
-        name = (
-            "batch",
-            jax.tree.structure(member),
-            *jax.tree.leaves(member),
-            work.memory,
-            *sorted(options.items()),
-        )
-        program, constants = binding.remember(name, lambda: Program(estimate, point, binding.specs).hoisted())
+        program, constants = Program(estimate, point, binding.specs, afresh=False).hoisted()
         return program, (constants, binding.inputs(arguments))
 
     program, inputs = trace_with(make_posterior, arguments, build)

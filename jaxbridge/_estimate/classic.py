@@ -77,7 +77,8 @@ def _average(
         def density(point: Any, inputs: Any) -> jax.Array:
             return as_scalar(function(point, *binding.arguments(inputs)))
 
-        return Program(density, spec_of(jax.eval_shape(draw, 0)), binding.specs), binding.inputs(tuple(args))
+        program, constants = Program(density, spec_of(jax.eval_shape(draw, 0)), binding.specs).hoisted()
+        return program, (constants, binding.inputs(tuple(args)))
 
     program, inputs = trace_with(function, tuple(args), build)
 

@@ -140,8 +140,8 @@ def refuse_discrete(name: str) -> InputError:
 
 
 def as_floats(arrays: Mapping[str, Any]) -> dict[str, Any]:
-    """In JAX's working precision, and off whatever devices the sampler left them on."""
-    dtype, floats = jnp.result_type(float), {}
+    """Finite, unrounded, and off whatever devices the sampler left them on."""
+    floats = {}
     for name, array in arrays.items():
         if not is_traced(array):
             array = np.asarray(array)
@@ -154,5 +154,5 @@ def as_floats(arrays: Mapping[str, Any]) -> dict[str, Any]:
                 )
         if is_discrete(array):
             raise refuse_discrete(name)
-        floats[name] = array.astype(dtype)
+        floats[name] = array if array.dtype == np.float64 else array.astype(jnp.result_type(float))
     return floats

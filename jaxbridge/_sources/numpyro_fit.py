@@ -48,7 +48,7 @@ def _check_last_state(mcmc: Any, draws: Any, arguments: Any, binding: Binding, s
     energy = np.atleast_1d(state.potential_energy)
     z = {name: np.asarray(state.z[name], jnp.result_type(float)) for name in sites.shapes}
     z = z if np.ndim(state.potential_energy) else {name: site[None] for name, site in z.items()}
-    program, constants = binding.remember("replay", lambda: _replay(mcmc.sampler.model, sites, binding, z))
+    program, constants = _replay(mcmc.sampler.model, sites, binding, z)
     values, log_density = jax.device_get(_at_each(program, z, (constants, binding.inputs(arguments))))
     eps = max(np.finfo(energy.dtype).eps, np.finfo(log_density.dtype).eps)
     if not np.allclose(-log_density, energy, rtol=200 * eps, atol=0.01 + 1e5 * eps):

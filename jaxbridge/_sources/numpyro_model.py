@@ -71,7 +71,7 @@ def numpyro_source(
         raise InputError("The first argument must be the NumPyro model; the draws come second.")
 
     def build(binding: Binding) -> Source:
-        sites = binding.remember("sites", lambda: read_sites(model, binding))
+        sites = read_sites(model, binding)
         latent = _latent_draws(draws, sites)
         inspect(binding, sites)
         floats = as_floats(by_chain(latent, num_chains, sites.shapes))

@@ -79,7 +79,7 @@ def plain_source(
         def bare(values: Any, inputs: Any) -> Any:
             return log_density(jax.tree.unflatten(structure, values), *binding.arguments(inputs)[0])
 
-        used = binding.remember(("used", structure, specs), lambda: _used(Program(bare, specs, binding.specs)))
+        used = _used(Program(bare, specs, binding.specs))
         # A site that the density ignores is a derived quantity, unless bounds give it a flat prior.
         kept = tuple(
             name for name, is_used in zip(paths, used, strict=True) if is_used or resolved[name] is not constraints.real
@@ -100,7 +100,7 @@ def plain_source(
             return log_density(jax.tree.unflatten(structure, values), *args)
 
         floats = as_floats({name: arrays[name] for name in kept})
-        return Source(*build_target(model, binding, arguments, floats, (structure, specs)), binding, origin)
+        return Source(*build_target(model, binding, arguments, floats), binding, origin)
 
     try:
         return trace_with(log_density, arguments, build)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxbridge._density.build import Faults
+from jaxbridge._density.build import Faults, Recipe
 from jaxbridge._density.program import Binding
 from jaxbridge._density.target import Target
 from jaxbridge._sources.draw_files import is_draw_source, read_draws
@@ -29,6 +29,7 @@ class Source:
     target: Target
     kinds: tuple[str, ...]
     faults: Faults
+    recipe: Recipe
     binding: Binding
     origin: Origin
     improper: tuple[str, ...] = ()

@@ -187,10 +187,9 @@ def test_a_target_that_the_draws_limit_says_how_many_more():
 
 @pytest.mark.parametrize("jit", [False, True])
 def test_new_data_of_the_same_shape_compiles_nothing(jit):
-    traces, compilations = [], []
+    compilations = []
 
     def log_density(params, centre):
-        traces.append(1)
         return -jnp.sum((params["x"] - centre) ** 2) / 2
 
     def estimate(draws, centre):
@@ -201,13 +200,12 @@ def test_new_data_of_the_same_shape_compiles_nothing(jit):
 
     estimate = jax.jit(estimate) if jit else estimate
     estimate(normals(0, 1), np.zeros(1))
-    before = len(traces)
     jax.monitoring.register_event_duration_secs_listener(listener)
     try:
         evidence = estimate(normals(1, 1) + 5, np.full(1, 5.0))
     finally:
         jax.monitoring.unregister_event_duration_listener(listener)
-    assert (len(traces), compilations) == (before, [])
+    assert compilations == []
     assert_recovers(evidence, np.log(2 * np.pi) / 2, 1e-4)
 
 
