@@ -1,8 +1,11 @@
 """Plots of results. Each takes matplotlib axes as `ax`, or makes new ones, and returns them."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxbridge._comparison.factor import BayesFactor
 from jaxbridge._comparison.models import Comparison, probability_text
@@ -12,12 +15,18 @@ from jaxbridge._extras import require
 from jaxbridge._results import tables, words
 from jaxbridge._results.evidence import Evidence
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 __all__ = ["comparison", "convergence", "overlap", "savage_dickey", "sensitivity"]
 
 _MAIN, _SECOND, _ALERT, _GUIDE = "#0072B2", "#E69F00", "#C1272D", "0.45"
+_FENCE = 4  # interquartile ranges beyond the quartiles: a few far values must not squeeze the rest
+_LEAST_REACH = 1e-3  # of the axis of log ratios, which an exact proposal would shrink to nothing
+_LOG_SCALE = 20  # the ratio of most to fewest draws above which a linear axis would crowd the points
 
 
-def _require_single(result: Any, kind: type, plot: str) -> None:
+def _require_single(result: object, kind: type, plot: str) -> None:
     if not isinstance(result, kind):
         raise InputError(f"plots.{plot} needs a result of type {kind.__name__}; got {type(result).__name__}.")
     tables.require_values(result, f"plots.{plot}")
@@ -25,7 +34,7 @@ def _require_single(result: Any, kind: type, plot: str) -> None:
         raise InputError(f"plots.{plot} draws one result, not a batch {shape}. Pick one, as in result[0].")
 
 
-def _axes(ax: Any, reliable: bool) -> Any:
+def _axes(ax: Axes | None, reliable: ArrayLike) -> Axes:
     if ax is None:
         ax = require("matplotlib.pyplot", "plot").subplots(figsize=(6, 4), layout="constrained")[1]
     if not reliable:
@@ -33,7 +42,7 @@ def _axes(ax: Any, reliable: bool) -> Any:
     return ax
 
 
-def overlap(evidence: Evidence, *, ax: Any = None) -> Any:
+def overlap(evidence: Evidence, *, ax: Axes | None = None) -> Axes:
     """Histograms of log(q / g) - log_ml at posterior and at proposal draws, which should overlap."""
     _require_single(evidence, Evidence, "overlap")
     details = evidence.diagnostics
@@ -42,11 +51,10 @@ def overlap(evidence: Evidence, *, ax: Any = None) -> Any:
     finite = [ratios[np.isfinite(ratios)] for ratios in sides.values() if np.isfinite(ratios).any()]
     if not finite:
         raise InputError("This result holds no finite log ratios to plot. Pass the result of an estimator.")
-    # Fences keep a few far values from squeezing the rest into one bar.
     quartiles = np.array([np.quantile(ratios, [0.25, 0.75]) for ratios in finite])
-    reach, pooled = 4 * np.diff(quartiles)[:, 0] + 1e-3, np.concatenate(finite)
-    low = min(max(pooled.min(), np.min(quartiles[:, 0] - reach)), -1e-3)
-    high = max(min(pooled.max(), np.max(quartiles[:, 1] + reach)), 1e-3)
+    reach, pooled = _FENCE * np.diff(quartiles)[:, 0] + _LEAST_REACH, np.concatenate(finite)
+    low = min(max(pooled.min(), np.min(quartiles[:, 0] - reach)), -_LEAST_REACH)
+    high = max(min(pooled.max(), np.max(quartiles[:, 1] + reach)), _LEAST_REACH)
     edges, ax = np.linspace(low, high, 41), _axes(ax, evidence.reliable)
     for (name, ratios), colour in zip(sides.items(), (_MAIN, _SECOND), strict=True):
         if not ratios.size:
@@ -66,7 +74,7 @@ def overlap(evidence: Evidence, *, ax: Any = None) -> Any:
     return ax
 
 
-def convergence(evidence: Evidence, *, ax: Any = None) -> Any:
+def convergence(evidence: Evidence, *, ax: Axes | None = None) -> Axes:
     """The estimate, with a band of two errors, as draws are added."""
     _require_single(evidence, Evidence, "convergence")
     effort, log_ml = np.asarray(evidence.diagnostics.effort, float), float(evidence.log_ml)
@@ -82,7 +90,7 @@ def convergence(evidence: Evidence, *, ax: Any = None) -> Any:
     ax.set(
         xlabel="draws used",
         ylabel="log marginal likelihood",
-        xscale="log" if used.max() > 20 * used.min() else "linear",
+        xscale="log" if used.max() > _LOG_SCALE * used.min() else "linear",
     )
     ax.ticklabel_format(axis="y", useOffset=False, style="plain")
     ax.set_title(words.with_error(log_ml, float(evidence.mcse)), loc="left")
@@ -90,7 +98,7 @@ def convergence(evidence: Evidence, *, ax: Any = None) -> Any:
     return ax
 
 
-def comparison(comparison: Comparison, *, ax: Any = None) -> Any:
+def comparison(comparison: Comparison, *, ax: Axes | None = None) -> Axes:
     """Posterior model probabilities as bars, with two errors and the prior marked."""
     _require_single(comparison, Comparison, "comparison")
     ax, rows = _axes(ax, comparison.reliable), np.arange(len(comparison.names))
@@ -101,7 +109,7 @@ def comparison(comparison: Comparison, *, ax: Any = None) -> Any:
     (marks,) = ax.plot(comparison.prior, rows, "d", color=_SECOND, markeredgecolor="white", markersize=8)
     labels = [name if ok else f"{name}\n(not reliable)" for name, ok in zip(comparison.names, sound, strict=True)]
     ax.set_yticks(rows, labels, parse_math=False, usetex=False)
-    for row in rows:
+    for row in rows.tolist():
         text = probability_text(float(comparison.log_probabilities[row]), float(error[row]))
         ax.text(1.02, row, text, transform=ax.get_yaxis_transform(), verticalalignment="center")
     ax.set(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5), xlabel="posterior model probability (± 2 errors)")
@@ -109,7 +117,7 @@ def comparison(comparison: Comparison, *, ax: Any = None) -> Any:
     return ax
 
 
-def savage_dickey(result: SavageDickey, *, ax: Any = None) -> Any:
+def savage_dickey(result: SavageDickey, *, ax: Axes | None = None) -> Axes:
     """The prior and the fitted posterior density, with their heights at the point."""
     _require_single(result, SavageDickey, "savage_dickey")
     ax, (x, log_prior, _) = _axes(ax, result.reliable), result._curves.nodes()
@@ -117,8 +125,8 @@ def savage_dickey(result: SavageDickey, *, ax: Any = None) -> Any:
     # Frame the bulk of the posterior, however long its tails, and the point.
     cumulative = np.cumsum(posterior * np.gradient(x))
     low, lower, upper, high = np.interp([0.002, 0.25, 0.75, 0.998], cumulative / cumulative[-1], x)
-    low = min(max(low, lower - 4 * (upper - lower)), result.point)
-    high = max(min(high, upper + 4 * (upper - lower)), result.point)
+    low = min(max(low, lower - _FENCE * (upper - lower)), result.point)
+    high = max(min(high, upper + _FENCE * (upper - lower)), result.point)
     margin, support = 0.15 * (high - low), result._curves.support
     low, high = max(low - margin, support[0]), min(high + margin, support[1])
     shown = (x >= low) & (x <= high)
@@ -137,7 +145,7 @@ def savage_dickey(result: SavageDickey, *, ax: Any = None) -> Any:
     return ax
 
 
-def sensitivity(values: Any, result: Evidence | BayesFactor, *, ax: Any = None) -> Any:
+def sensitivity(values: ArrayLike, result: Evidence | BayesFactor, *, ax: Axes | None = None) -> Axes:
     """A batch of log marginal likelihoods or log Bayes factors against the prior setting of each.
 
     The band is two errors wide on each side, and crosses mark the members that are not reliable.

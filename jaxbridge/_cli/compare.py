@@ -15,6 +15,7 @@ from jaxbridge._errors import InputError
 from jaxbridge._results import words
 from jaxbridge._results.batch import member_name
 from jaxbridge._results.loading import load
+from jaxbridge._types import Array
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,7 +46,7 @@ def _names(files: list[str]) -> list[str]:
     return names if len(set(names)) == len(names) else files
 
 
-def _columns(comparison: Comparison, inputs: Inputs) -> dict[str, np.ndarray]:
+def _columns(comparison: Comparison, inputs: Inputs) -> dict[str, Array]:
     """Every figure, with the models on the last axis."""
     log_ml, mcse = inputs.stack("log_ml"), inputs.stack("mcse")
     with np.errstate(invalid="ignore"):
@@ -65,7 +66,7 @@ def _columns(comparison: Comparison, inputs: Inputs) -> dict[str, np.ndarray]:
     }
 
 
-def _as_json(comparison: Comparison, columns: dict[str, np.ndarray], files: list[str]) -> str:
+def _as_json(comparison: Comparison, columns: dict[str, Array], files: list[str]) -> str:
     models = [
         {"name": name, "file": file} | {key: plain(column[..., i]) for key, column in columns.items()}
         for i, (name, file) in enumerate(zip(comparison.names, files, strict=True))
@@ -74,7 +75,7 @@ def _as_json(comparison: Comparison, columns: dict[str, np.ndarray], files: list
     return json.dumps({"models": models, "reference": comparison.names[-1], **verdict}, allow_nan=False)
 
 
-def _as_text(comparison: Comparison, columns: dict[str, np.ndarray]) -> str:
+def _as_text(comparison: Comparison, columns: dict[str, Array]) -> str:
     reliable = np.asarray(comparison.reliable)
     rows = [["member", "model", "log_ml", "log BF", "BF", "prior", "probability", ""]]
     for member in np.ndindex(comparison.shape):

@@ -1,11 +1,12 @@
 """Model averaging of predictions and of draws."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike, Bool, Float, PyTree, PyTreeDef
 
 from jaxbridge._comparison.inputs import combined_error, numbers
 from jaxbridge._compute.trees import pytree
@@ -13,6 +14,9 @@ from jaxbridge._errors import InputError
 from jaxbridge._limits import MAX_DRAWS, MAX_VALUES, check_limit
 from jaxbridge._results.batch import array_module
 from jaxbridge._results.words import listing
+from jaxbridge._types import Array, Key
+
+T = TypeVar("T")
 
 
 @pytree
@@ -25,12 +29,12 @@ class Average:
         reliable: Whether the comparison behind it is.
     """
 
-    value: Any
-    mcse: Any
-    reliable: Any
+    value: PyTree[Array]
+    mcse: PyTree[Array]
+    reliable: Bool[Array, ""] | bool
 
 
-def in_order(entries: Any, names: tuple[str, ...], what: str) -> list[Any]:
+def in_order(entries: Mapping[str, T], names: tuple[str, ...], what: str) -> list[T]:
     """The values of a dict that has an entry for each model, in the order of `names`."""
     if not isinstance(entries, Mapping) or set(entries) != set(names):
         got = listing([repr(key) for key in entries]) if isinstance(entries, Mapping) else type(entries).__name__
@@ -39,9 +43,11 @@ def in_order(entries: Any, names: tuple[str, ...], what: str) -> list[Any]:
     return [entries[name] for name in names]
 
 
-def _across_models(entries: Any, names: tuple[str, ...], what: str) -> tuple[list[tuple[Any, ...]], Any]:
+def _across_models(
+    entries: Mapping[str, PyTree], names: tuple[str, ...], what: str
+) -> tuple[list[tuple[Array, ...]], PyTreeDef]:
     """For each leaf, its array in every model; and the structure that the models share."""
-    flat: list[tuple[list[Any], Any]] = [
+    flat: list[tuple[list[ArrayLike], PyTreeDef]] = [
         jax.tree.flatten(tree, is_leaf=lambda node: isinstance(node, list)) for tree in in_order(entries, names, what)
     ]
     for name, (leaves, structure) in zip(names, flat, strict=True):
@@ -54,7 +60,12 @@ def _across_models(entries: Any, names: tuple[str, ...], what: str) -> tuple[lis
     return list(zip(*arrays, strict=True)), flat[0][1]
 
 
-def average(values: Any, names: tuple[str, ...], probabilities: Any, errors: Any) -> tuple[Any, Any]:
+def average(
+    values: Mapping[str, PyTree[ArrayLike]],
+    names: tuple[str, ...],
+    probabilities: Float[Array, " model"],
+    errors: Float[Array, " model"],
+) -> tuple[PyTree[Array], PyTree[Array]]:
     """Σ p_j·v_j, and its error √Σ (p_j·(v_j - average)·mcse_j)²."""
     leaves, structure = _across_models(values, names, "values")
     means, mcses = [], []
@@ -70,7 +81,13 @@ def average(values: Any, names: tuple[str, ...], probabilities: Any, errors: Any
     return jax.tree.unflatten(structure, means), jax.tree.unflatten(structure, mcses)
 
 
-def mix(key: jax.Array, draws: Any, names: tuple[str, ...], probabilities: Any, num_draws: int) -> Any:
+def mix(
+    key: Key,
+    draws: Mapping[str, PyTree[Array]],
+    names: tuple[str, ...],
+    probabilities: Float[Array, " model"],
+    num_draws: int,
+) -> PyTree[Array]:
     """Pick a model by its probability and then one of its draws, `num_draws` times."""
     if not isinstance(num_draws, int | np.integer) or num_draws < 1:
         raise InputError(f"num_draws must be a positive integer; got {num_draws!r}.")

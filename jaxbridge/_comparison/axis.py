@@ -1,9 +1,9 @@
 """The scale on which the density of one parameter is smooth enough for a spline."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
 from scipy.special import expit
 
 
@@ -19,13 +19,13 @@ class Axis:
     centre: float
     spread: float
 
-    def forward(self, x: Any) -> Any:
+    def forward(self, x: Float[np.ndarray, "*x"]) -> Float[np.ndarray, "*x"]:
         if np.isinf(self.low) and np.isinf(self.high):
             return np.arcsinh((x - self.centre) / self.spread)
-        below = np.log(x - self.low) if np.isfinite(self.low) else 0.0
+        below = np.log(x - self.low) if np.isfinite(self.low) else np.zeros_like(x)
         return below - (np.log(self.high - x) if np.isfinite(self.high) else 0.0)
 
-    def inverse(self, u: Any) -> Any:
+    def inverse(self, u: Float[np.ndarray, "*x"]) -> Float[np.ndarray, "*x"]:
         if np.isinf(self.low) and np.isinf(self.high):
             return self.centre + self.spread * np.sinh(u)
         if np.isinf(self.low) or np.isinf(self.high):
@@ -33,7 +33,7 @@ class Axis:
         width = self.high - self.low
         return np.where(u < 0, self.low + width * expit(u), self.high - width * expit(-u))
 
-    def log_slope(self, x: Any) -> Any:
+    def log_slope(self, x: Float[np.ndarray, "*x"]) -> Float[np.ndarray, "*x"]:
         """log du/dx."""
         if np.isinf(self.low) and np.isinf(self.high):
             return -np.log(np.hypot(x - self.centre, self.spread))

@@ -1,25 +1,36 @@
 """The Bayes factor of two models."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from jaxbridge._comparison.inputs import Derived, Inputs, combined_error, numbers
 from jaxbridge._compute.trees import pytree, static
 from jaxbridge._results import tables, words
 from jaxbridge._results.batch import array_module, has_values
 from jaxbridge._results.evidence import Evidence
+from jaxbridge._types import Array
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
-def exp(log_value: Any) -> Any:
+_LARGEST_LOG = 700  # float64 overflows at exp(709.8)
+_NOISE = 3  # standard errors within which neither side is called favoured
+
+
+def exp(log_value: Float[Array, "*batch"]) -> Float[Array, "*batch"]:
     with np.errstate(over="ignore"):
         return array_module(log_value).exp(numbers(log_value))
 
 
 def exp_text(log_value: float) -> str:
     """exp(log_value) to three digits, even where no float could hold it."""
-    if not math.isfinite(log_value) or abs(log_value) < 700:
+    if not math.isfinite(log_value) or abs(log_value) < _LARGEST_LOG:
         return f"{math.exp(log_value):.3g}"
     exponent, fraction = divmod(log_value / math.log(10), 1)
     mantissa, carry = f"{10**fraction:.2e}".split("e")
@@ -33,7 +44,7 @@ def describe_factor(log_bf: float, mcse: float, sides: tuple[str, str], reasons:
     ]
     if reasons:
         lines += ["NOT RELIABLE: do not use this number yet.", *(f"- {reason}" for reason in reasons)]
-    elif abs(log_bf) <= 3 * mcse:
+    elif abs(log_bf) <= _NOISE * mcse:
         lines.append("Reliable. Neither side is favoured by more than the Monte Carlo error allows.")
     else:
         lines.append(f"Reliable. The data favour {sides[log_bf < 0]}, by a factor of {exp_text(abs(log_bf))}.")
@@ -49,13 +60,13 @@ class BayesFactor(Derived):
         mcse: The Monte Carlo standard error of `log_bf`.
     """
 
-    log_bf: Any
-    mcse: Any
+    log_bf: Float[Array, "*batch"]
+    mcse: Float[Array, "*batch"]
     _inputs: Inputs
     _sides: tuple[str, str] = static()
 
     @property
-    def bf(self) -> Any:
+    def bf(self) -> Float[Array, "*batch"]:
         """The Bayes factor. It can overflow to inf where `log_bf` is still exact."""
         return exp(self.log_bf)
 
@@ -63,12 +74,12 @@ class BayesFactor(Derived):
     def shape(self) -> tuple[int, ...]:
         return np.shape(self.log_bf)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> pd.DataFrame:
         """A pandas data frame with a row for each member."""
         names = ("log_bf", "mcse", "bf", "reliable")
         return tables.frame({name: getattr(self, name) for name in names}, self.shape)
 
-    def _finite(self) -> Any:
+    def _finite(self) -> Bool[Array, "*batch"]:
         return array_module(self.log_bf).isfinite(self.log_bf)
 
     def __repr__(self) -> str:
@@ -76,7 +87,7 @@ class BayesFactor(Derived):
             return f"BayesFactor(log_bf={self.log_bf!r}, mcse={self.mcse!r})"
         if not self.shape:
             return describe_factor(float(self.log_bf), float(self.mcse), self._sides, self.reasons)
-        log_bf, mcse, reliable = np.asarray(self.log_bf), np.asarray(self.mcse), self.reliable
+        log_bf, mcse, reliable = np.asarray(self.log_bf), np.asarray(self.mcse), np.asarray(self.reliable)
         title = f"{log_bf.size:,} log Bayes factors for {self._sides[0]} against {self._sides[1]}"
         rows = words.member_lines(reliable, lambda at: words.with_error(float(log_bf[at]), float(mcse[at])))
         reasons = [f"- {reason}" for reason in self.reasons]

@@ -1,19 +1,27 @@
 """The estimates behind a comparison, and the doubts that it inherits from them."""
 
+from __future__ import annotations
+
 import functools
 import operator
 from collections.abc import Mapping
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
+import jax
 import numpy as np
+from jaxtyping import ArrayLike, Bool, Float
 
 from jaxbridge._compute.trees import is_traced, pytree, static
 from jaxbridge._errors import InputError, warn
 from jaxbridge._results import tables, words
 from jaxbridge._results.batch import Batched, array_module, has_values
 from jaxbridge._results.evidence import Evidence, broadcast
+from jaxbridge._types import Array
 
-_HARMLESS_ROUNDING = 0.01
+if TYPE_CHECKING:
+    import pandas as pd
+
+_HARMLESS_ROUNDING = 0.01  # in log_ml: 1% of a Bayes factor
 _NOT_FINITE = "Its log_ml or its error is not a finite number. Estimate it again."
 _ROUNDED = (
     "Its log_ml is so large that rounding exceeds its error. Set JAX_ENABLE_X64=1 before Python starts, "
@@ -21,25 +29,25 @@ _ROUNDED = (
 )
 
 
-def numbers(value: Any) -> Any:
+def numbers(value: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
     """A tracer as it is, and anything else in NumPy's float64."""
-    return value if is_traced(value) else np.asarray(value, np.float64)[()]
+    return value if isinstance(value, jax.Array) and is_traced(value) else np.asarray(value, np.float64)[()]
 
 
-def log_sum_exp(values: Any) -> Any:
+def log_sum_exp(values: Float[Array, "*batch model"]) -> Float[Array, "*batch 1"]:
     """log Σ exp over the last axis, kept as an axis of length one."""
     xp = array_module(values)
     top = xp.max(values, axis=-1, keepdims=True)
     return top + xp.log(xp.sum(xp.exp(values - top), axis=-1, keepdims=True))
 
 
-def log_normalise(log_weights: Any) -> Any:
+def log_normalise(log_weights: Float[Array, "*batch model"]) -> Float[Array, "*batch model"]:
     # Centring first keeps the digits that a log weight near -1e5 would lose in float32.
     centred = log_weights - array_module(log_weights).max(log_weights, axis=-1, keepdims=True)
     return centred - log_sum_exp(centred)
 
 
-def combined_error(terms: Any) -> Any:
+def combined_error(terms: Float[Array, "*batch term"]) -> Float[Array, "*batch"]:
     """√Σ terms² over the last axis, without underflow, and with a finite derivative at zero."""
     xp = array_module(terms)
     top = xp.max(xp.abs(terms), axis=-1)
@@ -47,7 +55,7 @@ def combined_error(terms: Any) -> Any:
     return top * xp.sqrt(xp.sum(scaled**2, axis=-1))
 
 
-def _own_faults(evidence: Evidence) -> dict[str, Any]:
+def _own_faults(evidence: Evidence) -> dict[str, Bool[Array, "*batch"]]:
     """Faults that no status records, since they can arise after the estimate was made."""
     xp = array_module(evidence.log_ml, evidence.mcse)
     log_ml, mcse = xp.asarray(evidence.log_ml), xp.asarray(evidence.mcse)
@@ -76,7 +84,7 @@ class Inputs:
     labels: tuple[str, ...] = static()
 
     @classmethod
-    def gather(cls, labelled: Mapping[str, Evidence]) -> "Inputs":
+    def gather(cls, labelled: Mapping[str, Evidence]) -> Inputs:
         for label, evidence in labelled.items():
             if not isinstance(evidence, Evidence):
                 raise InputError(
@@ -93,7 +101,7 @@ class Inputs:
             ) from None
         return cls(tuple(broadcast(evidence, shape) for evidence in labelled.values()), tuple(labelled))
 
-    def stack(self, field: str) -> Any:
+    def stack(self, field: str) -> Float[Array, "*batch model"]:
         """One field of every estimate, with the models on the last axis."""
         values = [numbers(getattr(evidence, field)) for evidence in self.estimates]
         return array_module(values).stack(values, axis=-1)
@@ -125,15 +133,15 @@ class Inputs:
             )
         return tuple(found)
 
-    def sound(self) -> list[Any]:
+    def sound(self) -> list[Bool[Array, "*batch"]]:
         """For each model, whether its estimate can be trusted."""
         return [
             functools.reduce(operator.and_, (~fault for fault in _own_faults(e).values()), e.reliable)
             for e in self.estimates
         ]
 
-    def reliable(self) -> Any:
-        return functools.reduce(operator.and_, self.sound(), not self.conflicts())
+    def reliable(self) -> Bool[Array, "*batch"]:
+        return functools.reduce(operator.and_, self.sound()) & (not self.conflicts())
 
     def reasons(self) -> tuple[str, ...]:
         found = list(self.conflicts())
@@ -150,7 +158,7 @@ class Judged:
     _noun = "comparison"
     reasons: tuple[str, ...]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> pd.DataFrame:
         raise NotImplementedError
 
     def check(self, *, strict: bool = False) -> Self:
@@ -171,11 +179,11 @@ class Derived(Judged, Batched):
 
     _inputs: Inputs
 
-    def _finite(self) -> Any:
+    def _finite(self) -> Bool[Array, "*batch"]:
         raise NotImplementedError
 
     @property
-    def reliable(self) -> Any:
+    def reliable(self) -> Bool[Array, "*batch"] | bool:
         """Whether every input can be trusted: a bool, or an array for a batch or under a trace."""
         passed = self._inputs.reliable() & self._finite()
         return passed if is_traced(passed) or np.ndim(passed) else bool(passed)

@@ -5,16 +5,18 @@ fine grid first, so the fit has one shape, and compiles once, however many there
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from jaxtyping import Float
 from scipy.interpolate import CubicSpline
 from scipy.special import logsumexp, ndtr, ndtri
 
 from jaxbridge._statistics.chains import effective_size
+from jaxbridge._types import Array
 
 _INTERVALS = (4, 8, 16, 32)  # between knots; each spline holds the one before it
 _COLUMNS = _INTERVALS[-1] + 1
@@ -22,6 +24,12 @@ _CELLS = 24  # grid cells between two of the finest knots
 _TAIL_CELLS = 96
 _OUTER_DRAWS = 5  # beyond each outer knot
 _STEPS = 30
+_RIDGE = 1e-5  # keeps Newton's matrix invertible in float32, the padded columns included
+_SPLINE_PRECISION = 1e-3  # of a weak prior on each knot's height: an SD of about 30 in the log density
+_EVEN_SHARE = 0.01  # of an even density mixed into the whitening, so that empty stretches have a scale too
+_SOLVED = 0.1  # the squared step that remains, in standard errors
+_CONTRADICTION = 6  # a squared difference in variances: about 2.5 standard errors
+ONE_SD = (0.16, 0.5, 0.84)  # the quantiles of a normal's centre and of one SD to each side
 
 
 class Density(NamedTuple):
@@ -50,7 +58,12 @@ def effective_count(values: np.ndarray) -> float:
 
 
 @jax.jit
-def _maximise(features: jax.Array, means: jax.Array, log_weights: jax.Array, penalty: jax.Array) -> jax.Array:
+def _maximise(
+    features: Float[Array, "node term"],
+    means: Float[Array, " term"],
+    log_weights: Float[Array, " node"],
+    penalty: Float[Array, "term term"],
+) -> Float[Array, " term"]:
     """Minimise log Σ w·exp(features·b) - means·b + b'·penalty·b/2, by Newton steps and a line search."""
 
     def loss(b: jax.Array) -> jax.Array:
@@ -60,12 +73,12 @@ def _maximise(features: jax.Array, means: jax.Array, log_weights: jax.Array, pen
         max_backtracking_steps=30, decrease_factor=0.5, increase_factor=jnp.inf, atol=1e-6
     )
 
-    def step(_: Any, carry: Any) -> Any:
+    def step(_: int, carry: tuple[jax.Array, optax.OptState]) -> tuple[optax.Params, optax.OptState]:
         b, state = carry
         mass = jax.nn.softmax(log_weights + features @ b)
         centred = features - mass @ features
         gradient = mass @ features - means + penalty @ b
-        hessian = centred.T @ (mass[:, None] * centred) + penalty + 1e-5 * jnp.eye(len(b), dtype=b.dtype)
+        hessian = centred.T @ (mass[:, None] * centred) + penalty + _RIDGE * jnp.eye(len(b), dtype=b.dtype)
         direction = -jnp.linalg.solve(hessian, gradient)
         update, state = search.update(direction, state, b, value=loss(b), grad=gradient, value_fn=loss)
         return optax.apply_updates(b, update), state
@@ -87,7 +100,7 @@ def _knots(u: np.ndarray, edge: float | None) -> np.ndarray:
     else:
         quantiles = np.quantile(u, (2 * ndtr(reach * steps) - 1) ** 1.5)
         quantiles[0] = edge
-    lower, centre, upper = np.quantile(u, [0.16, 0.5, 0.84])
+    lower, centre, upper = np.quantile(u, ONE_SD)
     tamed = np.arcsinh((quantiles - centre) / (upper - lower))
     progress = steps + (tamed - tamed[0]) / (tamed[-1] - tamed[0])
     return np.interp(np.linspace(0, 2, _COLUMNS), progress, quantiles)
@@ -135,10 +148,10 @@ def _fit(
     features = np.column_stack([np.delete(_basis(knots, grid), len(knots) // 2, axis=1), shape])
     features -= shares @ features
     # Weak priors keep the fit finite where there are no draws. That of the prior's weight is 1 ± 1.
-    precision = np.diag([1e-3] * (len(knots) - 1) + [1.0]) / ess
+    precision = np.diag([_SPLINE_PRECISION] * (len(knots) - 1) + [1.0]) / ess
     pull = precision[-1]
     # Whitening makes the problem fit for float32.
-    mixed = 0.99 * shares + 0.01 * widths / widths.sum()
+    mixed = (1 - _EVEN_SHARE) * shares + _EVEN_SHARE * widths / widths.sum()
     values, vectors = np.linalg.eigh(features.T @ (mixed[:, None] * features) + precision)
     whiten = np.pad(vectors / np.sqrt(values), ((0, 0), (0, _COLUMNS - len(values))))
     rows = (0, (_COLUMNS - 1) * _CELLS + 1 + 2 * _TAIL_CELLS - len(grid))
@@ -162,7 +175,7 @@ def _fit(
     spread = max(influence.var(), direction @ information @ direction)
     variance = spread / effective_count(influence) + direction @ precision @ direction / ess
     score = np.trace(inverse @ information) - ess * shares @ log_density
-    converged = bool(ess * gradient @ inverse @ gradient < 0.1)
+    converged = bool(ess * gradient @ inverse @ gradient < _SOLVED)
     return _Fit(log_density, log_density[node], variance, score, converged)
 
 
@@ -183,8 +196,8 @@ def fit_density(
 
     def contradicted(level: int) -> bool:
         # The criterion judges the whole density, and can overlook a misfit at the point.
-        fit = fits[level]
-        return any((fit.at_point - finer.at_point) ** 2 > 6 * finer.variance for finer in fits[level + 1 :])
+        fit, *finer_fits = fits[level:]
+        return any((fit.at_point - finer.at_point) ** 2 > _CONTRADICTION * finer.variance for finer in finer_fits)
 
     level = min(int(np.argmin([fit.score for fit in fits])), len(fits) - 2)
     while level < len(fits) - 2 and contradicted(level):

@@ -1,10 +1,12 @@
 """Posterior probabilities of a set of models."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from __future__ import annotations
 
-import jax
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING
+
 import numpy as np
+from jaxtyping import ArrayLike, Bool, Float, PyTree
 
 from jaxbridge._comparison import averaging
 from jaxbridge._comparison.factor import BayesFactor, exp, exp_text
@@ -14,6 +16,14 @@ from jaxbridge._errors import InputError
 from jaxbridge._results import tables, words
 from jaxbridge._results.batch import array_module, has_values
 from jaxbridge._results.evidence import Evidence
+from jaxbridge._types import Array, Key
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+_Prior = Mapping[str, ArrayLike] | Sequence[ArrayLike] | None
+_TINY = 1e-4  # a probability below it would print as zeros
 
 
 @pytree
@@ -29,14 +39,14 @@ class Comparison(Derived):
         names: The models' names.
     """
 
-    log_probabilities: Any
-    mcse: Any
-    prior: Any
+    log_probabilities: Float[Array, "*batch model"]
+    mcse: Float[Array, "*batch model"]
+    prior: Float[Array, "*batch model"]
     _inputs: Inputs
     names: tuple[str, ...] = static()
 
     @property
-    def probabilities(self) -> Any:
+    def probabilities(self) -> Float[Array, "*batch model"]:
         return exp(self.log_probabilities)
 
     @property
@@ -64,7 +74,7 @@ class Comparison(Derived):
         sides = (words.listing([name for name in self.names if name in chosen]), "the other models")
         return BayesFactor(log_bf, mcse, self._inputs, sides)
 
-    def average(self, values: Mapping[str, Any]) -> averaging.Average:
+    def average(self, values: Mapping[str, PyTree[ArrayLike]]) -> averaging.Average:
         """Σ P(model | y)·values[model], for each model's prediction or posterior mean.
 
         Each value is a scalar, an array or a dict of them. Returns `.value`, `.mcse` and `.reliable`.
@@ -73,7 +83,7 @@ class Comparison(Derived):
         value, mcse = averaging.average(values, self.names, self.probabilities, self._inputs.stack("mcse"))
         return averaging.Average(value, mcse, self.reliable)
 
-    def mix(self, key: jax.Array, draws: Mapping[str, Any], *, num_draws: int = 4000) -> Any:
+    def mix(self, key: Key, draws: Mapping[str, PyTree[Array]], *, num_draws: int = 4000) -> PyTree[Array]:
         """Draws from the model-averaged posterior, or predictive distribution, with replacement.
 
         `draws[model]` is an array shaped (draw, …) or a dict of them, as `get_samples()` gives.
@@ -85,7 +95,7 @@ class Comparison(Derived):
         self._announce()  # bare draws cannot carry the flag
         return averaging.mix(key, draws, self.names, self.probabilities, num_draws)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> pd.DataFrame:
         """A pandas data frame with a row for each model, in each member."""
         tables.require_values(self, "to_frame()")
         columns = {
@@ -103,7 +113,7 @@ class Comparison(Derived):
         if self.shape:
             raise InputError(f"{what} needs a single comparison. Index this batch, or use jax.vmap.")
 
-    def _finite(self) -> Any:
+    def _finite(self) -> Bool[Array, "*batch"]:
         return array_module(self.log_probabilities).isfinite(self.log_probabilities).all(axis=-1)
 
     def __repr__(self) -> str:
@@ -115,7 +125,7 @@ class Comparison(Derived):
 
 def probability_text(log_probability: float, error: float) -> str:
     """A probability with its error; a tiny one keeps its digits, and its error is relative."""
-    if not -np.inf < log_probability < np.log(1e-4):
+    if not -np.inf < log_probability < np.log(_TINY):
         return words.with_error(float(np.exp(log_probability)), error)
     relative = f" ± {float(f'{100 * error / np.exp(log_probability):.2g}'):g}%" if error > 0 else ""
     return exp_text(log_probability) + relative
@@ -144,12 +154,12 @@ def _batch_lines(comparison: Comparison) -> list[str]:
         cells = zip(comparison.names, _cells(comparison[member]), strict=True)
         return ", ".join(f"{name} {cell}" for name, cell in cells)
 
-    reliable = comparison.reliable
+    reliable = np.asarray(comparison.reliable)
     title = f"{reliable.size:,} sets of posterior model probabilities, {reliable.sum():,} reliable"
     return [title, *words.member_lines(reliable, line)]
 
 
-def _log_prior(prior: Any, names: tuple[str, ...], traced: bool) -> Any:
+def _log_prior(prior: _Prior, names: tuple[str, ...], traced: bool) -> Float[Array, " model"]:
     if prior is None:
         prior = dict.fromkeys(names, 1.0)
     if isinstance(prior, Mapping):
@@ -170,7 +180,7 @@ def _log_prior(prior: Any, names: tuple[str, ...], traced: bool) -> Any:
     return log_normalise(xp.log(weights))
 
 
-def compare(models: Mapping[str, Evidence], *, prior: Mapping[str, Any] | Sequence[float] | None = None) -> Comparison:
+def compare(models: Mapping[str, Evidence], *, prior: _Prior = None) -> Comparison:
     """Posterior probabilities of models that were fitted to the same data.
 
         p_i = Z_i·prior_i / Σ_j Z_j·prior_j,    mcse_i = p_i·√Σ_j (δ_ij - p_j)²·mcse_j²

@@ -1,26 +1,35 @@
 """The checked inputs of a Savage-Dickey ratio: one parameter's draws, support and prior."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike, Float
+from numpyro.distributions import Distribution, constraints
 
 from jaxbridge._comparison.axis import Axis
 from jaxbridge._errors import InputError
 from jaxbridge._limits import MAX_DRAWS, check_limit
 
-LogDensity = Callable[[Any], np.ndarray]
+LogDensity = Callable[[Float[np.ndarray, " x"]], Float[np.ndarray, " x"]]
+Prior: TypeAlias = Distribution | Callable[[jax.Array], ArrayLike]
+Support: TypeAlias = tuple[float | None, float | None] | constraints.Constraint | None
 
-_MIN_DRAWS = 100
-_MIN_DISTINCT = 50
+HUGE = 1e30  # stands for infinity, with room to spare in float32
+_MIN_DRAWS = 100  # the outer knots need some draws beyond them
+_MIN_DISTINCT = 50  # more than the finest spline has knots
+_ROUNDED_WHOLE = 1e6  # from here on, six digits or float32 leave only whole numbers of a continuous parameter
+_MOST_TIED = 0.25  # the share of the draws at any one value; more would collapse the knots
+_MOST_AT_POINT, _REJECTIONS = 0.01, 5  # the share of the draws on the point, unless so few are a sampler's repeats
+_SETTLED = 0.01  # the change in the log prior on the way to a bound, if its limit there is finite
+_MASS_TOLERANCE = 0.03  # well over the error of the quadrature, and well under a forgotten constant
+_NEGLIGIBLE_DENSITY = 1e-5  # at the end of the quadrature's axis
 
 
-def bounds_of(support: Any, prior: Any) -> tuple[float, float]:
+def bounds_of(support: Support, prior: Prior) -> tuple[float, float]:
     """(low, high) from a pair or a NumPyro constraint; by default, from the prior."""
-    from numpyro.distributions import constraints
-
     if support is None:
         support = getattr(prior, "support", None) if hasattr(prior, "log_prob") else None
         support = constraints.real if support is None else support
@@ -39,7 +48,7 @@ def bounds_of(support: Any, prior: Any) -> tuple[float, float]:
     return low, high
 
 
-def checked_draws(draws: Any, point: float, low: float, high: float) -> np.ndarray:
+def checked_draws(draws: ArrayLike, point: float, low: float, high: float) -> np.ndarray:
     """The draws in float64, shaped (chain, draw)."""
     try:
         given = np.asarray(draws)
@@ -70,13 +79,14 @@ def checked_draws(draws: Any, point: float, low: float, high: float) -> np.ndarr
         )
     x = np.clip(x, low, high)
     distinct, counts = np.unique(x, return_counts=True)
-    if len(distinct) < _MIN_DISTINCT or (np.all(distinct % 1 == 0) and np.abs(distinct).max() < 1e6):
+    if len(distinct) < _MIN_DISTINCT or (np.all(distinct % 1 == 0) and np.abs(distinct).max() < _ROUNDED_WHOLE):
         raise InputError(
             f"The draws take only {len(distinct)} values, or only whole ones, so they have no density. "
             "For a discrete parameter, compare the shares of draws; for a stuck chain, sample again."
         )
-    if counts.max() > 0.25 * x.size or np.sum(x == point) > max(0.01 * x.size, 5):
-        value = distinct[counts.argmax()] if counts.max() > 0.25 * x.size else point
+    is_tied = counts.max() > _MOST_TIED * x.size
+    if is_tied or np.sum(x == point) > max(_MOST_AT_POINT * x.size, _REJECTIONS):
+        value = distinct[counts.argmax()] if is_tied else point
         raise InputError(
             f"{np.mean(x == value):.0%} of the draws equal {value:g} exactly, so they have no density there. "
             "Use draws of the full model, with no point mass, padding or stuck chain."
@@ -88,12 +98,12 @@ def _inner_bounds(low: float, high: float) -> tuple[float, float]:
     """The nearest values to the bounds at which a prior, in JAX's precision, can tell them apart."""
     eps = 4 * float(jnp.finfo(jnp.result_type(float)).eps)
     return (
-        low + max(eps * abs(low), 1e-30) if np.isfinite(low) else -1e30,
-        high - max(eps * abs(high), 1e-30) if np.isfinite(high) else 1e30,
+        low + max(eps * abs(low), 1 / HUGE) if np.isfinite(low) else -HUGE,
+        high - max(eps * abs(high), 1 / HUGE) if np.isfinite(high) else HUGE,
     )
 
 
-def log_prior_of(prior: Any, low: float, high: float) -> LogDensity:
+def log_prior_of(prior: Prior, low: float, high: float) -> LogDensity:
     """The prior's log density as a function of a vector; on a bound, its limit from inside."""
     if type(prior).__name__ == "ImproperUniform":
         raise InputError("The prior is improper, so the Bayes factor is not defined. Use a proper prior.")
@@ -106,7 +116,7 @@ def log_prior_of(prior: Any, low: float, high: float) -> LogDensity:
     if shape := getattr(prior, "batch_shape", ()) + getattr(prior, "event_shape", ()):
         raise InputError(f"The prior has shape {shape}. Give the marginal prior of the one parameter.")
 
-    def log_prior(x: Any) -> np.ndarray:
+    def log_prior(x: np.ndarray) -> np.ndarray:
         inside = np.clip(x, *_inner_bounds(low, high))
         try:
             values = np.asarray(jax.vmap(function)(jnp.asarray(inside)), np.float64)
@@ -125,7 +135,7 @@ def prior_at(log_prior: LogDensity, point: float, low: float, high: float) -> fl
     inner = float(np.clip(point, *_inner_bounds(low, high)))
     # Just inside a bound, a density that tends to 0 or to infinity is finite but still changing.
     near, further = log_prior(np.array([inner, point + 16 * (inner - point)]))
-    if not np.isfinite(near) or not abs(near - further) < 0.01:
+    if not np.isfinite(near) or not abs(near - further) < _SETTLED:
         raise InputError(
             f"The prior density at {point:g} is zero, infinite or undefined, so the ratio of densities is "
             "too. Check the point and the prior, or fit the restricted model and use bayes_factor."
@@ -149,4 +159,5 @@ def is_normalised(log_prior: LogDensity, x: np.ndarray, low: float, high: float)
     # A prior such as Gamma(0.001, 0.001) has most of its mass nearer to a bound than floats can go.
     # Its density on this axis barely falls toward that end, where an ordinary one falls e-fold or more a unit.
     at_ends, inside = density[[0, -1]], np.interp([u[0] + 1, u[-1] - 1], u, density)
-    return bool(mass < 1.03 and (mass > 0.97 or np.any((at_ends > 1e-5) & (at_ends > inside / 2))))
+    runs_on = np.any((at_ends > _NEGLIGIBLE_DENSITY) & (at_ends > inside / 2))
+    return bool(mass < 1 + _MASS_TOLERANCE and (mass > 1 - _MASS_TOLERANCE or runs_on))

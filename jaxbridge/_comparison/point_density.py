@@ -1,18 +1,21 @@
 """A posterior density fitted for one point, and the checks that it can be trusted there."""
 
-from typing import Any
-
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from jaxbridge._comparison.axis import Axis
-from jaxbridge._comparison.logspline import Density, effective_count, fit_density
+from jaxbridge._comparison.logspline import ONE_SD, Density, effective_count, fit_density
 from jaxbridge._comparison.nested import LogDensity
 from jaxbridge._compute.trees import pytree, static
 
-_MIN_ESS = 100
+_MIN_ESS = 100  # below it, the effective size itself is too rough to give an error
 _MIN_BEYOND = 10  # effective draws on each side of the point
 _NEIGHBOURS = 25  # effective draws in the smallest window of the local check
 _MAX_ERROR = 0.25  # above it, as in a gap between modes, the bias outgrows the error
+_MISFIT = 4  # standard errors between the fitted and the counted mass in a window
+_NEAR = 0.25  # SDs of the draws, to each side of the point
+_SQUASH = 10  # the most by which the prior's shape may move the log density
+_JUMP = 0.5  # in the log prior between neighbouring nodes, which a smooth prior never nears
 _OTHER_WAY = "Run longer chains, or fit the restricted model and use bayes_factor."
 
 
@@ -28,7 +31,7 @@ class Curves:
     support: tuple[float, float] = static()
     span: tuple[float, float] = static()  # of u, where there are draws to go by
 
-    def log_density(self, x: Any) -> Any:
+    def log_density(self, x: Float[ArrayLike, "*x"]) -> Float[np.ndarray, "*x"]:
         x, (low, high) = np.asarray(x, np.float64), self.support
         grid, values = np.asarray(self.grid, np.float64), np.asarray(self.log_posterior, np.float64)
         outside = (x < low) | (x > high) | (x <= self.axis.low) | (x >= self.axis.high)
@@ -56,7 +59,8 @@ def _misfit_nearby(u: np.ndarray, point: float, density: Density, ess: float) ->
         share = min(count / ess, 0.5)
         radius = distances[int(share * u.size)]
         fitted = np.ptp(np.interp([point - radius, point + radius], density.grid, cumulative))
-        if not np.exp(-4 / np.sqrt(count)) < fitted / np.mean(distances <= radius) < np.exp(4 / np.sqrt(count)):
+        allowed = np.exp(_MISFIT / np.sqrt(count))
+        if not 1 / allowed < fitted / np.mean(distances <= radius) < allowed:
             return True
     return False
 
@@ -71,7 +75,7 @@ def _doubts(u: np.ndarray, point: float, on_edge: bool, density: Density, ess: f
             f"there is a guess. If it is a bound of the parameter, say so in support=. {_OTHER_WAY}"
         ]
     # Independent of the spline, which could bridge a gap between modes or run on past the last draw.
-    reach = 0.25 * np.ptp(np.quantile(u, [0.16, 0.84])) / 2
+    reach = _NEAR * np.ptp(np.quantile(u, ONE_SD)) / 2
     nearby = np.mean(np.abs(u - point) < reach) * ess
     if nearby < _MIN_BEYOND / 2 or not density.error <= _MAX_ERROR:
         return [f"There are too few draws near the point to measure the density there. {_OTHER_WAY}"]
@@ -90,18 +94,18 @@ def fit_at_point(
     low, high = support
     # A bound that the point is on stays where it is, and a mirror makes it the lower one.
     on_edge, sign = point in support, -1 if point == high else 1
-    lower, middle, upper = np.quantile(x, [0.16, 0.5, 0.84])
+    lower, middle, upper = np.quantile(x, ONE_SD)
     axis = Axis(-np.inf if point == low else low, np.inf if point == high else high, middle, upper - lower)
     interior = x[(x > axis.low) & (x < axis.high)]
     u = sign * axis.forward(np.clip(x, interior.min(), interior.max()))  # some draws round onto a bound
-    at = float(sign * axis.forward(np.float64(point)))
+    at = float(sign * axis.forward(np.array(point)))
 
     def prior_on(grid: np.ndarray) -> np.ndarray:
         return np.nan_to_num(log_prior(axis.inverse(sign * grid)), nan=-np.inf, neginf=-np.inf)
 
     def prior_shape(grid: np.ndarray) -> np.ndarray:
         # Squashed, so that a steep or vanishing prior cannot swamp the spline far from the point.
-        return 10 * np.tanh((prior_on(grid) - prior_at_point) / 10)
+        return _SQUASH * np.tanh((prior_on(grid) - prior_at_point) / _SQUASH)
 
     ess = effective_count(u)
     density = fit_density(u, at, on_edge, prior_shape, ess if ess >= 1 else 1.0)
@@ -111,7 +115,7 @@ def fit_at_point(
     if np.isinf(priors[among_draws]).any():
         doubts.append("The prior density is zero where there are draws. Give the prior that the model had.")
     beside = priors[np.argsort(np.abs(nodes - point))[:3]]
-    if not doubts and np.max(np.abs(beside - prior_at_point)) > 0.5:
+    if not doubts and np.max(np.abs(beside - prior_at_point)) > _JUMP:
         doubts.append(
             "The prior jumps or spikes at the point, more sharply than draws can show. Fit the restricted "
             "model and use bayes_factor."

@@ -1,8 +1,11 @@
 """The Bayes factor of a nested model, from the full model's draws alone."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import ArrayLike, Float
 
 from jaxbridge._comparison import nested
 from jaxbridge._comparison.factor import describe_factor, exp
@@ -12,6 +15,13 @@ from jaxbridge._compute.trees import is_traced, pytree, static
 from jaxbridge._errors import InputError
 from jaxbridge._results import tables
 from jaxbridge._results.batch import has_values
+from jaxbridge._types import Scalar
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+_WIDEST_GAP = 1e3  # between two log densities; an infinite one could not be interpolated
 
 
 @pytree
@@ -27,14 +37,14 @@ class SavageDickey(Judged):
 
     _noun = "Savage-Dickey ratio"
 
-    log_bf: Any
-    mcse: Any
+    log_bf: Scalar
+    mcse: Scalar | np.float64
     _curves: Curves
     point: float = static()
     reasons: tuple[str, ...] = static()
 
     @property
-    def bf(self) -> Any:
+    def bf(self) -> Scalar:
         """The Bayes factor: the prior density at the point over the posterior density there."""
         return exp(self.log_bf)
 
@@ -42,7 +52,7 @@ class SavageDickey(Judged):
     def reliable(self) -> bool:
         return not self.reasons
 
-    def log_density(self, x: Any) -> Any:
+    def log_density(self, x: Float[ArrayLike, "*x"]) -> Float[np.ndarray, "*x"]:
         """The fitted log posterior density at `x`, a number or an array, in NumPy."""
         tables.require_values((self, x), "log_density()")
         return self._curves.log_density(x)
@@ -55,11 +65,11 @@ class SavageDickey(Judged):
         tables.require_values(self, "crossings()")
         nodes, log_prior, among_draws = self._curves.nodes()
         x = nodes[among_draws]
-        gap = np.clip(self.log_density(x) - log_prior[among_draws], -1e3, 1e3)
+        gap = np.clip(self.log_density(x) - log_prior[among_draws], -_WIDEST_GAP, _WIDEST_GAP)
         before = np.flatnonzero((gap[:-1] > 0) != (gap[1:] > 0))
         return x[before] + (x[before + 1] - x[before]) * gap[before] / (gap[before] - gap[before + 1])
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> pd.DataFrame:
         """A pandas data frame of one row."""
         names = ("point", "log_bf", "mcse", "bf", "reliable")
         return tables.frame({name: getattr(self, name) for name in names}, ())
@@ -71,26 +81,27 @@ class SavageDickey(Judged):
         return describe_factor(float(self.log_bf), float(self.mcse), sides, self.reasons)
 
 
-def _checked_point(point: Any, low: float, high: float) -> float:
+def _rounds_to(exact: float, rounded: float) -> bool:
+    return abs(exact) < nested.HUGE and float(np.float32(exact)) == rounded
+
+
+def _checked_point(point: float, low: float, high: float) -> float:
     try:
         value = float(point)
     except (TypeError, ValueError):
         raise InputError(f"point must be one number; got {point!r}.") from None
     for bound in (low, high):
         # The point and the bound may have been rounded to different precisions.
-        if (
-            abs(bound) < 1e30
-            and float(np.float32(bound)) == value
-            or abs(value) < 1e30
-            and float(np.float32(value)) == bound
-        ):
+        if _rounds_to(bound, value) or _rounds_to(value, bound):
             return bound
     if not (np.isfinite(value) and low <= value <= high):
         raise InputError(f"The point {value:g} is outside the support ({low:g}, {high:g}). Choose one in it.")
     return value
 
 
-def savage_dickey(draws: Any, point: float, prior: Any, *, support: Any = None) -> SavageDickey:
+def savage_dickey(
+    draws: ArrayLike, point: float, prior: nested.Prior, *, support: nested.Support = None
+) -> SavageDickey:
     """The Bayes factor for a model against its restriction θ = `point`, from the model's own draws.
 
         BF = prior density at the point / posterior density at the point

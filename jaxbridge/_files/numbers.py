@@ -6,7 +6,8 @@ import re
 import unicodedata
 from typing import NamedTuple
 
-OTHER_MARK = {".": ",", ",": "."}
+HUNDREDS = 100  # beside numbers of this size, 1,250 is likelier to be thousands than a fraction
+_OTHER_MARK = {".": ",", ",": "."}
 _LONGEST = 60  # characters; it bounds the work of the patterns
 _PLAIN = re.compile(r"(\d+[.,]?\d*|[.,]\d+)(e[-+]?\d+)?", re.ASCII)
 _GROUPED = re.compile(r"[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*(?:(?!\1)([.,])\d+)?", re.ASCII)
@@ -34,7 +35,7 @@ def read_number(text: str) -> Reading | None:
     if not _PLAIN.fullmatch(digits):
         if grouped is None:
             return None
-        mark = grouped[2] or OTHER_MARK.get(grouped[1], "")
+        mark = grouped[2] or _OTHER_MARK.get(grouped[1], "")
         digits, grouped = digits.replace(grouped[1], ""), None
     value = float(sign + digits.replace(",", "."))
     return Reading(value, mark, grouped is not None) if math.isfinite(value) else None

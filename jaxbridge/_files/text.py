@@ -3,6 +3,7 @@
 import bz2
 import codecs
 import gzip
+import importlib
 import io
 import lzma
 import re
@@ -10,14 +11,10 @@ import sys
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from types import ModuleType
 
 from jaxbridge._errors import InputError
 from jaxbridge._files import limits
-
-if sys.version_info >= (3, 14):
-    from compression import zstd
-else:
-    from backports import zstd
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "."})
 
@@ -25,7 +22,7 @@ _OPENERS: dict[bytes, Callable[[io.BytesIO], io.BufferedIOBase]] = {
     b"\x1f\x8b": lambda stream: gzip.GzipFile(fileobj=stream),
     b"BZh": bz2.BZ2File,
     b"\xfd7zXZ\0": lzma.LZMAFile,
-    b"\x28\xb5\x2f\xfd": zstd.ZstdFile,
+    b"\x28\xb5\x2f\xfd": lambda stream: zstd().ZstdFile(stream),
 }
 _BYTE_ORDER_MARKS = {  # UTF-32 first: its mark begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
@@ -35,6 +32,10 @@ _BYTE_ORDER_MARKS = {  # UTF-32 first: its mark begins with UTF-16's
 }
 _UTF16_SAMPLE = 400  # bytes
 _LONGEST_CELL, _LONGEST_NAME = 40, 200  # characters that a message quotes
+
+
+def zstd() -> ModuleType:
+    return importlib.import_module("compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd")
 
 
 def read_bytes(path: Path, limit: int) -> bytes:
@@ -56,7 +57,7 @@ def read_bytes(path: Path, limit: int) -> bytes:
                 size.spend(len(block))
             stream.seek(0)
             return stream.read()
-    except (OSError, EOFError, zlib.error, lzma.LZMAError, zstd.ZstdError, MemoryError) as error:
+    except (OSError, EOFError, zlib.error, lzma.LZMAError, zstd().ZstdError, MemoryError) as error:
         raise InputError(f"{path} is compressed, but damaged or cut off. Copy it again.") from error
 
 

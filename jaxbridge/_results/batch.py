@@ -1,29 +1,33 @@
 """What lets a result stand for an array of results."""
 
 import math
-from collections.abc import Iterator
-from typing import Any, Self
+from collections.abc import Iterable, Iterator
+from types import EllipsisType, ModuleType
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
 from jaxbridge._compute.trees import is_traced
 
+_Index = ArrayLike | slice | EllipsisType | list[int] | None
 
-def array_module(*trees: Any) -> Any:
+
+def array_module(*trees: PyTree) -> ModuleType:
     """NumPy for concrete values, since JAX would round float64 ones in a float32 process."""
     return jnp if is_traced(*trees) else np
 
 
-def has_values(tree: Any) -> bool:
+def has_values(tree: PyTree) -> bool:
     """False under a trace, and when JAX has put placeholders such as shapes or axes in the leaves."""
     leaves = jax.tree.leaves(tree, is_leaf=lambda leaf: leaf is None)
     numbers = (int, float, np.ndarray, np.generic, jax.Array)
     return not is_traced(tree) and all(isinstance(leaf, numbers) for leaf in leaves)
 
 
-def member_name(member: Any) -> str:
+def member_name(member: Iterable[int]) -> str:
     return ":".join(map(str, member))
 
 
@@ -46,7 +50,7 @@ class Batched:
     def __bool__(self) -> bool:
         return True
 
-    def __getitem__(self, index: Any) -> Self:
+    def __getitem__(self, index: _Index | tuple[_Index, ...]) -> Self:
         if not self.shape:
             raise TypeError("A single result cannot be indexed.")
         # Going through positions keeps an index such as [..., 0] off the leaves' own axes.

@@ -1,28 +1,35 @@
 """Results as data frames and as notebook tables."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
 
 from jaxbridge._compute.trees import is_traced
 from jaxbridge._errors import InputError
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _SHOWN_ROWS = 30
+_FIXED_POINT = (100, 1e9)  # sizes at which five digits would hide the decimals of a log_ml
 
 
-def require_values(result: Any, what: str) -> None:
+def require_values(result: PyTree, what: str) -> None:
     if is_traced(result):
         raise InputError(f"{what} needs values. Use it on the result after jit, vmap or grad returns.")
 
 
-def frame(columns: Mapping[str, Any], shape: tuple[int, ...], models: Sequence[str] = ()) -> Any:
+def frame(columns: Mapping[str, ArrayLike], shape: tuple[int, ...], models: Sequence[str] = ()) -> pd.DataFrame:
     """A data frame with a row for each member of a batch, and for each of `models` within it."""
     import pandas as pd
 
     require_values(columns, "to_frame()")
-    axes: dict[str, Sequence[Any]] = {
+    axes: dict[str, Sequence[int | str]] = {
         "member" if len(shape) == 1 else f"member_{axis}": range(size) for axis, size in enumerate(shape)
     }
     if models:
@@ -34,18 +41,18 @@ def frame(columns: Mapping[str, Any], shape: tuple[int, ...], models: Sequence[s
     return pd.DataFrame(flat, index=index)
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, float | np.floating):
-        value = f"{value:.4f}" if 100 <= abs(float(value)) < 1e9 else f"{value:.5g}"
+        value = f"{value:.4f}" if _FIXED_POINT[0] <= abs(float(value)) < _FIXED_POINT[1] else f"{value:.5g}"
     return _text(value)
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     # Notebooks run MathJax over HTML output, and it does not look across elements for a closing $.
     return escape(str(value)).replace("$", "<span>$</span>")
 
 
-def html(table: Any, remarks: Iterable[str]) -> str:
+def html(table: pd.DataFrame, remarks: Iterable[str]) -> str:
     """`table` as HTML with `remarks` below it. All text is escaped."""
     shown = table.head(_SHOWN_ROWS)
     shown = shown if table.index.names == [None] else shown.reset_index()

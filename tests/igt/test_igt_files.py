@@ -232,7 +232,7 @@ def test_r_files(tmp_path, options):
 
 def test_an_r_file_packed_with_zstd(tmp_path):
     rdata.write_rds(path := tmp_path / "long.rds", LONG.astype({"subjID": object}), compression=None)
-    path.write_bytes(packed := zstd.compress(path.read_bytes()))
+    path.write_bytes(packed := zstd().compress(path.read_bytes()))
     assert_trials(read_igt(path))
     path.write_bytes(packed[:-9])
     with pytest.raises(InputError, match="cut off"):

@@ -17,13 +17,14 @@ from jaxbridge._sources.draw_files.text_table import read_text, read_value
 
 _INDEX_ROW = re.compile(r"""["']?([^\W\d][^\s"'\[]*(?:\[[^\]]*\])?)["']?\s+([0-9]{1,12})\s+([0-9]{1,12})""")
 _CHAIN_ROW = re.compile(r"([0-9]{1,12})\s+(\S+)")
+_FIRST_ROW_BYTES = 512
 _SUFFIXES = (".txt", ".out", ".ind", ".coda", "")
 
 
 def coda_kind(path: Path) -> str | None:
     """Whether the first row is that of an "index" or of a "chain"."""
     with path.open("rb") as file:
-        start = file.read(512)
+        start = file.read(_FIRST_ROW_BYTES)
     try:
         first = text.decode(start, str(path), []).strip().partition("\n")[0].strip()
     except InputError:

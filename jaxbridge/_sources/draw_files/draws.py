@@ -1,7 +1,6 @@
 """What every reader of draws returns."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -37,12 +36,12 @@ def _flatten(draws: Draws) -> tuple[list[tuple[object, np.ndarray]], tuple[str, 
     return [(jax.tree_util.DictKey(name), draws[name]) for name in names], names
 
 
-def _unflatten(names: tuple[str, ...], leaves: Iterable[Any]) -> Any:
+def _unflatten(names: tuple[str, ...], leaves: Iterable[np.ndarray]) -> dict[str, np.ndarray]:
     """A plain dict: the notes and statistics describe only the arrays as they were read."""
     return dict(zip(names, leaves, strict=True))
 
 
-jax.tree_util.register_pytree_with_keys(Draws, _flatten, _unflatten)
+jax.tree_util.register_pytree_with_keys(Draws, _flatten, _unflatten)  # type: ignore[arg-type]
 
 
 def check_size(source: str, n_values: int) -> None:

@@ -1,6 +1,8 @@
 """A pandas data frame with a row for each draw."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,6 +11,9 @@ from jaxbridge._files.text import listed, shown
 from jaxbridge._sources.draw_files.chains import CHAIN_COLUMNS, Table
 from jaxbridge._sources.draw_files.draws import check_size
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _SOURCE = "The data frame"
 
 
@@ -16,7 +21,7 @@ def is_frame(source: object) -> bool:
     return all(hasattr(type(source), name) for name in ("columns", "iloc", "reset_index"))
 
 
-def frame_table(frame: Any, notes: list[str]) -> Table:
+def frame_table(frame: pd.DataFrame, notes: list[str]) -> Table:
     import pandas as pd
 
     if frame.empty:

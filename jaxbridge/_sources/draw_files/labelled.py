@@ -1,7 +1,10 @@
 """ArviZ's InferenceData and xarray's DataTree and Dataset, recognised without importing either."""
 
+from __future__ import annotations
+
 import math
-from typing import Any
+from collections.abc import Iterable
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -9,13 +12,17 @@ from jaxbridge._errors import InputError
 from jaxbridge._files.text import listed
 from jaxbridge._sources.draw_files.draws import Draws, check_size
 
+if TYPE_CHECKING:
+    import xarray as xr
+    from arviz import InferenceData
+
 
 def is_labelled(source: object) -> bool:
     kind = type(source)
     return hasattr(kind, "data_vars") or (hasattr(kind, "groups") and hasattr(kind, "to_netcdf"))
 
 
-def read_labelled(source: Any) -> Draws:
+def read_labelled(source: InferenceData | xr.DataTree | xr.Dataset) -> Draws:
     kind, name = type(source), f"The {type(source).__name__}"
     if hasattr(kind, "children"):
         groups = {group: node.to_dataset() for group, node in source.children.items()}
@@ -30,11 +37,11 @@ def read_labelled(source: Any) -> Draws:
     return read_groups(groups["posterior"], groups.get("sample_stats"), name)
 
 
-def no_posterior(source: str, groups: Any) -> InputError:
+def no_posterior(source: str, groups: Iterable[str]) -> InputError:
     return InputError(f"{source} has no posterior group, only: {listed(groups) or 'nothing'}. Sample the model first.")
 
 
-def read_groups(posterior: Any, statistics: Any, source: str) -> Draws:
+def read_groups(posterior: xr.Dataset, statistics: xr.Dataset | None, source: str) -> Draws:
     notes: list[str] = []
     posterior = _by_chain_and_draw(posterior)
     if not posterior.sizes.get("draw") or not posterior.sizes["chain"]:
@@ -61,17 +68,17 @@ def read_groups(posterior: Any, statistics: Any, source: str) -> Draws:
     return Draws(arrays, notes=notes, n_divergent=n_divergent, log_density=stored.get("lp"))
 
 
-def _by_chain_and_draw(group: Any) -> Any:
+def _by_chain_and_draw(group: xr.Dataset) -> xr.Dataset:
     if "sample" in group.dims and "draw" in getattr(group.indexes.get("sample"), "names", ()):
         group = group.unstack("sample")  # as arviz.extract stacks them
     return group if "chain" in group.dims else group.expand_dims("chain")
 
 
-def _values(variable: Any) -> np.ndarray:
+def _values(variable: xr.DataArray) -> np.ndarray:
     return np.array(variable.transpose("chain", "draw", ...).values, np.float64)
 
 
-def _statistics(statistics: Any, posterior: Any, notes: list[str]) -> dict[str, np.ndarray]:
+def _statistics(statistics: xr.Dataset | None, posterior: xr.Dataset, notes: list[str]) -> dict[str, np.ndarray]:
     """The sampler's records of just these draws: the posterior alone may have been sliced."""
     if statistics is None:
         return {}
@@ -91,7 +98,9 @@ def _statistics(statistics: Any, posterior: Any, notes: list[str]) -> dict[str, 
     return {name: _values(statistics[name]) for name in names}
 
 
-def _last_common_draws(arrays: dict[str, np.ndarray], source: str, notes: list[str]) -> Any:
+def _last_common_draws(
+    arrays: dict[str, np.ndarray], source: str, notes: list[str]
+) -> tuple[np.ndarray, np.ndarray] | None:
     """An index past the NaN with which xarray pads shorter chains, or None if there is no padding."""
     is_padding = np.all([np.isnan(a).all(axis=tuple(range(2, a.ndim))) for a in arrays.values()], axis=0)
     lengths = (~is_padding).sum(axis=1)

@@ -1,15 +1,20 @@
 """netCDF files, as ArviZ and xarray write them."""
 
+from __future__ import annotations
+
 import contextlib
 import math
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxbridge._errors import InputError
 from jaxbridge._extras import require
 from jaxbridge._sources.draw_files.draws import Draws, check_size
 from jaxbridge._sources.draw_files.labelled import no_posterior, read_groups
+
+if TYPE_CHECKING:
+    import h5py
 
 
 def is_netcdf(path: Path) -> bool:
@@ -26,7 +31,7 @@ def read_netcdf(path: Path) -> Draws:
         with warnings.catch_warnings(), contextlib.ExitStack() as stack:
             warnings.simplefilter("ignore")  # about metadata that is not used
             with h5py.File(path, "r") as file:
-                groups = _checked_groups(h5py, file, str(path))
+                groups = _checked_groups(file, str(path))
             options = {"engine": "h5netcdf", "decode_times": False, "decode_timedelta": False}
             posterior, *statistics = (
                 stack.enter_context(xarray.open_dataset(path, group=group, **options)) for group in groups
@@ -38,15 +43,17 @@ def read_netcdf(path: Path) -> Draws:
         raise InputError(f"{path} is not a netCDF file, or is damaged or cut off ({error}).") from error
 
 
-def _checked_groups(h5py: Any, file: Any, source: str) -> list[str]:
+def _checked_groups(file: h5py.File, source: str) -> list[str]:
     """The groups to open. Their declared sizes are checked first, as xarray loads coordinates on opening."""
-    subgroups = [name for name, member in _members(h5py, file, source).items() if isinstance(member, h5py.Group)]
+    import h5py
+
+    subgroups = [name for name, member in _members(file, source).items() if isinstance(member, h5py.Group)]
     if subgroups and "posterior" not in subgroups:
         raise no_posterior(source, subgroups)
     groups: list[str] = [name for name in ("posterior", "sample_stats") if name in subgroups]
     n_values = 0
     for group in ("/", *groups):
-        for name, member in _members(h5py, file[group], source).items():
+        for name, member in _members(file[group], source).items():
             if not isinstance(member, h5py.Dataset):
                 continue
             if member.is_virtual or member.external:
@@ -60,7 +67,7 @@ def _checked_groups(h5py: Any, file: Any, source: str) -> list[str]:
     return groups or ["/"]
 
 
-def _is_written(dataset: Any) -> bool:
+def _is_written(dataset: h5py.Dataset) -> bool:
     """HDF5 would silently fill the rest, often with zeros."""
     if dataset.chunks is None:
         return dataset.id.get_storage_size() > 0
@@ -68,7 +75,9 @@ def _is_written(dataset: Any) -> bool:
     return dataset.id.get_num_chunks() >= n_chunks
 
 
-def _members(h5py: Any, group: Any, source: str) -> dict[str, Any]:
+def _members(group: h5py.Group, source: str) -> dict[str, h5py.Group | h5py.Dataset]:
+    import h5py
+
     for name in group:
         if not isinstance(group.get(name, getlink=True), h5py.HardLink):
             raise InputError(f"{source}: {name!r} is a link, which is not followed. Save the draws in one file.")

@@ -1,9 +1,12 @@
 """Which files are meant, and which reader each needs."""
 
+from __future__ import annotations
+
 import glob
 import os
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from jaxbridge._errors import InputError
 from jaxbridge._files.text import listed, natural_order
@@ -17,7 +20,14 @@ from jaxbridge._sources.draw_files.labelled import is_labelled, read_labelled
 from jaxbridge._sources.draw_files.netcdf import is_netcdf, read_netcdf
 from jaxbridge._sources.draw_files.text_table import read_table
 
-_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".csv.bz2", ".csv.xz", ".nc", ".nc4", ".netcdf")
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+    from arviz import InferenceData
+
+Location = str | os.PathLike[str]
+
+_SUFFIXES = (".csv", ".tsv", ".csv.gz", ".csv.bz2", ".csv.xz", ".csv.zst", ".nc", ".nc4", ".netcdf")
 
 
 def is_draw_source(source: object) -> bool:
@@ -25,7 +35,9 @@ def is_draw_source(source: object) -> bool:
     return _is_paths(source) or is_frame(source) or is_labelled(source)
 
 
-def read_draws(source: Any) -> Draws:
+def read_draws(
+    source: Location | Sequence[Location] | InferenceData | xr.DataTree | xr.Dataset | pd.DataFrame,
+) -> Draws:
     """Read posterior draws that another tool made.
 
     Args:
@@ -49,7 +61,7 @@ def read_draws(source: Any) -> Draws:
             "a Dataset, a data frame, or the paths of files."
         )
     try:
-        given = source if isinstance(source, list | tuple) else [source]
+        given = [source] if isinstance(source, str | os.PathLike) else source
         return _read_files([path for entry in given for path in _expand(entry)], notes)
     except OSError as error:
         raise InputError(f"{error.filename or source} cannot be read: {error.strerror}.") from error
@@ -60,7 +72,7 @@ def _is_paths(source: object) -> bool:
     return all(isinstance(entry, str | os.PathLike) for entry in entries)
 
 
-def _expand(entry: str | os.PathLike[str]) -> list[Path]:
+def _expand(entry: Location) -> list[Path]:
     path = Path(os.path.expanduser(entry))
     if path.is_dir():
         files = [p for p in path.iterdir() if p.name.lower().endswith(_SUFFIXES) and not p.name.startswith(".")]

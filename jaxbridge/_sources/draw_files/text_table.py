@@ -13,7 +13,7 @@ from jaxbridge import _limits as limits
 from jaxbridge._errors import InputError
 from jaxbridge._files import text
 from jaxbridge._files.delimited import Delimited
-from jaxbridge._files.numbers import read_number
+from jaxbridge._files.numbers import HUNDREDS, read_number
 from jaxbridge._files.table import HEADER_SEARCH_ROWS, Row, below_header
 from jaxbridge._files.text import MISSING, shown
 from jaxbridge._sources.draw_files.chains import CHAIN_COLUMNS, Table
@@ -160,7 +160,7 @@ class _RowReader:
         for (mark, column), rows in self.ambiguous.items():
             is_open = np.isin(table.row_numbers, rows)
             values, others = table.values[is_open, column], table.values[~is_open, column]
-            passes_a_thousand = (np.abs(others) >= 100).any() and (np.abs(values) < 10).any()  # 998, then 1,002
+            passes_a_thousand = (np.abs(others) >= HUNDREDS).any() and (np.abs(values) < 10).any()  # 998, then 1,002
             if marks == {mark} and (self.decimal_marks or not passes_a_thousand):
                 continue
             if len(marks) > 1 or (others % 1 > 0).any():

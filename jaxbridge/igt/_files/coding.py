@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxbridge._errors import InputError
 from jaxbridge._files import limits
-from jaxbridge._files.numbers import Reading, read_number, whole_number
+from jaxbridge._files.numbers import HUNDREDS, Reading, read_number, whole_number
 from jaxbridge._files.table import Cell
 from jaxbridge._files.text import listed, shown
 from jaxbridge.igt._data import IGTData
@@ -116,7 +116,7 @@ def _amounts(cells: list[Cell], notes: list[str]) -> list[float]:
     values = {text: reading.value for text, reading in readings.items()}
     clear = [reading for reading in readings.values() if not reading.is_ambiguous]
     decimal_marks = {reading.mark for reading in clear} - {""}
-    has_hundreds = any(abs(reading.value) >= 100 for reading in clear)
+    has_hundreds = any(abs(reading.value) >= HUNDREDS for reading in clear)
     thousands = []
     for text, reading in readings.items():
         if not reading.is_ambiguous or not clear or decimal_marks == {reading.mark}:
