@@ -46,7 +46,9 @@ def spline(seed, rows=200, knots=30):
 
     def model(basis, y):
         weights = jnp.cumsum(sample("tau", dist.HalfNormal(1.0)) * standard("z", knots))
-        sample("y", dist.Normal(sample("a", dist.Normal()) + basis @ weights, sample("sigma", dist.HalfNormal())), obs=y)
+        sample(
+            "y", dist.Normal(sample("a", dist.Normal()) + basis @ weights, sample("sigma", dist.HalfNormal())), obs=y
+        )
 
     def truth():
         log_p = oracles.linear_gaussian(np.c_[np.ones(rows), basis @ np.tri(knots)], y)
@@ -98,7 +100,9 @@ def spatial_field(seed, side=14):
 
     def truth():
         log_p = oracles.latent_gaussian(oracles.poisson, np.c_[np.ones(len(y)), np.eye(len(y))], y, 512)
-        return integrate(lambda p: log_half_normal(p, 1) + log_p(linalg.block_diag(2, np.exp(p[0]) * root)), [-0.2], 512)
+        return integrate(
+            lambda p: log_half_normal(p, 1) + log_p(linalg.block_diag(2, np.exp(p[0]) * root)), [-0.2], 512
+        )
 
     return model, (y,), truth
 

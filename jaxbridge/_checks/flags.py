@@ -1,9 +1,15 @@
-"""The bits of a result's status, and the words for each."""
+"""The bits of a result's status, and the form of a check that sets one."""
 
+import dataclasses
 import enum
-from typing import Any
+from collections.abc import Callable
+from typing import Generic, ParamSpec
 
 import numpy as np
+
+from jaxbridge._types import Status, Truth
+
+Measurements = ParamSpec("Measurements")
 
 
 class Flag(enum.IntFlag):
@@ -40,59 +46,31 @@ class Flag(enum.IntFlag):
 
 FAULTS = (1 << 22) - 1
 
-# Fields in braces are filled from the result.
-MESSAGES = {
-    Flag.NOT_CONVERGED: "The iteration did not converge in {iterations} steps. Use the default solver, "
-    "or draw more samples if it is in use already.",
-    Flag.POOR_OVERLAP: "The proposal and the posterior overlap too little ({overlap:.2g}), so the true error "
-    "may be far above the reported one. Draw more samples, declare groups=, or try method='flow'.",
-    Flag.NAN_DENSITY: "The density was NaN or +inf at {n_nan} points where the posterior has mass; they "
-    "count as zero. Declare each bounded parameter in support=, and return -inf where the density is zero.",
-    Flag.INVALID_DRAWS: "Some draws are not finite, break their bounds, have zero density, or are constant "
-    "or duplicated. Build this Posterior outside jit or vmap to see which, and check support=.",
-    Flag.FEW_DRAWS: "There are too few effective draws for this many parameters. Run longer chains, or "
-    "declare groups= if the model is hierarchical.",
-    Flag.CHAINS_DISAGREE: "The chains, or their halves, disagree (R-hat {rhat:.2f}). Run them longer, and "
-    "look for a second mode or for warm-up among the draws.",
-    Flag.STUCK_DRAWS: "A chain repeats one point for a long stretch. Remove any padding; if the sampler "
-    "stuck, reparameterise the model or lower the step size.",
-    Flag.WARMUP_LEFT_IN: "A chain starts far below the posterior's usual density. Drop the warm-up draws.",
-    Flag.MISMATCH: "The draws do not come from this density{suspect}. Look for a forgotten Jacobian, other "
-    "data, swapped columns or another model's draws.",
-    Flag.BAD_SPLIT: "The groups are not independent given the shared parameters. Correct groups=, or use "
-    "method='warp3'.",
-    Flag.HEAVY_TAILS: "The weights have a heavy tail (Pareto k {pareto_k:.2f}), so the error means little. "
-    "Importance sampling needs a wider density than the posterior, the harmonic mean a narrower one, and "
-    "the grouped bridge more particles or better draws.",
-    Flag.ROUNDING: "Rounding rivals the Monte Carlo error, or many draws round onto a bound. Sample and "
-    "estimate in float64: set JAX_ENABLE_X64=1 before Python starts.",
-    Flag.IMPROPER_PRIOR: "The prior of {improper} is improper, so the marginal likelihood holds an "
-    "arbitrary constant. Use a proper prior; if every model compared shares it, build the Posterior with "
-    "allow_improper=True, as in Posterior.from_mcmc(mcmc, allow_improper=True).",
-    Flag.UNNORMALISED_PRIOR: "A prior does not integrate to one, so log_ml is off by a constant; the notes "
-    "name it. Use a normalised distribution, or add the constant and pass allow_improper=True.",
-    Flag.MANY_DIVERGENCES: "{n_divergent} transitions diverged, so the draws probably miss part of the "
-    "posterior. Reparameterise the model or raise target_accept_prob.",
-    Flag.WEAK_REWEIGHTING: "The reweighted draws are worth only {ess:.0f} independent ones, or a few weights "
-    "dominate. Sample afresh, nearer the new setting.",
-    Flag.CROSS_CHECK_FAILED: "An independent estimate disagrees with this one. Run longer chains.",
-    Flag.PROPOSAL_OVERFITTED: "The proposal has the very mean of the draws that it bridges, so it was fitted to "
-    "them, and log_ml is too low. Fit it to other draws, or leave out proposal=.",
-    Flag.MISSED_MODES: "The chains missed posterior mass in {missed}. The estimate includes that mass, but "
-    "your posterior for those groups is wrong: run more chains from scattered starts.",
-    Flag.PROPOSAL_SIDE_ONLY: "The draws were in doubt, so the estimate is by importance sampling and does "
-    "not rest on them.",
-    Flag.DIVERGENCES: "{n_divergent} transitions diverged; the estimate stands.",
-    Flag.TARGET_MISSED: "The target error was not reached. {more_effort}",
-    Flag.NAN_IN_TAILS: "The density was NaN at a few points far out in the tails; they count as zero.",
-    Flag.DRAWS_ON_BOUND: "A few draws lay exactly on a bound and were moved just inside it.",
-    Flag.UNCHECKED_DRAWS: "The density has no gradient, so the draws were not checked against it.",
-}
+
+@dataclasses.dataclass(frozen=True)
+class Check(Generic[Measurements]):
+    """A test, the flag that it sets, and the words for a user. Calling it gives bits for a status."""
+
+    flag: Flag
+    words: str  # fields in braces are filled from the result
+    fails: Callable[Measurements, Truth]
+
+    def __call__(self, *args: Measurements.args, **kwargs: Measurements.kwargs) -> Status:
+        return flag_if(self.fails(*args, **kwargs), self.flag)
 
 
-def flag_if(condition: Any, flag: Flag) -> Any:
+def check(flag: Flag, words: str) -> Callable[[Callable[Measurements, Truth]], Check[Measurements]]:
+    return lambda fails: Check(flag, words, fails)
+
+
+def found_elsewhere(flag: Flag, words: str) -> Check[[Truth]]:
+    """A check with no threshold of its own: it is told whether the fault was found."""
+    return Check(flag, words, lambda found: found)
+
+
+def flag_if(condition: Truth, flag: Flag) -> Status:
     return condition * np.int32(flag)
 
 
-def flags_of(status: Any) -> list[Flag]:
+def flags_of(status: Status) -> list[Flag]:
     return [flag for flag in Flag if int(status) & flag]

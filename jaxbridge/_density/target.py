@@ -69,6 +69,10 @@ class Target:
     def with_inputs(self, inputs: Any) -> "Target":
         return dataclasses.replace(self, inputs=inputs)
 
+    def bare(self) -> "Target":
+        """The density with one draw and no groups, so that a compiled program does not depend on either."""
+        return dataclasses.replace(self, draws=self.draws[:1, -1:], split=None)
+
     def separate(self, x: Any) -> tuple[Any, Any]:
         """Shared parameters (..., shared) and the groups' parameters (..., each group's size, group)."""
         assert self.split is not None

@@ -1,115 +1,74 @@
 """`bridge_sample` and `reweight`."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.sharding import Mesh
+from jaxtyping import PyTree
+from numpyro.infer import MCMC
 
-from jaxbridge import _limits as limits
-from jaxbridge._checks.flags import Flag, flag_if
 from jaxbridge._compute.chunks import DEFAULT_MEMORY, Work
 from jaxbridge._compute.control import map_steps
 from jaxbridge._compute.keys import own_key
 from jaxbridge._compute.trees import is_traced
 from jaxbridge._density.build import hold
-from jaxbridge._density.target import Target
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.derivatives import reweighted, with_derivatives
 from jaxbridge._estimate.effort import reach_target
-from jaxbridge._estimate.finishing import delivered, doubts_draws, labelled
-from jaxbridge._estimate.options import as_count, as_key, as_positive, as_work, check_choice
+from jaxbridge._estimate.finishing import delivered, labelled
+from jaxbridge._estimate.options import as_count, as_key, as_options, as_solver, as_work, check_choice
 from jaxbridge._estimate.progress import stages
-from jaxbridge._methods.grouped.method import run_grouped, split_fails_under
-from jaxbridge._methods.grouped.mixture import LOCAL_SIZE
-from jaxbridge._methods.interface import Run
-from jaxbridge._methods.joint.custom import as_proposal, is_fitted_to
-from jaxbridge._methods.joint.normal import COVARIANCES
-from jaxbridge._methods.joint.plan import run_joint
+from jaxbridge._limits import MAX_REPETITIONS
+from jaxbridge._methods.choice import names, run_method
+from jaxbridge._methods.interface import DEFAULT_EVALUATIONS, Options, Proposal, Run, Task
 from jaxbridge._posterior.posterior import Posterior, as_posterior
 from jaxbridge._results.evidence import Evidence
 from jaxbridge._solver.conclude import SolverOptions, conclude
+from jaxbridge._types import Array, Key
 
-METHODS = ("auto", "normal", "warp3", "grouped", "flow")
-DEFAULT_EVALUATIONS = 4_000_000
+_USUAL_STAGES = 3
 _REPETITIONS_NOTE = (
     "The repetitions share their posterior draws, so their spread leaves out that error; each mcse includes it."
 )
 
 
-@dataclasses.dataclass(frozen=True)
-class _Recipe:
-    """The options that decide the log ratios."""
-
-    method: str
-    n_proposals: int | None = None
-    particles: int | None = None
-    max_evaluations: int = DEFAULT_EVALUATIONS
-    cross_fit: bool = True
-    covariance: str = "auto"
-
-
-def _choose(method: str, target: Target, proposal: Any) -> str:
-    check_choice("method", method, METHODS)
-    if proposal is not None:
-        if method not in ("auto", "normal"):
-            raise InputError(f"method={method!r} fits its own proposal. Pass proposal= or method=, not both.")
-        return "proposal"
-    if method == "auto":
-        method = "grouped" if target.split else "warp3"
-    if method == "grouped" and not target.split:
-        raise InputError(
-            "method='grouped' needs groups, and this Posterior has none. Build it with groups=; for a NumPyro "
-            "model they are found if it splits and is built outside jit, vmap and grad."
-        )
-    joint = len(target.separate(np.arange(target.size))[0]) if method == "grouped" else target.size
-    limits.check_limit("The number of ungrouped parameters", joint, limits.MAX_JOINT_PARAMETERS, "Declare groups=.")
-    return method
-
-
-def _run(
-    key: jax.Array,
-    posterior: Posterior,
-    recipe: _Recipe,
-    proposal: Any,
-    work: Work,
-    announce: Callable[[str], None],
-) -> tuple[Run, Target]:
+def task_of(posterior: Posterior, work: Work, options: Options, proposal: Proposal | None = None) -> Task:
     target = jax.tree.map(hold, posterior._target)
-    if recipe.method == "grouped":
-        options = recipe.n_proposals, recipe.particles, recipe.max_evaluations
-        return run_grouped(key, target, work, *options, doubts_draws(posterior), announce), target
-    announce("fitting the proposal and bridging")
-    proposal = None if proposal is None else jax.tree.map(hold, as_proposal(proposal, target.size))
-    run = run_joint(
-        key,
-        target,
-        work,
-        method=recipe.method,
-        proposal=proposal,
-        n_proposals=recipe.n_proposals,
-        cross_fit=recipe.cross_fit,
-        covariance=recipe.covariance,
-    )
-    if proposal is not None:
-        status = run.checks.status | flag_if(is_fitted_to(proposal, target.draws), Flag.PROPOSAL_OVERFITTED)
-        run = run._replace(checks=run.checks._replace(status=status))
-    return run, target
+    return Task(target, work, options, proposal, posterior._n_divergent, posterior._facts.groups_declared)
 
 
-def _sees_funnels(run: Run) -> bool:
-    return run.missed_mass is not None and run.plan.mixture.mean.shape[1] <= LOCAL_SIZE
+def _estimate(
+    key: Key, method: str, task: Task, inputs: PyTree[Array], solver: SolverOptions, repetitions: int | None
+) -> tuple[Evidence, Run]:
+    """One target's evidence, with derivatives in `inputs`."""
+    run_key, more_key = jax.random.split(key)
+    target, work, run = task.target, task.work, run_method(run_key, method, task)
+
+    def solved(run: Run) -> Evidence:
+        evidence, weight = conclude(run.found, target.size, solver)
+        if task.options.target_mcse:
+            evidence = reach_target(more_key, run, task, solver, task.options.target_mcse)
+        return with_derivatives(evidence, inputs, run.plan, target, run.found.ratios, weight, work)
+
+    def repeated(key: Key) -> Evidence:
+        task.announce("repeating")
+        plan = run.plan.with_key(key)
+        return solved(run._replace(plan=plan, found=run.found._replace(ratios=plan.ratios(target, work))))
+
+    if not repetitions:
+        return solved(run), run
+    evidence = map_steps(repeated, jax.random.split(more_key, repetitions), is_traced(run, inputs))
+    return evidence, run._replace(notes=(_REPETITIONS_NOTE, *run.notes))
 
 
 def bridge_sample(
-    key: jax.Array,
-    posterior: Any,
+    key: Key,
+    posterior: Posterior | MCMC,
     *,
     method: str = "auto",
-    proposal: Any = None,
+    proposal: Proposal | None = None,
     target_mcse: float | None = None,
     max_evaluations: int = DEFAULT_EVALUATIONS,
     n_proposals: int | None = None,
@@ -158,60 +117,26 @@ def bridge_sample(
         progress: Show a progress bar on standard error.
     """
     key, work = as_key(key), as_work(memory, mesh)
-    check_choice("covariance", covariance, COVARIANCES)
-    check_choice("solver", solver, ("newton", "plain"))
-    options = SolverOptions(solver == "newton", bool(use_ess), as_count("max_iterations", max_iterations, 10**6))
-    target_mcse = as_positive("target_mcse", target_mcse)
-    repetitions = as_count("repetitions", repetitions, limits.MAX_REPETITIONS)
-    if target_mcse and repetitions:
+    check_choice("method", method, names())
+    options = as_options(n_proposals, particles, max_evaluations, cross_fit, covariance, target_mcse)
+    solving = as_solver(solver, use_ess, max_iterations)
+    repetitions = as_count("repetitions", repetitions, MAX_REPETITIONS)
+    if options.target_mcse and repetitions:
         raise InputError("Pass target_mcse or repetitions, not both.")
-    counts = (
-        as_count("n_proposals", n_proposals, limits.MAX_DRAWS, 10),
-        as_count("particles", particles, limits.MAX_PARTICLES),
-        as_count("max_evaluations", max_evaluations, 2**53),
-    )
+    settings = {"method": method, **dataclasses.asdict(options), "repetitions": repetitions, "solver": solver}
+    settings |= {"use_ess": solving.use_ess, "max_iterations": solving.max_iterations}
+    key = own_key(key) if proposal is None else key  # a user's proposal gets the kind of key that the user chose
+
     posterior = as_posterior(posterior)
-    recipe = _Recipe(_choose(method, posterior._target, proposal), *counts, bool(cross_fit), covariance)
-    notes: tuple[str, ...] = (_REPETITIONS_NOTE,) if repetitions else ()
-    # A user's proposal gets the kind of key that the user chose.
-    run_key, more_key = jax.random.split(own_key(key) if proposal is None else key)
-
-    with stages(progress, 3 if recipe.method == "grouped" else 1) as announce:
-        run, target = _run(run_key, posterior, recipe, proposal, work, announce)
-        chosen_freely = method == "auto" and not posterior._facts.groups_declared
-        if chosen_freely and not is_traced(run.checks) and int(run.checks.status) & Flag.BAD_SPLIT:
-            recipe = dataclasses.replace(recipe, method=_choose("warp3", target, None))
-            notes += ("The groups proved dependent at some draws, so the method is joint.",)
-            run, target = _run(run_key, posterior, recipe, proposal, work, announce)
-
-        def finish(run: Run) -> Evidence:
-            evidence, weight = conclude(run, target.size, options)
-            if target_mcse:
-                evidence = reach_target(
-                    more_key, run, target, work, options, target_mcse, recipe.max_evaluations, announce
-                )
-            return with_derivatives(evidence, posterior._target.inputs, run.plan, target, run.ratios, weight, work)
-
-        def repetition(key: jax.Array) -> Evidence:
-            announce("repeating")
-            plan = dataclasses.replace(run.plan, key=key)
-            return finish(run._replace(plan=plan, ratios=plan.ratios(target, work)))
-
-        keys = jax.random.split(more_key, repetitions) if repetitions else None
-        evidence = finish(run) if keys is None else map_steps(repetition, keys, is_traced(run, posterior))
-
-    settings = dataclasses.asdict(recipe) | {"method": method, "solver": solver, "use_ess": options.use_ess}
-    settings |= {
-        "target_mcse": target_mcse,
-        "repetitions": repetitions,
-        "max_iterations": options.max_iterations,
-    }
-    return delivered(labelled(evidence, posterior, recipe.method, settings, notes, _sees_funnels(run)))
+    task = task_of(posterior, work, options, proposal)
+    with stages(progress, _USUAL_STAGES) as task.announce:
+        evidence, run = _estimate(key, method, task, posterior._target.inputs, solving, repetitions)
+    return delivered(labelled(evidence, posterior, run, settings))
 
 
 def reweight(
-    key: jax.Array,
-    posterior: Any,
+    key: Key,
+    posterior: Posterior | MCMC,
     changed: Posterior | Sequence[Posterior],
     *,
     method: str = "auto",
@@ -235,21 +160,16 @@ def reweight(
         getattr(getattr(other, "_target", None), "program", None) is not posterior._target.program for other in others
     ):
         raise InputError("changed must be posterior.with_args(...), or a list of such, from this same Posterior.")
-    counts = (
-        as_count("n_proposals", n_proposals, limits.MAX_DRAWS, 10),
-        as_count("particles", particles, limits.MAX_PARTICLES),
-    )
-    recipe = _Recipe(_choose(method, posterior._target, None), *counts)
-    run, target = _run(jax.random.split(own_key(key))[0], posterior, recipe, None, work, lambda stage: None)
+    check_choice("method", method, names())
+    task = task_of(posterior, work, as_options(n_proposals, particles))
+    run = run_method(jax.random.split(own_key(key))[0], method, task)
 
-    def under(inputs: Any) -> Evidence:
-        evidence = reweighted(run._replace(plan=run.plan.for_derivatives()), target, inputs, work)
-        if recipe.method != "grouped":
-            return evidence
-        fails = split_fails_under(run.plan.key, run, target.with_inputs(jax.tree.map(hold, inputs)), work)
-        return dataclasses.replace(evidence, status=evidence.status | flag_if(fails, Flag.BAD_SPLIT))
+    def under(inputs: PyTree[Array]) -> Evidence:
+        evidence = reweighted(run.plan.for_derivatives(), run.found, task.target, inputs, work)
+        status = run.plan.status_under(task.target.with_inputs(jax.tree.map(hold, inputs)), work)
+        return dataclasses.replace(evidence, status=evidence.status | status)
 
     results = [under(other._target.inputs) for other in others]
     evidence = results[0] if isinstance(changed, Posterior) else jax.tree.map(lambda *x: jnp.stack(x), *results)
-    settings = {"method": method, "n_proposals": counts[0], "particles": counts[1], "reweighted": True}
-    return delivered(labelled(evidence, posterior, recipe.method, settings, (), _sees_funnels(run)))
+    counts = {"n_proposals": task.options.n_proposals, "particles": task.options.particles}
+    return delivered(labelled(evidence, posterior, run, {"method": method, **counts, "reweighted": True}))

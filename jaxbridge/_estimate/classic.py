@@ -1,53 +1,63 @@
 """The paper's other estimators, and the solver on its own."""
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import ArrayLike, PyTree
+from numpyro.infer import MCMC
 
-from jaxbridge._checks.flags import Flag, flag_if
+from jaxbridge._checks.draws import invalid_draws
+from jaxbridge._checks.examine import Checks, no_checks
 from jaxbridge._compute.chunks import DEFAULT_MEMORY, Work, map_points
 from jaxbridge._compute.keys import own_key
 from jaxbridge._compute.trees import is_traced
 from jaxbridge._density.build import as_scalar, hold
 from jaxbridge._density.program import Binding, Program, spec_of, trace_with
-from jaxbridge._density.target import Target, zero_if_invalid
+from jaxbridge._density.target import zero_if_invalid
 from jaxbridge._errors import InputError
+from jaxbridge._estimate.bridge import task_of
 from jaxbridge._estimate.derivatives import with_derivatives
 from jaxbridge._estimate.finishing import delivered, labelled
-from jaxbridge._estimate.options import as_count, as_key, as_work, check_choice
+from jaxbridge._estimate.options import as_count, as_key, as_options, as_solver, as_work
 from jaxbridge._limits import MAX_DRAWS
-from jaxbridge._methods.interface import Ratios, Run
-from jaxbridge._methods.joint.custom import as_proposal, require_proposal
-from jaxbridge._methods.joint.plan import JointPlan, as_ratios, plan_joint
+from jaxbridge._methods.interface import Proposal, Task
+from jaxbridge._methods.joint.custom import require_proposal
+from jaxbridge._methods.joint.method import plan_normal, plan_own
+from jaxbridge._methods.joint.normal import THINNING, Normal
+from jaxbridge._methods.joint.plan import JointPlan, as_ratios, both_densities
 from jaxbridge._posterior.posterior import Posterior, as_posterior
 from jaxbridge._results.evidence import Evidence
 from jaxbridge._solver import one_sided as classic
-from jaxbridge._solver.conclude import SolverOptions, conclude, no_checks
+from jaxbridge._solver.conclude import conclude
+from jaxbridge._solver.ratios import Findings, Ratios
+from jaxbridge._types import Array, Key
 
 DEFAULT_PROPOSALS = 100_000
+_SPILL_CHECKS = 2000  # draws that look for mass of the harmonic mean's density where q is zero
 
 
-def _is_distribution(node: Any) -> bool:
+def _is_distribution(node: object) -> bool:
     return hasattr(node, "sample") and hasattr(node, "log_prob")
 
 
-def _sample(key: jax.Array, distributions: Any) -> Any:
+def _sample(key: jax.Array, distributions: PyTree[Proposal]) -> PyTree[Array]:
     leaves, structure = jax.tree.flatten(distributions, _is_distribution)
     return jax.tree.unflatten(
         structure, [d.sample(k) for d, k in zip(leaves, jax.random.split(key, len(leaves)), strict=True)]
     )
 
 
-def _log_prob(distributions: Any, point: Any) -> Any:
+def _log_prob(distributions: PyTree[Proposal], point: PyTree[Array]) -> jax.Array:
     each = jax.tree.map(lambda d, x: jnp.sum(d.log_prob(x)), distributions, point, is_leaf=_is_distribution)
     return sum(jax.tree.leaves(each))
 
 
-def _as_points(draws: Any) -> tuple[Any, int]:
+def _as_points(draws: PyTree[ArrayLike]) -> tuple[PyTree[Array], int]:
     points = jax.tree.map(lambda x: jnp.asarray(x, float), draws, is_leaf=lambda x: isinstance(x, list))
     lengths = {x.shape[:1] for x in jax.tree.leaves(points)}
     if len(lengths) != 1 or math.prod(length := lengths.pop()) < 2:
@@ -56,7 +66,14 @@ def _as_points(draws: Any) -> tuple[Any, int]:
 
 
 def _average(
-    key: jax.Array, function: Any, args: Any, source: Any, weighted: bool, draws: Any, count: Any, work: Work
+    key: jax.Array,
+    function: Callable[..., ArrayLike],
+    args: tuple[object, ...],
+    source: PyTree[Proposal],
+    weighted: bool,
+    draws: PyTree[ArrayLike],
+    count: int,
+    work: Work,
 ) -> Evidence:
     """The mean of exp(function) over draws from `source`, divided by its density if `weighted`."""
     if source is None and (weighted or draws is None):
@@ -70,11 +87,11 @@ def _average(
     movable = all(points is None and getattr(d, "has_rsample", False) for d in distributions)
     source = jax.tree.map(hold, source) if weighted or not movable else source
 
-    def draw(i: Any) -> Any:
+    def draw(i: jax.Array) -> PyTree[Array]:
         return _sample(jax.random.fold_in(key, i), source) if points is None else jax.tree.map(lambda x: x[i], points)
 
-    def build(binding: Binding) -> tuple[Program, Any]:
-        def density(point: Any, inputs: Any) -> jax.Array:
+    def build(binding: Binding) -> tuple[Program, PyTree[Array]]:
+        def density(point: PyTree[Array], inputs: PyTree[Array]) -> jax.Array:
             return as_scalar(function(point, *binding.arguments(inputs)))
 
         program, constants = Program(density, spec_of(jax.eval_shape(draw, 0)), binding.specs).hoisted()
@@ -82,7 +99,7 @@ def _average(
 
     program, inputs = trace_with(function, tuple(args), build)
 
-    def log_weight(i: jax.Array) -> Any:
+    def log_weight(i: jax.Array) -> tuple[jax.Array, jax.Array]:
         value, invalid = zero_if_invalid(program(point := draw(i), inputs))
         if weighted:
             return value - _log_prob(source, point), invalid
@@ -96,12 +113,12 @@ def _average(
 
 def naive_monte_carlo(
     key: jax.Array,
-    log_likelihood: Callable[..., Any],
-    prior: Any = None,
+    log_likelihood: Callable[..., ArrayLike],
+    prior: PyTree[Proposal] = None,
     *,
-    args: tuple[Any, ...] = (),
+    args: tuple[object, ...] = (),
     n_proposals: int = DEFAULT_PROPOSALS,
-    proposal_draws: Any = None,
+    proposal_draws: PyTree[ArrayLike] = None,
     memory: int = DEFAULT_MEMORY,
 ) -> Evidence:
     """Z as the mean likelihood over prior draws. It needs a posterior close to the prior.
@@ -117,12 +134,12 @@ def naive_monte_carlo(
 
 def importance_sample(
     key: jax.Array,
-    log_density: Callable[..., Any],
-    proposal: Any,
+    log_density: Callable[..., ArrayLike],
+    proposal: PyTree[Proposal],
     *,
-    args: tuple[Any, ...] = (),
+    args: tuple[object, ...] = (),
     n_proposals: int = DEFAULT_PROPOSALS,
-    proposal_draws: Any = None,
+    proposal_draws: PyTree[ArrayLike] = None,
     memory: int = DEFAULT_MEMORY,
 ) -> Evidence:
     """Z as the mean of q / g over draws from g, which needs fatter tails than the posterior. No MCMC enters.
@@ -136,17 +153,19 @@ def importance_sample(
     return delivered(labelled(evidence, None, "importance", {}))
 
 
-def _plan(
-    key: jax.Array, posterior: Posterior, proposal: Any, work: Work, **options: Any
-) -> tuple[JointPlan, Any, Target]:
-    target = jax.tree.map(hold, posterior._target)
-    own = None if proposal is None else jax.tree.map(hold, as_proposal(proposal, target.size))
-    return *plan_joint(
-        own_key(key) if own is None else key, target, work, proposal=own, covariance="moments", **options
-    ), target
+def _plan(key: Key, task: Task, given: jax.Array | None = None) -> tuple[JointPlan, Checks]:
+    return plan_normal(own_key(key), task) if task.proposal is None else plan_own(key, task, given)
 
 
-def harmonic_mean(key: jax.Array, posterior: Any, proposal: Any = None, *, memory: int = DEFAULT_MEMORY) -> Evidence:
+def _thinned(plan: JointPlan, size: int) -> JointPlan:
+    # The paper's factor is for one parameter; applied to each of many, it would leave no overlap.
+    normal, factor = cast(Normal, plan.proposals), THINNING ** (1 / math.sqrt(size))
+    return dataclasses.replace(plan, proposals=Normal(normal.mean, normal.scale / factor, normal.inverse * factor))
+
+
+def harmonic_mean(
+    key: jax.Array, posterior: Posterior | MCMC, proposal: Proposal | None = None, *, memory: int = DEFAULT_MEMORY
+) -> Evidence:
     """1 / Z as the mean of g / q over posterior draws, where g needs thinner tails than the posterior.
 
     Args:
@@ -154,7 +173,9 @@ def harmonic_mean(key: jax.Array, posterior: Any, proposal: Any = None, *, memor
         proposal: g, for the flat, unconstrained vector. The default is a cross-fitted, thinned normal.
     """
     posterior, work = as_posterior(posterior), as_work(memory)
-    plan, checks, target = _plan(as_key(key), posterior, proposal, work, method="thinned", n_proposals=2000)
+    task = task_of(posterior, work, as_options(_SPILL_CHECKS, covariance="moments"), proposal)
+    (plan, checks), target = _plan(as_key(key), task), task.target
+    plan = _thinned(plan, target.size) if proposal is None else plan
     ratios = plan.ratios(target, work)
     evidence = classic.harmonic(ratios, checks, target.size)
     evidence = with_derivatives(evidence, posterior._target.inputs, plan, target, ratios, jnp.ones(()), work)
@@ -163,12 +184,12 @@ def harmonic_mean(key: jax.Array, posterior: Any, proposal: Any = None, *, memor
 
 def general_bridge(
     key: jax.Array,
-    posterior: Any,
-    log_bridge: classic.LogBridge,
-    proposal: Any = None,
+    posterior: Posterior | MCMC,
+    log_bridge: Callable[[jax.Array, jax.Array], jax.Array],
+    proposal: Proposal | None = None,
     *,
     n_proposals: int | None = None,
-    proposal_draws: Any = None,
+    proposal_draws: PyTree[ArrayLike] = None,
     memory: int = DEFAULT_MEMORY,
 ) -> Evidence:
     """Z as the mean of q h over proposal draws, divided by the mean of g h over posterior draws.
@@ -185,23 +206,20 @@ def general_bridge(
         if proposal is None or not isinstance(points, jax.Array) or points.size != count * posterior._target.size:
             raise InputError(f"proposal_draws needs its proposal, and the shape (draw, {posterior._target.size}).")
         given = points.reshape(count, -1)
-    count = as_count("n_proposals", n_proposals, MAX_DRAWS, 10)
-    plan, checks, target = _plan(
-        as_key(key), posterior, proposal, work, method="normal", given=given, n_proposals=count
-    )
-    first, second = classic.both_densities(plan, target, work)
-    evidence, ratios = (
-        classic.general(first, second, log_bridge, checks, target.size),
-        as_ratios(first, second),
-    )
+    task = task_of(posterior, work, as_options(n_proposals, covariance="moments"), proposal)
+    (plan, checks), target = _plan(as_key(key), task, given), task.target
+    (q1, g1, _), (q2, g2, _) = sides = both_densities(plan, target, work)
+    log_h, ratios = jax.vmap(jax.vmap(log_bridge)), as_ratios(*sides)
+    top = jnp.where(q2 == -jnp.inf, -jnp.inf, q2 + log_h(q2, g2))
+    evidence = classic.general(top, g1 + log_h(q1, g1), ratios, checks, target.size)
     weight = jnp.asarray(ratios.posterior.size / (ratios.posterior.size + ratios.proposal.size), float)
     evidence = with_derivatives(evidence, posterior._target.inputs, plan, target, ratios, weight, work)
-    return delivered(labelled(evidence, posterior, "general", {"n_proposals": count}))
+    return delivered(labelled(evidence, posterior, "general", {"n_proposals": task.options.n_proposals}))
 
 
 def solve_bridge(
-    posterior_ratios: Any,
-    proposal_ratios: Any,
+    posterior_ratios: ArrayLike,
+    proposal_ratios: ArrayLike,
     *,
     solver: str = "newton",
     use_ess: bool = True,
@@ -213,8 +231,7 @@ def solve_bridge(
         posterior_ratios: At posterior draws, in order: shaped (chain, draw), or (draw,) for one chain.
         proposal_ratios: At independent proposal draws, with -inf where q is zero.
     """
-    check_choice("solver", solver, ("newton", "plain"))
-    options = SolverOptions(solver == "newton", bool(use_ess), as_count("max_iterations", max_iterations, 10**6))
+    options = as_solver(solver, use_ess, max_iterations)
     first, second = jnp.atleast_2d(jnp.asarray(posterior_ratios, float)), jnp.asarray(proposal_ratios, float)
     if first.ndim > 2 or first.shape[1] < 2 or second.size < 2:
         raise InputError(f"Expected log ratios shaped (chain, draw) and (draw,), got {first.shape} and {second.shape}.")
@@ -222,8 +239,6 @@ def solve_bridge(
         raise InputError("Some posterior_ratios are not finite. q and g must be positive at every posterior draw.")
     # A derivative through the iteration would be wrong, so none is let through.
     first, (second, invalid) = hold(first), zero_if_invalid(hold(second).reshape(1, -1))
-    ratios = Ratios(
-        first, second, invalid.sum(dtype=jnp.int32), flag_if(~jnp.isfinite(first).all(), Flag.INVALID_DRAWS)
-    )
+    ratios = Ratios(first, second, invalid.sum(dtype=jnp.int32), invalid_draws(~jnp.isfinite(first).all()))
     settings = {"solver": solver, "use_ess": options.use_ess, "max_iterations": options.max_iterations}
-    return delivered(labelled(conclude(Run(None, ratios, no_checks()), 0, options)[0], None, "bridge", settings))
+    return delivered(labelled(conclude(Findings(ratios, no_checks()), 0, options)[0], None, "bridge", settings))

@@ -7,27 +7,42 @@ log Z(φ) = log Z(φ₀) + log Σ w l(φ) / l(φ₀) is right to every order.
 
 import dataclasses
 import functools
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
+from jaxtyping import PyTree
 
-from jaxbridge._checks.flags import Flag, flag_if
+from jaxbridge._checks.estimate import weak_reweighting
+from jaxbridge._checks.model import nan_density
+from jaxbridge._checks.rounding import rounding_error
 from jaxbridge._compute.chunks import Work
 from jaxbridge._compute.control import compiled
 from jaxbridge._compute.trees import is_traced
 from jaxbridge._density.target import Target
-from jaxbridge._methods.interface import Plan, Ratios, Run
+from jaxbridge._methods.interface import Plan
 from jaxbridge._results.evidence import Evidence
-from jaxbridge._solver.conclude import MAX_MCSE, SolverOptions, conclude, rounding_error, solution_of
+from jaxbridge._solver.conclude import SolverOptions, conclude, solution_of
+from jaxbridge._solver.ratios import Findings, Ratios
 from jaxbridge._statistics.chains import autocorrelation_time, variance_of_mean
-from jaxbridge._statistics.pareto import FINITE_VARIANCE_K, has_heavy_tail, pareto_k, weight_ess
+from jaxbridge._statistics.pareto import pareto_k
+from jaxbridge._types import Array, Scalar
 
-_MIN_REWEIGHTED_ESS = 100
+Inputs = PyTree[Array]
 
 
-def _log_weights(new: Ratios, ratios: Ratios, log_z: jax.Array, weight: jax.Array) -> Any:
+class _Held(NamedTuple):
+    """The estimate at φ₀, which no derivative moves."""
+
+    plan: Plan
+    target: Target
+    ratios: Ratios
+    log_z: Scalar
+    weight: Scalar
+
+
+def _log_weights(new: Ratios, ratios: Ratios, log_z: Scalar, weight: Scalar) -> list[jax.Array]:
     """(s / N) l(φ) / (s1 l(φ₀) + s2 Z) for each side."""
     log_s1, log_s2 = jnp.log(weight), jnp.log1p(-weight)
     sides = []
@@ -38,23 +53,23 @@ def _log_weights(new: Ratios, ratios: Ratios, log_z: jax.Array, weight: jax.Arra
 
 
 @compiled("work")
-def _log_change(inputs: Any, held: Any, work: Work) -> jax.Array:
+def _log_change(inputs: Inputs, held: _Held, work: Work) -> jax.Array:
     plan, target, ratios, log_z, weight = held
     new = plan.ratios_under(target, inputs, ratios, work)
     return jax.nn.logsumexp(jnp.append(*_log_weights(new, ratios, log_z, weight)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _zero(inputs: Any, held: Any, work: Work) -> jax.Array:
-    return jnp.zeros_like(held[3])
+def _zero(inputs: Inputs, held: _Held, work: Work) -> jax.Array:
+    return jnp.zeros_like(held.log_z)
 
 
-def _zero_jvp(work: Work, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _zero_jvp(work: Work, primals: tuple[Inputs, _Held], tangents: tuple[Inputs, _Held]) -> tuple[jax.Array, jax.Array]:
     (inputs, held), structure = primals, jax.tree.structure(primals[0])
     leaves, directions = jax.tree.leaves(inputs), jax.tree.leaves(tangents[0])
     moving = [i for i, direction in enumerate(directions) if not isinstance(direction, SymbolicZero)]
     if not moving:
-        return _zero(inputs, held, work), jnp.zeros_like(held[3])
+        return _zero(inputs, held, work), jnp.zeros_like(held.log_z)
 
     def change(*values: jax.Array) -> jax.Array:
         replaced = dict(zip(moving, values, strict=True))
@@ -69,21 +84,21 @@ _zero.defjvp(_zero_jvp, symbolic_zeros=True)
 
 
 def with_derivatives(
-    evidence: Evidence, inputs: Any, plan: Plan, target: Target, ratios: Ratios, weight: jax.Array, work: Work
+    evidence: Evidence, inputs: Inputs, plan: Plan, target: Target, ratios: Ratios, weight: Scalar, work: Work
 ) -> Evidence:
     """Make `log_ml` differentiable in `inputs`. Unless a derivative is taken, this only adds zero."""
     if not is_traced(inputs):
         return evidence
-    held = (plan.for_derivatives(), target, ratios, evidence.log_ml, weight)
+    held = _Held(plan.for_derivatives(), target, ratios, evidence.log_ml, weight)
     return dataclasses.replace(evidence, log_ml=evidence.log_ml + _zero(inputs, held, work))
 
 
 @compiled("work")
-def reweighted(run: Run, target: Target, inputs: Any, work: Work) -> Evidence:
+def reweighted(plan: Plan, found: Findings, target: Target, inputs: Inputs, work: Work) -> Evidence:
     """The result at other `inputs`, with an error that includes the original estimate's."""
-    ratios, solution = run.ratios, solution_of(run, SolverOptions())
-    evidence, _ = conclude(run, target.size, SolverOptions())
-    new = run.plan.ratios_under(target, inputs, ratios, work)
+    ratios, solution = found.ratios, solution_of(found, SolverOptions())
+    evidence, _ = conclude(found, target.size, SolverOptions())
+    new = plan.ratios_under(target, inputs, ratios, work)
     sides = _log_weights(new, ratios, solution.log_z, solution.weight)
     pooled = jnp.append(*sides)
     change = jax.nn.logsumexp(pooled)
@@ -101,17 +116,15 @@ def reweighted(run: Run, target: Target, inputs: Any, work: Work) -> Evidence:
         solution.posterior_variance - variance_of_mean(solution.posterior_influence), 0
     )
     noise = jnp.sqrt(jnp.log1p(variance_of_mean(at_draws) + at_proposals.var() / second.size + from_folds))
-    rounding = rounding_error(evidence.log_ml + change, run.checks, target.size)
+    rounding = rounding_error(evidence.log_ml + change, found.checks.magnitude, target.size)
 
     ess, k = 1 / (jnp.sum(first**2) * autocorrelation_time(first) + jnp.sum(second**2)), pareto_k(pooled)
-    heavy = has_heavy_tail(pooled, k, FINITE_VARIANCE_K) & (weight_ess(pooled) < 0.25 * pooled.size)
-    weak = ~(ess >= _MIN_REWEIGHTED_ESS) | heavy | (noise > MAX_MCSE)
     effort = jnp.full_like(evidence.diagnostics.effort, jnp.nan)
     n_nan = jnp.maximum(evidence.diagnostics.n_nan, new.n_nan)
     return dataclasses.replace(
         evidence,
         log_ml=evidence.log_ml + change,
         mcse=jnp.hypot(noise, rounding),
-        status=evidence.status | flag_if(weak, Flag.WEAK_REWEIGHTING) | flag_if(n_nan > 0, Flag.NAN_DENSITY),
+        status=evidence.status | weak_reweighting(pooled, k, ess, noise) | nan_density(n_nan),
         diagnostics=dataclasses.replace(evidence.diagnostics, ess=ess, pareto_k=k, effort=effort, n_nan=n_nan),
     )

@@ -2,55 +2,42 @@
 
 import dataclasses
 import math
-from typing import Any
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbridge._checks.draws import many_divergences, some_divergences
 from jaxbridge._checks.flags import Flag
 from jaxbridge._compute.trees import is_traced
 from jaxbridge._errors import InputError
+from jaxbridge._methods.interface import Run
 from jaxbridge._posterior.posterior import Posterior
-from jaxbridge._results.evidence import Evidence, Record
-
-_DOUBTED, _MANY = 0.005, 0.02  # shares of divergent transitions
-_SLOW = 0.1  # effective draws for each draw; with divergences, the mark of a funnel that was not entered
-
-
-def _divergent_share(posterior: Posterior) -> Any:
-    chains, length = posterior._target.draws.shape[:2]
-    return posterior._n_divergent / max(chains * length, 500)
-
-
-def doubts_draws(posterior: Posterior) -> Any:
-    return _divergent_share(posterior) > _DOUBTED
+from jaxbridge._results.evidence import Evidence
+from jaxbridge._results.record import Record
 
 
 def labelled(
-    evidence: Evidence,
-    posterior: Posterior | None,
-    method: str,
-    settings: dict[str, Any],
-    notes: tuple[str, ...] = (),
-    sees_funnels: bool = False,
+    evidence: Evidence, posterior: Posterior | None, made_by: Run | str, settings: Mapping[str, object]
 ) -> Evidence:
-    """`sees_funnels` says that the estimate does not need the draws to reach where NUTS diverges."""
+    """`made_by` is a method's run, or the name of an estimator that is not a method."""
+    run = made_by if isinstance(made_by, Run) else None
+    method, notes = (run.method, run.notes) if run else (str(made_by), ())
     listed = tuple({**settings, "precision": str(evidence.log_ml.dtype)}.items())
     if posterior is None:
         return dataclasses.replace(evidence, method=method, _record=Record(listed, notes))
-    xp: Any = jnp if is_traced(evidence, posterior) else np
+    xp = jnp if is_traced(evidence, posterior) else np
     facts, count = posterior._facts, xp.broadcast_to(posterior._n_divergent, evidence.shape)
     if facts.n_observed is not None:
         listed += (("n_observed", facts.n_observed),)
-    many = (_divergent_share(posterior) > _MANY) & (not sees_funnels)
-    if method != "grouped":  # which leaves doubted draws out
-        slow = evidence.diagnostics.worst_ess < _SLOW * math.prod(posterior._target.draws.shape[:2])
-        many = many | (doubts_draws(posterior) & slow)
-    divergences = xp.where(many, int(Flag.MANY_DIVERGENCES), (count > 0) * int(Flag.DIVERGENCES))
+    needs = (run.uses_doubted_draws, run.blind_to_funnels) if run else (True, True)
+    n_draws = math.prod(posterior._target.draws.shape[:2])
+    many = many_divergences(count, n_draws, xp.asarray(evidence.diagnostics.worst_ess), *needs)
+    status = xp.asarray(evidence.status) | posterior._status | many | some_divergences(count, many)
     return dataclasses.replace(
         evidence,
-        status=(xp.asarray(evidence.status) | posterior._status | divergences).astype(np.int32),
+        status=status.astype(np.int32),
         diagnostics=dataclasses.replace(evidence.diagnostics, n_divergent=count),
         method=method,
         _record=Record(listed, facts.notes + notes, facts.improper, posterior._target.sites),

@@ -1,56 +1,139 @@
-"""What a method hands on: a plan that can be evaluated again, and its two vectors of log ratios."""
+"""What a method is: it fits a plan, gives its log ratios and its own checks, and can add effort."""
 
-from typing import Any, NamedTuple, Protocol
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import NamedTuple, Protocol, Self
 
 import jax
-import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
 
-from jaxbridge._checks.draws import Checks
+from jaxbridge._checks.draws import sampler_doubts
+from jaxbridge._checks.examine import Checks, Probe, check_draws, probe_draws
 from jaxbridge._compute.chunks import Work
 from jaxbridge._density.target import Target
+from jaxbridge._solver.ratios import Block, Findings, Ratios
+from jaxbridge._types import Array, Count, Key, Status, Truth
 
-# Stands for log 0 where derivatives are taken: -inf would turn them into NaN.
-LOG_ZERO = -1e30
+DEFAULT_EVALUATIONS = 4_000_000
+LOG_ZERO = -1e30  # stands for log 0 where derivatives are taken: -inf would turn them into NaN
 NEGLIGIBLE = 500.0  # points this far below the posterior's log density may have overflowing gradients
+_PROBED_DRAWS, _PROBED_PER_PARAMETER = 2**15, 50  # more draws would improve no fit
 
 
-class Ratios(NamedTuple):
-    posterior: jax.Array  # (chain, draw)
-    proposal: jax.Array  # (fold, draw)
-    n_nan: jax.Array
-    status: jax.Array
+class Proposal(Protocol):
+    """A normalised density of the flat, unconstrained vector, as a pytree."""
 
-    def extended(self, proposal: Any, n_nan: Any, status: Any) -> "Ratios":
-        joined = jnp.concatenate([self.proposal, proposal], axis=1)
-        return Ratios(self.posterior, joined, self.n_nan + n_nan, self.status | status)
+    def sample(self, key: Key) -> jax.Array: ...
+
+    def log_prob(self, x: jax.Array) -> jax.Array: ...
 
 
-class Plan(Protocol):
-    """Fitted proposals with their random key, as a pytree."""
+@dataclasses.dataclass(frozen=True)
+class Options:
+    """The options of `bridge_sample` that decide the log ratios."""
 
-    def for_derivatives(self) -> "Plan":
-        """The same plan, with every loop's length static, as reverse mode needs."""
+    n_proposals: int | None = None
+    particles: int | None = None
+    max_evaluations: int = DEFAULT_EVALUATIONS
+    cross_fit: bool = True
+    covariance: str = "auto"
+    target_mcse: float | None = None
 
+
+@dataclasses.dataclass
+class Task:
+    """One estimate to make. It keeps what one method measured, for the next that is tried."""
+
+    target: Target
+    work: Work = Work()
+    options: Options = Options()
+    proposal: Proposal | None = None
+    n_divergent: Count | int = 0
+    groups_declared: bool = False
+    announce: Callable[[str], None] = lambda stage: None
+    _examined: tuple[Probe, Checks] | None = dataclasses.field(default=None, init=False)
+
+    @property
+    def n_draws(self) -> int:
+        return self.target.draws.shape[0] * self.target.draws.shape[1]
+
+    @property
+    def is_doubted(self) -> Truth:
+        return sampler_doubts(self.n_divergent, self.n_draws)
+
+    @property
+    def most_probed(self) -> int:
+        return max(_PROBED_DRAWS, _PROBED_PER_PARAMETER * self.target.size)
+
+    def examine(self) -> tuple[Probe, Checks]:
+        """The density at the draws, and their checks, for a method that rests on every parameter's draws."""
+        if self._examined is None:
+            probe = probe_draws(self.target, self.most_probed, self.work)
+            self._examined = probe, check_draws(self.target, probe, np.arange(self.target.size), self.work)
+        return self._examined
+
+
+class Plan(abc.ABC):
+    """Fitted proposals with their random key. A subclass is a pytree."""
+
+    key: Key
+
+    @abc.abstractmethod
     def ratios(self, target: Target, work: Work) -> Ratios: ...
 
-    def more(self, key: jax.Array, target: Target, work: Work) -> tuple[Any, Any, Any]:
-        """A further block for `Ratios.extended`."""
-
-    def ratios_under(self, target: Target, inputs: Any, before: Ratios, work: Work) -> Ratios:
+    @abc.abstractmethod
+    def ratios_under(self, target: Target, inputs: PyTree[Array], before: Ratios, work: Work) -> Ratios:
         """Both sides again, at the same points and with the same proposals, but with other inputs in q."""
 
     @property
+    @abc.abstractmethod
     def block_size(self) -> int:
         """The proposal draws that `more` adds."""
 
     @property
-    def evaluations_per_point(self) -> Any: ...
+    def evaluations_per_point(self) -> Count | int:
+        return 1
+
+    def with_key(self, key: Key) -> Self:
+        return dataclasses.replace(self, key=key)  # type: ignore[type-var]
+
+    def more(self, key: Key, target: Target, work: Work) -> Block:
+        return Block(*self.with_key(key).ratios(target, work)[1:])
+
+    def for_derivatives(self) -> Self:
+        """The same plan, with every loop's length static, as reverse mode needs."""
+        return self
+
+    def status_under(self, changed: Target, work: Work) -> Status:
+        """The method's own checks again, for a target with other inputs."""
+        return 0
 
 
 class Run(NamedTuple):
-    plan: Any
-    ratios: Ratios
-    checks: Checks
-    proposal_only: Any = False
-    missed_mass: Any = None
-    particles: Any = 0
+    """A method's answer.
+
+    Attributes:
+        uses_doubted_draws: Whether the draws enter the estimate even if the sampler doubted them.
+        blind_to_funnels: Whether the estimate needs the draws to reach where NUTS diverges.
+    """
+
+    method: str
+    plan: Plan
+    found: Findings
+    notes: tuple[str, ...] = ()
+    uses_doubted_draws: bool = True
+    blind_to_funnels: bool = True
+
+
+class Method(abc.ABC):
+    name: str
+
+    @abc.abstractmethod
+    def run(self, key: Key, task: Task) -> Run:
+        """Check the draws, fit a plan and evaluate it. This must work under a trace."""
+
+    def claims(self, task: Task) -> bool:
+        """Whether "auto" should take this method without measuring."""
+        return False

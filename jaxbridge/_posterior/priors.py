@@ -8,10 +8,10 @@ import numpy as np
 from numpyro.distributions import constraints
 
 from jaxbridge._checks.flags import Flag
-from jaxbridge._compute.chunks import Work
 from jaxbridge._density.support import base_of
 from jaxbridge._errors import InputError
-from jaxbridge._methods.joint.plan import run_joint
+from jaxbridge._methods.interface import Task
+from jaxbridge._methods.table import FALLBACK
 from jaxbridge._solver.conclude import SolverOptions, conclude
 from jaxbridge._sources.plain import plain_source
 
@@ -46,7 +46,7 @@ def unnormalised_prior(name: str, prior: Any) -> str | None:
     try:
         target = plain_source(_log_prior, draws, prior.support, (prior,), 1).target
         evidence, _ = conclude(
-            run_joint(jax.random.key(1), target, Work(), method="warp3"),
+            FALLBACK.run(jax.random.key(1), Task(target)).found,
             target.size,
             SolverOptions(),
         )

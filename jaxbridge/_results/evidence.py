@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxbridge._checks.flags import FAULTS, Flag, flag_if, flags_of
+from jaxbridge._checks.estimate import cross_check_failed
+from jaxbridge._checks.flags import FAULTS, Flag, flags_of
 from jaxbridge._compute.trees import is_traced, pytree, static
 from jaxbridge._errors import InputError, warn
 from jaxbridge._results import files, tables, words
@@ -16,7 +17,6 @@ from jaxbridge._results.record import Record
 
 RATIO_SAMPLE = 256
 EFFORT_POINTS = 12
-_AGREEMENT = 4  # standard errors: among hundreds of members, three would often be passed by chance
 
 
 def _default(value: Any, shape: tuple[int, ...] = ()) -> Any:
@@ -164,8 +164,8 @@ class Evidence(Batched):
     def checked_against(self, other: "Evidence") -> "Evidence":
         """This result, marked unreliable where an independent estimate of the same Z disagrees with it."""
         xp = array_module(self, other)
-        agrees = xp.abs(self.log_ml - other.log_ml) <= _AGREEMENT * xp.hypot(self.mcse, other.mcse)
-        return dataclasses.replace(self, status=self.status | flag_if(~agrees, Flag.CROSS_CHECK_FAILED))
+        failed = cross_check_failed(self.log_ml - other.log_ml, xp.hypot(self.mcse, other.mcse))
+        return dataclasses.replace(self, status=self.status | failed)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole result to a JSON file that `jaxbridge.load` reads.

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxbridge._checks.flags import FAULTS, MESSAGES, Flag, flags_of
+from jaxbridge._checks.flags import FAULTS, Flag, flags_of
+from jaxbridge._checks.table import MESSAGES
 from jaxbridge._results.batch import has_values, member_name
 
 _LISTED = 12

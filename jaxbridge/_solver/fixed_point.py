@@ -1,33 +1,37 @@
 """The optimal bridge's fixed point and its error, from two vectors of log ratios."""
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jaxtyping import Float
 
 from jaxbridge._compute.arrays import log_sum_exp, namespace
-from jaxbridge._compute.control import compiled
+from jaxbridge._compute.control import repeat_while
 from jaxbridge._statistics.chains import effective_ratios
+from jaxbridge._types import Array, Count, Scalar, Truth
 
-TOLERANCE = 1e-10
+TOLERANCE = 1e-10  # the paper's
+_NEWTON_STEPS = 30  # far more than it needs where it works; bisection follows
+_BEYOND_CHANCE = 3.5  # a variance between five folds is this many times its expectation once in a hundred runs
+
+Side = Float[Array, "row draw"]  # rows are chains or folds
 
 
 class Solution(NamedTuple):
-    log_z: jax.Array
-    proposal_variance: jax.Array  # the two terms of the squared relative error
-    posterior_variance: jax.Array
-    overlap: jax.Array
-    iterations: jax.Array
-    converged: jax.Array
-    ess: jax.Array
-    weight: jax.Array  # s1, the posterior side's weight
-    posterior_influence: jax.Array  # each draw's first-order effect on log_z, times their number
-    proposal_influence: jax.Array
+    log_z: Scalar
+    proposal_variance: Scalar  # the two terms of the squared relative error
+    posterior_variance: Scalar
+    overlap: Scalar
+    iterations: Count
+    converged: Truth
+    ess: Scalar
+    weight: Scalar  # s1, the posterior side's weight
+    posterior_influence: Side  # each draw's first-order effect on log_z, times their number
+    proposal_influence: Side
 
 
-def _log_mean_sigmoid(u: Any) -> tuple[Any, Any]:
+def _log_mean_sigmoid(u: Side) -> tuple[Scalar, Side]:
     """log mean σ(u), and σ(u) scaled to mean one; safe however negative u is."""
     xp = namespace(u)
     shift = xp.clip(u.max(), xp.finfo(u.dtype).min, 0)
@@ -35,44 +39,52 @@ def _log_mean_sigmoid(u: Any) -> tuple[Any, Any]:
     return xp.log(scaled.mean()) + shift, scaled / scaled.mean()
 
 
-def _residual(t: jax.Array, l1: jax.Array, l2: jax.Array, log_odds: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _residual(t: Scalar, l1: Side, l2: Side, log_odds: Scalar) -> tuple[Scalar, Scalar]:
     """The plain iteration's step from log Z = t, which falls with t, and minus its slope."""
+    xp = namespace(t, l1)
     top, f1 = _log_mean_sigmoid(l2 - t + log_odds)
     bottom, f2 = _log_mean_sigmoid(t - l1 - log_odds)
-    slope = 2 - jnp.exp(top) * jnp.mean(f1**2) - jnp.exp(bottom) * jnp.mean(f2**2)
+    slope = 2 - xp.exp(top) * xp.mean(f1**2) - xp.exp(bottom) * xp.mean(f2**2)
     return top - bottom - log_odds, slope
 
 
-@compiled("newton", "max_iterations")
-def _fixed_point(
-    l1: jax.Array, l2: jax.Array, log_odds: jax.Array, newton: bool, max_iterations: int
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    rounding = 16 * jnp.finfo(l1.dtype).eps
-    lowest = jnp.minimum(*(jnp.where(jnp.isfinite(side), side, 0).min() for side in (l1, l2)))
-    low = lowest - np.log(l2.size) - jnp.abs(log_odds) - 1
-    high = jnp.maximum(l1.max(), l2.max()) + 1
+class _Search(NamedTuple):
+    t: Scalar
+    low: Scalar
+    high: Scalar
+    steps: Count
+    done: Truth
 
-    def step(state: Any) -> Any:
+
+def fixed_point(l1: Side, l2: Side, log_odds: Scalar, newton: bool, most: int) -> tuple[Scalar, Count, Truth]:
+    """log Z, the steps taken, and whether they converged. Under a trace the loop is `lax.while_loop`."""
+    xp = namespace(l1)
+    rounding = 16 * xp.finfo(l1.dtype).eps
+    lowest = xp.minimum(*(xp.where(xp.isfinite(side), side, 0).min() for side in (l1, l2)))
+    low = lowest - math.log(l2.size) - xp.abs(log_odds) - 1
+    high = xp.maximum(l1.max(), l2.max()) + 1
+
+    def step(state: _Search) -> _Search:
         t, low, high, count, _ = state
         residual, slope = _residual(t, l1, l2, log_odds)
-        low, high = jnp.where(residual > 0, t, low), jnp.where(residual > 0, high, t)
+        low, high = xp.where(residual > 0, t, low), xp.where(residual > 0, high, t)
         if newton:
             guess = t + residual / slope
-            new = jnp.where((guess >= low) & (guess <= high) & (count < 30), guess, (low + high) / 2)
-            new = jnp.where(jnp.abs(residual) <= rounding, t, new)
+            new = xp.where((guess >= low) & (guess <= high) & (count < _NEWTON_STEPS), guess, (low + high) / 2)
+            new = xp.where(xp.abs(residual) <= rounding, t, new)
         else:
             new = t + residual
-        done = jnp.abs(new - t) <= jnp.maximum(TOLERANCE, rounding * (1 + jnp.abs(t)))
-        return jnp.where(jnp.isfinite(residual), new, jnp.nan), low, high, count + 1, done
+        done = xp.abs(new - t) <= xp.maximum(TOLERANCE, rounding * (1 + xp.abs(t)))
+        return _Search(xp.where(xp.isfinite(residual), new, xp.nan), low, high, count + 1, done)
 
     # The plain iteration starts at Z = 0, so its first iterate is the harmonic mean of the ratios.
-    start = jnp.zeros((), l1.dtype) if newton else np.log(l1.size) - jax.nn.logsumexp(-l1)
-    state = (start.astype(l1.dtype), low, high, jnp.int32(0 if newton else 1), jnp.array(False))
-    t, _, _, count, done = lax.while_loop(lambda s: ~s[4] & jnp.isfinite(s[0]) & (s[3] < max_iterations), step, state)
-    return t, count, done & jnp.isfinite(t)
+    start = xp.zeros((), l1.dtype) if newton else math.log(l1.size) - log_sum_exp(-l1)
+    state = _Search(start, low, high, xp.int32(0 if newton else 1), xp.array(False))
+    state = repeat_while(lambda s: ~s.done & xp.isfinite(s.t) & (s.steps < most), step, state)
+    return state.t, state.steps, state.done & xp.isfinite(state.t)
 
 
-def _centre_folds(x: Any, folds: int) -> tuple[Any, Any]:
+def _centre_folds(x: Side, folds: int) -> tuple[Side, Float[Array, " fold"]]:
     """Subtract each fold's mean. Folds are equal runs of the chains laid end to end."""
     xp = namespace(x)
     size = -(-x.size // folds)
@@ -82,7 +94,7 @@ def _centre_folds(x: Any, folds: int) -> tuple[Any, Any]:
     return (rows - means[:, None]).ravel()[: x.size].reshape(x.shape), means
 
 
-def solve(l1: Any, l2: Any, *, newton: bool = True, use_ess: bool = True, max_iterations: int = 1000) -> Solution:
+def solve(l1: Side, l2: Side, *, newton: bool = True, use_ess: bool = True, max_iterations: int = 1000) -> Solution:
     """Bridge `l1`, shaped (chain, draw), with `l2`, shaped (fold, draw).
 
     Each fold may have its own proposal: the bridge identity holds in every fold, so also in their sum.
@@ -96,7 +108,7 @@ def solve(l1: Any, l2: Any, *, newton: bool = True, use_ess: bool = True, max_it
     if use_ess:
         n1 = xp.minimum(effective_ratios(_centre_folds(xp.where(finite, l1, 0), folds)[0], folds), n1)
     log_odds = xp.log(n1 / l2.size)
-    t, iterations, converged = map(xp.asarray, _fixed_point(l1, l2, log_odds, newton, max_iterations))
+    t, iterations, converged = fixed_point(l1, l2, log_odds, newton, max_iterations)
 
     top, f1 = _log_mean_sigmoid(l2 - t + log_odds)
     _, f2 = _log_mean_sigmoid(t - l1 - log_odds)
@@ -109,13 +121,13 @@ def solve(l1: Any, l2: Any, *, newton: bool = True, use_ess: bool = True, max_it
     elif folds > 2:
         # Centring hides what differs between folds. Count it where it is beyond chance.
         between = xp.var(means1 - means2, ddof=1) / folds
-        b = xp.where(between > 3.5 * (a + b), between - a, b)
+        b = xp.where(between > _BEYOND_CHANCE * (a + b), between - a, b)
     weight = n1 / (n1 + l2.size)
     overlap = xp.minimum(xp.exp(top) / weight, 1)
     return Solution(t + centre, a, b, overlap, iterations, converged, ess, weight, -f2, f1)
 
 
-def log_mean(log_terms: Any) -> tuple[Any, Any]:
+def log_mean(log_terms: Side) -> tuple[Scalar, Side]:
     """The log of the terms' mean, and each term's influence on it."""
     xp = namespace(log_terms)
     value = log_sum_exp(log_terms) - np.log(log_terms.size).item()

@@ -2,37 +2,42 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
-from jaxbridge._checks.draws import MAX_RHAT, Probe, check_draws, probe_draws
-from jaxbridge._checks.flags import Flag, flag_if
+from jaxbridge._checks.draws import MAX_RHAT, few_draws
+from jaxbridge._checks.examine import check_draws, probe_draws
+from jaxbridge._checks.model import bad_split, missed_modes
 from jaxbridge._compute.arrays import largest, namespace, summary
 from jaxbridge._compute.chunks import Work, map_points, thin
 from jaxbridge._compute.control import compiled, repeat_while, when
 from jaxbridge._compute.trees import is_traced
 from jaxbridge._density.target import Target
-from jaxbridge._limits import MAX_PARTICLES
+from jaxbridge._errors import InputError
+from jaxbridge._limits import MAX_JOINT_PARAMETERS, MAX_PARTICLES, check_limit
 from jaxbridge._methods.grouped import search
-from jaxbridge._methods.grouped.mixture import DRAWS, Mixture, fit_mixture, novelty
+from jaxbridge._methods.grouped.mixture import DRAWS, LOCAL_SIZE, Mixture, fit_mixture, novelty
 from jaxbridge._methods.grouped.particles import particle_bytes
-from jaxbridge._methods.grouped.plan import ROUND, GroupedPlan
-from jaxbridge._methods.grouped.split import is_wrong_at
-from jaxbridge._methods.interface import Ratios, Run
+from jaxbridge._methods.grouped.plan import PROBED_DRAWS, ROUND, GroupedPlan, split_fails
+from jaxbridge._methods.interface import Method, Run, Task
 from jaxbridge._methods.joint.normal import Defended, Normal, fit_normal, gram_factor
 from jaxbridge._solver.fixed_point import log_mean, solve
+from jaxbridge._solver.ratios import Findings, Ratios
 from jaxbridge._statistics.pareto import weight_ess
+from jaxbridge._types import Array, Count, Key, Scalar, Truth
 
-_PROBED_DRAWS, _FIT_DRAWS, _SEEDS, _SPLIT_CHECKS = 2048, 4096, 256, 192
+_FIT_DRAWS, _SEEDS = 4096, 256  # draws that fit the mixtures, and that start the search
 _PARTICLE_VARIANCE = 0.5  # of a log ratio; near this, error for a given time is least
 _RARE = 0.02  # the share of the draws that counts as novel
-_MISSED = 0.1
-_DISAGREEMENT = 3.5
-_REPAIRS, _GOOD_ESS = 8, 0.3
+_MISSED = 0.1  # of a group's mass; less is included in the estimate, but not worth a warning
+_DISAGREEMENT = 3.5  # standard errors between the bridge and its proposal side
+_REPAIRS = 8  # refits of the shared proposal; each can move it by about two of its SDs
+_GOOD_ESS = 0.3  # the effective share of the proposal draws at which another refit costs more than it gains
+
+_Repairing = tuple[Count | int, Scalar | float, GroupedPlan, Ratios]
 
 
 def _point_counts(groups: int) -> tuple[int, int]:
@@ -55,26 +60,6 @@ def _fit(target: Target, time: jax.Array) -> tuple[Mixture, jax.Array]:
 
 
 @compiled("work")
-def split_fails(key: jax.Array, target: Target, probe: Probe, mixture: Mixture, work: Work) -> jax.Array:
-    """Whether the split fails, on draws mixed with other draws and with particles."""
-    draws = probe.draws.reshape(-1, target.size)
-
-    def check(i: jax.Array) -> jax.Array:
-        pair_key, particle_key, mix_key = jax.random.split(jax.random.fold_in(key, i), 3)
-        first, second = jax.random.randint(pair_key, (2,), 0, len(draws))
-        particle = mixture.given(target.separate(draws[first])[0]).sample(particle_key)
-        other = jnp.where(i % 2 == 0, target.separate(draws[second])[1], particle)
-        return is_wrong_at(target, mix_key, draws[first], probe.log_q.ravel()[first], other)
-
-    return map_points(check, _SPLIT_CHECKS, 3 * particle_bytes(target), work).any()
-
-
-def split_fails_under(key: jax.Array, run: Run, changed: Target, work: Work) -> jax.Array:
-    """Other inputs can switch on a term that was idle when the groups were found."""
-    return split_fails(key, changed, probe_draws(changed, _PROBED_DRAWS, work), run.plan.mixture, work)
-
-
-@compiled("work")
 def _novelty_bar(target: Target, mixture: Mixture, work: Work) -> jax.Array:
     draws = thin(target.draws, 1024)[0].reshape(-1, target.size)
 
@@ -87,7 +72,7 @@ def _novelty_bar(target: Target, mixture: Mixture, work: Work) -> jax.Array:
 
 
 @summary
-def _judge(ratios: Ratios, novel_mass: Any, count: int) -> tuple[Any, Any]:
+def _judge(ratios: Ratios, novel_mass: Float[Array, " group"], count: int) -> tuple[Float[Array, " group"], Truth]:
     """The mass that each group's draws lack, and whether the two sides disagree."""
     xp = namespace(ratios)
     chance = 4 * (math.log(len(novel_mass)) + 3) / count
@@ -127,7 +112,7 @@ _moved = compiled()(Mixture.moved_to)
 def _repair(plan: GroupedPlan, ratios: Ratios, target: Target, work: Work) -> tuple[GroupedPlan, Ratios]:
     """Wrong group draws mean wrong shared ones, so move the proposals until the weights are even."""
 
-    def step(state: Any) -> Any:
+    def step(state: _Repairing) -> _Repairing:
         number, _, plan, ratios = state
         frame = _refit_shared(plan, ratios.proposal)
         settle_key, key = jax.random.split(plan.key)
@@ -135,7 +120,7 @@ def _repair(plan: GroupedPlan, ratios: Ratios, target: Target, work: Work) -> tu
         plan = dataclasses.replace(plan, key=key, shared=Defended(frame), mixture=mixture)
         return number + 1, summary(weight_ess)(ratios.proposal), plan, plan.ratios(target, work)
 
-    def uneven(state: Any) -> Any:
+    def uneven(state: _Repairing) -> Truth:
         number, before, _, ratios = state
         ess = summary(weight_ess)(ratios.proposal)
         gaining = (ess > 1.3 * before) | (ess < 0.05 * plan.n_proposals)
@@ -144,23 +129,15 @@ def _repair(plan: GroupedPlan, ratios: Ratios, target: Target, work: Work) -> tu
     return repeat_while(uneven, step, (0, 0.0, plan, ratios))[2:] if len(plan.shared.normal.mean) else (plan, ratios)  # type: ignore[return-value]
 
 
-def run_grouped(
-    key: jax.Array,
-    target: Target,
-    work: Work,
-    n_proposals: int | None,
-    particles: int | None,
-    max_evaluations: int,
-    distrust: Any,
-    announce: Callable[[str], None],
-) -> Run:
-    """`distrust` says that the sampler itself doubted its draws."""
+def _run(key: Key, task: Task) -> tuple[GroupedPlan, Findings]:
+    target, work, announce, particles = task.target, task.work, task.announce, task.options.particles
     assert target.split is not None
     groups, (chains, length) = target.split.count, target.draws.shape[:2]
     verify_key, explore_key, settle_key, key = jax.random.split(key, 4)
     announce("checking the draws")
-    probe = probe_draws(target, _PROBED_DRAWS, work)
+    probe = probe_draws(target, PROBED_DRAWS, work)
     shared_index = target.separate(np.arange(target.size))[0]
+    check_limit("The number of shared parameters", len(shared_index), MAX_JOINT_PARAMETERS, "Use method='auto'.")
     checks = check_draws(target, probe, shared_index, work)
 
     announce("searching each group for modes")
@@ -170,16 +147,16 @@ def run_grouped(
     mixture, chi_square = search.settle(
         settle_key, target, search.explore(explore_key, target, mixture, seeds, alone), alone
     )
-    status = checks.status | flag_if(split_fails(verify_key, target, probe, mixture, alone), Flag.BAD_SPLIT)
-    status |= int(Flag.FEW_DRAWS) if chains * (length // 2) <= 2 * (len(shared_index) + len(seeds[0])) else 0
+    checks = checks.adding(bad_split(split_fails(verify_key, target, probe, mixture, alone)))
+    checks = checks.adding(few_draws(chains * (length // 2), 2 * (len(shared_index) + len(seeds[0])) + 1))
 
     n_draws, default = _point_counts(groups)
-    draws, n_proposals = thin(target.draws[:, length // 2 :], n_draws)[0], n_proposals or default
+    draws, n_proposals = thin(target.draws[:, length // 2 :], n_draws)[0], task.options.n_proposals or default
     fixed = is_traced(chi_square)
     if particles is None and fixed:
         particles = min(16 + groups // 2, 1024)
     elif particles is None:
-        affordable = min(max_evaluations / (n_draws + n_proposals), MAX_PARTICLES)
+        affordable = min(task.options.max_evaluations / (n_draws + n_proposals), MAX_PARTICLES)
         particles = max(int(min(np.nansum(np.asarray(chi_square)) / _PARTICLE_VARIANCE, affordable)), 2 * ROUND)
     rounds = math.ceil(particles / ROUND)
     bar = _novelty_bar(target, mixture, alone)
@@ -197,7 +174,24 @@ def run_grouped(
     announce(f"bridging with {ROUND * rounds} particles")
     ratios, novel_mass = plan.survey(target, work)
     missed, disagree = _judge(ratios, novel_mass, min(chains * length, 1024))
-    status |= flag_if(missed.any(), Flag.MISSED_MODES)
-    doubt = missed.any() | disagree | distrust | (checks.rhat > MAX_RHAT)
+    doubt = missed.any() | disagree | task.is_doubted | (checks.rhat > MAX_RHAT)
     plan, ratios = when(doubt, lambda state: _repair(*state, target, work), (plan, ratios))
-    return Run(plan, ratios, checks._replace(status=status), doubt, missed, np.int32(ROUND * rounds))
+    details = {"missed_mass": missed, "particles": np.int32(ROUND * rounds)}
+    return plan, Findings(ratios, checks.adding(missed_modes(missed.any())), doubt, details)
+
+
+class Grouped(Method):
+    name = "grouped"
+
+    def run(self, key: Key, task: Task) -> Run:
+        if task.target.split is None:
+            raise InputError(
+                "method='grouped' needs groups, and this Posterior has none. Build it with groups=; for a NumPyro "
+                "model they are found if it splits and is built outside jit, vmap and grad."
+            )
+        plan, found = _run(key, task)
+        blind = plan.mixture.mean.shape[1] > LOCAL_SIZE
+        return Run(self.name, plan, found, uses_doubted_draws=False, blind_to_funnels=blind)
+
+    def claims(self, task: Task) -> bool:
+        return task.target.split is not None

@@ -3,38 +3,52 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, PyTree, UInt8
 
-from jaxbridge._checks.flags import Flag, flag_if
+from jaxbridge._checks.examine import Probe, probe_draws
+from jaxbridge._checks.model import bad_split, nan_in_tails
 from jaxbridge._compute.chunks import Work, in_blocks, map_points
 from jaxbridge._compute.control import compiled
 from jaxbridge._compute.trees import is_traced, pytree, static, under_trace
 from jaxbridge._density.target import Target, zero_if_invalid
 from jaxbridge._methods.grouped.mixture import DRAWS, Mixture, novelty
 from jaxbridge._methods.grouped.particles import conditional_at, over_particles, particle_bytes
-from jaxbridge._methods.interface import LOG_ZERO, NEGLIGIBLE, Ratios
+from jaxbridge._methods.grouped.split import is_wrong_at
+from jaxbridge._methods.interface import LOG_ZERO, NEGLIGIBLE, Plan
 from jaxbridge._methods.joint.normal import Defended
+from jaxbridge._solver.ratios import Block, Ratios
+from jaxbridge._types import Array, Count, Key, Status, Truth
 
 ROUND = 8  # particles at once; their count is a multiple of it
+PROBED_DRAWS = 2048  # enough to check the shared parameters, on which alone the estimate rests
+_SPLIT_CHECKS = 192  # a dependence that shows at 2% of the points is missed one time in fifty
+
+
+class _Points(NamedTuple):
+    log_l: Float[jax.Array, " point"]
+    novel_share: UInt8[jax.Array, "point group"]  # in 255ths
+    near_nan: Bool[jax.Array, " point"]
+    any_nan: Bool[jax.Array, " point"]
 
 
 @pytree
-class GroupedPlan:
-    key: jax.Array
+class GroupedPlan(Plan):
+    key: Key
     shared: Defended
     mixture: Mixture
     draws: jax.Array  # the bridged draws, (chain, draw, parameter)
     novel: jax.Array  # for each group, the novelty that few of its draws exceed
-    rounds: Any
+    rounds: Count
     n_proposals: int = static()
     fixed_rounds: int | None = static()  # reverse mode needs the loop's length; the host avoids recompiling
 
     @property
-    def evaluations_per_point(self) -> Any:
+    def evaluations_per_point(self) -> Count:
         return ROUND * self.rounds
 
     @property
@@ -55,11 +69,11 @@ class GroupedPlan:
     def ratios(self, target: Target, work: Work) -> Ratios:
         return self.survey(target, work)[0]
 
-    def more(self, key: jax.Array, target: Target, work: Work) -> tuple[Any, Any, Any]:
-        ratios, _ = _survey(dataclasses.replace(self, key=key), target, False, work)
-        return np.append(ratios.posterior, ratios.proposal)[None], ratios.n_nan, ratios.status
+    def more(self, key: jax.Array, target: Target, work: Work) -> Block:
+        ratios, _ = _survey(self.with_key(key), target, False, work)
+        return Block(np.append(ratios.posterior, ratios.proposal)[None], ratios.n_nan, ratios.status)
 
-    def ratios_under(self, target: Target, inputs: Any, before: Ratios, work: Work) -> Ratios:
+    def ratios_under(self, target: Target, inputs: PyTree[Array], before: Ratios, work: Work) -> Ratios:
         old = jnp.append(before.posterior, before.proposal)
         usable = old > old.max() - NEGLIGIBLE
         log_l, _, near_nan, _ = _evaluate(self, target, inputs, True, usable, 0, self.block_size, work)
@@ -67,14 +81,40 @@ class GroupedPlan:
         count, n_nan = before.posterior.size, near_nan.sum(dtype=jnp.int32)
         return Ratios(log_l[:count].reshape(before.posterior.shape), log_l[None, count:], n_nan, jnp.int32(0))
 
+    def status_under(self, changed: Target, work: Work) -> Status:
+        """Other inputs can switch on a term that was idle when the groups were found."""
+        return bad_split(split_fails(self.key, changed, probe_draws(changed, PROBED_DRAWS, work), self.mixture, work))
+
+
+@compiled("work")
+def split_fails(key: jax.Array, target: Target, probe: Probe, mixture: Mixture, work: Work) -> jax.Array:
+    """Whether the split fails, on draws mixed with other draws and with particles."""
+    draws = probe.draws.reshape(-1, target.size)
+
+    def check(i: jax.Array) -> jax.Array:
+        pair_key, particle_key, mix_key = jax.random.split(jax.random.fold_in(key, i), 3)
+        first, second = jax.random.randint(pair_key, (2,), 0, len(draws))
+        particle = mixture.given(target.separate(draws[first])[0]).sample(particle_key)
+        other = jnp.where(i % 2 == 0, target.separate(draws[second])[1], particle)
+        return is_wrong_at(target, mix_key, draws[first], probe.log_q.ravel()[first], other)
+
+    return map_points(check, _SPLIT_CHECKS, 3 * particle_bytes(target), work).any()
+
 
 def _is_near(squared: jax.Array, size: int) -> jax.Array:
     return squared < (math.sqrt(size) + 3) ** 2
 
 
 def _evaluate(
-    plan: GroupedPlan, target: Target, inputs: Any, use_draws: Any, usable: Any, first: Any, count: int, work: Work
-) -> Any:
+    plan: GroupedPlan,
+    target: Target,
+    inputs: PyTree[Array],
+    use_draws: Truth,
+    usable: jax.Array | None,
+    first: Count | int,
+    count: int,
+    work: Work,
+) -> _Points:
     draws = plan.draws.reshape(-1, target.size)
     live, (safe_shared, safe_own) = target.with_inputs(inputs), target.separate(draws[0])
     size, groups = safe_own.shape
@@ -87,15 +127,15 @@ def _evaluate(
         common, each = live.group_terms(shared, jnp.where(kept, particle, safe_own))
         return common, jnp.where(kept, each, LOG_ZERO)
 
-    def point(i: jax.Array) -> Any:
+    def point(i: jax.Array) -> _Points:
         is_draw = use_draws & (i < len(draws))
         drawn, own = target.separate(draws[jnp.minimum(i, len(draws) - 1)])
         shared = jnp.where(is_draw, drawn, plan.proposed(i))
-        if work.differentiating:
+        if usable is not None and work.differentiating:
             shared = jnp.where(usable[i], shared, safe_shared)
         conditional, key = conditional_at(target, plan.mixture, shared, work), jax.random.fold_in(plan.key, i)
 
-        def particle(number: jax.Array) -> Any:
+        def particle(number: jax.Array) -> tuple[jax.Array, ...]:
             # At a posterior draw, the first particle is the draw's own.
             x = jnp.where(is_draw & (number == 0), own, conditional.sample(jax.random.fold_in(key, number + 1)))
             scored, (common, each) = conditional.score(x), terms(shared, x)
@@ -103,7 +143,7 @@ def _evaluate(
             near = _is_near(scored.squared[DRAWS], size)
             return common, each - scored.log_g, novelty(scored) > plan.novel, invalid & near, invalid
 
-        def add_round(number: Any, state: Any) -> Any:
+        def add_round(number: jax.Array, state: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
             _, top, total, novel_total, near_nan, any_nan = state
             numbers = number * ROUND + jnp.arange(ROUND)
             common, log_w, is_novel, near, invalid = over_particles(particle, numbers, target, work)
@@ -127,21 +167,21 @@ def _evaluate(
         log_l = common + jnp.sum(top + jnp.log(total / (ROUND * rounds))) - plan.shared.log_prob(shared)
         near = _is_near(jnp.sum(plan.shared.normal.whiten(shared) ** 2), len(shared))
         novel_share = jnp.round(255 * jnp.nan_to_num(novel_total / total)).astype(jnp.uint8)
-        return log_l, novel_share, near & (near_nan | invalid), any_nan | invalid
+        return _Points(log_l, novel_share, near & (near_nan | invalid), any_nan | invalid)
 
     return map_points(lambda i: point(first + i), count, ROUND * particle_bytes(target), work)
 
 
 @compiled("count", "work")
-def _block(plan: GroupedPlan, target: Target, use_draws: Any, first: Any, count: int, work: Work) -> Any:
+def _block(plan: GroupedPlan, target: Target, use_draws: Truth, first: Count | int, count: int, work: Work) -> _Points:
     return _evaluate(plan, target, target.inputs, use_draws, None, first, count, work)
 
 
-def _survey(plan: GroupedPlan, target: Target, use_draws: bool, work: Work) -> tuple[Ratios, Any]:
+def _survey(plan: GroupedPlan, target: Target, use_draws: bool, work: Work) -> tuple[Ratios, jax.Array]:
     block, traced = functools.partial(_block, plan, target, use_draws), is_traced(plan, target) or under_trace()
     log_l, novel_share, near_nan, any_nan = in_blocks(block, plan.block_size, work, traced)
     count = math.prod(plan.draws.shape[:2])
-    status = flag_if(any_nan.any() & ~near_nan.any(), Flag.NAN_IN_TAILS)
+    status = nan_in_tails(any_nan.any() & ~near_nan.any())
     ratios = Ratios(
         log_l[:count].reshape(plan.draws.shape[:2]), log_l[None, count:], near_nan.sum(dtype=np.int32), status
     )

@@ -1,18 +1,21 @@
 """A user's own proposal, checked and given the shapes that the estimators expect."""
 
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbridge._checks.estimate import proposal_overfitted
 from jaxbridge._compute.trees import pytree, static
 from jaxbridge._errors import InputError
+from jaxbridge._methods.interface import Proposal
+from jaxbridge._types import Chains, Status
 
 
 @pytree
 class Custom:
-    inner: Any
+    inner: Proposal
     shape: tuple[int, ...] = static()
 
     def sample(self, key: jax.Array) -> jax.Array:
@@ -22,17 +25,18 @@ class Custom:
         return jnp.sum(self.inner.log_prob(x.reshape(self.shape))).astype(float)
 
 
-def require_proposal(proposal: Any) -> None:
+def require_proposal(proposal: object) -> Proposal:
     arrays = all(isinstance(x, jax.Array | np.ndarray | np.number | float | int) for x in jax.tree.leaves(proposal))
     if not (arrays and hasattr(proposal, "sample") and hasattr(proposal, "log_prob")):
         raise InputError(
             "A proposal must be a pytree of arrays with sample(key) and log_prob(x), such as a NumPyro "
             f"distribution; got {type(proposal).__name__}."
         )
+    return cast(Proposal, proposal)
 
 
-def as_proposal(proposal: Any, size: int) -> Custom:
-    require_proposal(proposal)
+def as_proposal(given: object, size: int) -> Custom:
+    proposal = require_proposal(given)
     shape = jax.eval_shape(proposal.sample, jax.random.key(0)).shape
     if shape != (size,) and (shape, size) != ((), 1):
         raise InputError(
@@ -41,19 +45,17 @@ def as_proposal(proposal: Any, size: int) -> Custom:
     return Custom(proposal, shape)
 
 
-def is_fitted_to(proposal: Custom, draws: jax.Array) -> Any:
-    """Whether the proposal's mean is a thousand times nearer to the draws' than chance puts it."""
+def overfitting(proposal: object, draws: Chains) -> Status:
     try:
-        mean = proposal.inner.mean
+        mean = proposal.mean  # type: ignore[attr-defined]
     except (AttributeError, NotImplementedError):
-        return False
+        return 0
     if callable(mean) or np.size(mean) != draws.shape[-1]:
-        return False
-    gap = jnp.abs((draws - jnp.ravel(mean)).mean((0, 1)))
-    return jnp.all(gap < 1e-3 * draws.std((0, 1)) / np.sqrt(draws[..., 0].size))
+        return 0
+    return proposal_overfitted(jnp.ravel(mean), draws)
 
 
-def sample_and_log_prob(proposal: Any, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+def sample_and_log_prob(proposal: Proposal, key: jax.Array) -> tuple[jax.Array, jax.Array]:
     if hasattr(proposal, "sample_and_log_prob"):
         return proposal.sample_and_log_prob(key)
     x = proposal.sample(key)

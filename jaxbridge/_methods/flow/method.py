@@ -1,0 +1,31 @@
+"""The bridge to a normalising flow."""
+
+import jax
+
+from jaxbridge._checks.examine import Probe
+from jaxbridge._compute.control import compiled
+from jaxbridge._methods.flow.fit import fit_flow
+from jaxbridge._methods.flow.layers import Flow
+from jaxbridge._methods.interface import Method, Run, Task
+from jaxbridge._methods.joint.method import Windows, cross_fitted, proposal_count, run_plan
+from jaxbridge._types import Key
+
+_FOLDS = 2  # a flow costs too much to fit five times
+_PROPOSALS_PER_DRAW = 16  # they cost little beside the fitting
+
+
+@compiled()
+def _fit_flows(key: Key, joined: Probe, windows: Windows) -> Flow:
+    def fit(item: tuple[Key, jax.Array]) -> Flow:
+        return fit_flow(item[0], *jax.tree.map(lambda x: x[item[1]], joined))
+
+    return jax.lax.map(fit, (jax.random.split(key, len(windows)), windows))
+
+
+class FlowMethod(Method):
+    name = "flow"
+
+    def run(self, key: Key, task: Task) -> Run:
+        task.announce("fitting the flow")
+        count = proposal_count(task, _PROPOSALS_PER_DRAW)
+        return run_plan(self.name, task, *cross_fitted(key, task, _fit_flows, _FOLDS, count))
