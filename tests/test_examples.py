@@ -82,7 +82,10 @@ def test_blackjax(run):
 
 @pytest.mark.parametrize(
     "page",
-    [pytest.param(p, marks=[pytest.mark.slow] * (p.stem in ("hierarchical", "scaling")), id=p.stem) for p in PAGES],
+    [
+        pytest.param(p, marks=[pytest.mark.slow] * (p.stem in ("hierarchical", "scaling", "stan")), id=p.stem)
+        for p in PAGES
+    ],
 )
 def test_documented_code_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

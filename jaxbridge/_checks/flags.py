@@ -34,6 +34,7 @@ class Flag(enum.IntFlag):
     WEAK_REWEIGHTING = 1 << 15
     CROSS_CHECK_FAILED = 1 << 16
     PROPOSAL_OVERFITTED = 1 << 17
+    DROPPED_CONSTANTS = 1 << 19
     # Notes: worth knowing, and the number stands.
     MISSED_MODES = 1 << 22
     PROPOSAL_SIDE_ONLY = 1 << 23

@@ -37,3 +37,8 @@ missed_modes = found_elsewhere(
     "The chains missed posterior mass in {missed}. The estimate includes that mass, but your posterior for those "
     "groups is wrong: run more chains from scattered starts.",
 )
+dropped_constants = found_elsewhere(
+    Flag.DROPPED_CONSTANTS,
+    "This Stan model refuses propto=False, so log_ml lacks the constants of any ~ statement. Pass the .stan file "
+    "in place of the model.",
+)

@@ -170,7 +170,7 @@ def _explain(error: Exception) -> str:
     if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
         return (
             f"The density cannot be traced by JAX ({cause}). Use jax.numpy in place of numpy, math and "
-            "float(), and jnp.where in place of `if` on a parameter."
+            "float(), and jnp.where in place of `if` on a parameter. Or keep it as it is, with Posterior.from_numpy."
         )
     if isinstance(error, KeyError):
         return f"The density asks for {error}, which is not among the draws. Add that site to the draws."

@@ -15,6 +15,7 @@ from jaxbridge._compute.keys import own_key
 from jaxbridge._compute.trees import is_traced
 from jaxbridge._density.build import hold
 from jaxbridge._errors import InputError
+from jaxbridge._estimate.callbacks import reporting_callbacks
 from jaxbridge._estimate.derivatives import reweighted, with_derivatives
 from jaxbridge._estimate.effort import reach_target
 from jaxbridge._estimate.finishing import delivered, labelled
@@ -63,6 +64,7 @@ def _estimate(
     return evidence, run._replace(notes=(_REPETITIONS_NOTE, *run.notes))
 
 
+@reporting_callbacks
 def bridge_sample(
     key: Key,
     posterior: Posterior | MCMC,

@@ -21,6 +21,7 @@ from jaxbridge._density.program import Binding, Program, spec_of, trace_with
 from jaxbridge._density.target import zero_if_invalid
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.bridge import task_of
+from jaxbridge._estimate.callbacks import reporting_callbacks
 from jaxbridge._estimate.derivatives import with_derivatives
 from jaxbridge._estimate.finishing import delivered, labelled
 from jaxbridge._estimate.options import as_count, as_key, as_options, as_solver, as_work
@@ -163,6 +164,7 @@ def _thinned(plan: JointPlan, size: int) -> JointPlan:
     return dataclasses.replace(plan, proposals=Normal(normal.mean, normal.scale / factor, normal.inverse * factor))
 
 
+@reporting_callbacks
 def harmonic_mean(
     key: jax.Array, posterior: Posterior | MCMC, proposal: Proposal | None = None, *, memory: int = DEFAULT_MEMORY
 ) -> Evidence:
@@ -182,6 +184,7 @@ def harmonic_mean(
     return delivered(labelled(evidence, posterior, "harmonic", {}))
 
 
+@reporting_callbacks
 def general_bridge(
     key: jax.Array,
     posterior: Posterior | MCMC,

@@ -19,11 +19,14 @@ from jaxbridge._posterior import vetting
 from jaxbridge._posterior.priors import unnormalised_prior
 from jaxbridge._posterior.stored import differs_from_stored
 from jaxbridge._results.words import listing
+from jaxbridge._sources.callback import Callback
+from jaxbridge._sources.numpy_density import numpy_source
 from jaxbridge._sources.numpyro_fit import mcmc_source
 from jaxbridge._sources.numpyro_model import numpyro_source
 from jaxbridge._sources.plain import plain_source
 from jaxbridge._sources.pymc_model import pymc_source
 from jaxbridge._sources.source import Source, open_draws
+from jaxbridge._sources.stan.source import StanData, StanProgram, stan_source
 
 _FEW_ON_BOUND = 0.002  # of the draws; more, and the mass that rounding hides begins to show in log Z
 
@@ -35,6 +38,7 @@ class _Facts:
     improper: tuple[str, ...]
     groups_declared: bool
     n_observed: int | None
+    callback: Callback | None
 
 
 def _arguments(name: str, value: Any) -> tuple[Any, ...]:
@@ -121,6 +125,46 @@ class Posterior:
         """From a PyMC model and the result of `pymc.sample`."""
         return object.__new__(cls)._adopt(pymc_source(model, idata), groups, allow_improper)
 
+    @classmethod
+    def from_numpy(
+        cls,
+        log_density: Callable[..., object],
+        draws: object,
+        *,
+        gradient: Callable[..., object] | None = None,
+        support: object = None,
+        args: tuple[object, ...] = (),
+        num_chains: int | None = None,
+    ) -> "Posterior":
+        """From an ordinary Python function of NumPy arrays. The arguments are those of `Posterior`.
+
+        `gradient(params, *args)` returns the derivatives of `log_density`, laid out as `params` is.
+        Without it, the draws cannot be checked against the density.
+        """
+        source = numpy_source(log_density, draws, gradient, support, _arguments("args", args), num_chains)
+        return object.__new__(cls)._adopt(source, None, False)
+
+    @classmethod
+    def from_stan(
+        cls,
+        program: StanProgram,
+        draws: object,
+        *,
+        data: StanData = None,
+        num_chains: int | None = None,
+        allow_improper: bool = False,
+    ) -> "Posterior":
+        """From a Stan program and its draws. The constants that `~` drops are put back.
+
+        Args:
+            program: The path of a .stan file, or a model with BridgeStan's interface.
+            draws: A CmdStanPy fit, CSV files, a dict of arrays, or anything that `read_draws` takes.
+            data: For a .stan file, the data that were fitted: a dict, or the path of a JSON file.
+            num_chains: Needed for flat arrays shaped (draw, ...), whose chains lie end to end.
+            allow_improper: Says that an improper or unnormalised prior is meant.
+        """
+        return object.__new__(cls)._adopt(stan_source(program, draws, data, num_chains), None, allow_improper)
+
     def _adopt(self, source: Source, groups: Any, allow_improper: bool) -> "Posterior":
         target, notes, faults = source.target, list(dict.fromkeys(source.origin.notes)), source.faults
         if source.origin.left_out:
@@ -128,7 +172,7 @@ class Posterior:
         if source.n_observed == 0:
             notes.append("The model observes nothing, so Z is that of its prior alone. Did it get its data?")
         traced = is_traced(target) or under_trace()
-        status = 0 if traced else _vet(source, notes)
+        status = source.status | (0 if traced else _vet(source, notes))
         notes += source.unnormalised
         if traced and source.doubtful:
             notes.append(
@@ -150,7 +194,9 @@ class Posterior:
         self._n_divergent = xp.asarray(source.origin.n_divergent, np.int32)
         self._target = apply_groups(target, groups, notes)
         declared = groups is not None and groups != "auto"
-        self._facts = _Facts(source.binding, tuple(notes), source.improper, declared, source.n_observed)
+        self._facts = _Facts(
+            source.binding, tuple(notes), source.improper, declared, source.n_observed, source.callback
+        )
         return self
 
     def with_args(self, *args: Any, **kwargs: Any) -> "Posterior":
@@ -158,6 +204,11 @@ class Posterior:
 
         It is the way into a derivative or into `reweight`. The values must keep their shapes.
         """
+        if self._facts.callback is not None:
+            raise InputError(
+                "A NumPy or Stan density keeps its data outside JAX, so with_args, reweight and grad in the data "
+                "do not work with it. Build a new Posterior, or write the density in JAX."
+            )
         constants, (anchors, inputs) = self._target.inputs
         binding = self._facts.binding
         replaced = binding.inputs((args, kwargs, binding.arguments(inputs)[2]))
@@ -187,7 +238,7 @@ def as_posterior(fit: Any) -> Posterior:
     if not isinstance(fit, Posterior):
         raise InputError(
             f"Expected a fitted numpyro MCMC or a Posterior, got {type(fit).__name__}. Both a model and its "
-            "draws are needed: use Posterior(log_density, draws), Posterior.from_numpyro or Posterior.from_pymc."
+            "draws are needed: use Posterior(log_density, draws), or Posterior.from_numpyro, from_pymc or from_stan."
         )
     if np.ndim(fit._target.draws) != 3:
         raise InputError("This Posterior is a batch. Use bridge_batch, or jax.vmap over bridge_sample.")

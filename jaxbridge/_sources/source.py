@@ -10,6 +10,7 @@ import numpy as np
 from jaxbridge._density.build import Faults, Recipe
 from jaxbridge._density.program import Binding
 from jaxbridge._density.target import Target
+from jaxbridge._sources.callback import Callback
 from jaxbridge._sources.draw_files import is_draw_source, read_draws
 from jaxbridge._sources.draws import gather_lists
 
@@ -38,6 +39,8 @@ class Source:
     doubtful: list[str] = dataclasses.field(default_factory=list)
     doubtful_priors: Callable[[], dict[str, Any]] = dict
     n_observed: int | None = None  # None where the model does not show it
+    status: int = 0  # flags that only the adapter can know of
+    callback: Callback | None = None  # the density, if it runs outside JAX
     float64: bool = False  # the model is written for float64, so outside a trace it is always evaluated so
 
 

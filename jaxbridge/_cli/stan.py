@@ -1,0 +1,47 @@
+"""`jaxbridge stan`: the marginal likelihood of a model that Stan or brms has fitted."""
+
+import argparse
+import json
+import math
+from pathlib import Path
+
+import jax
+
+import jaxbridge as jb
+from jaxbridge._cli import output
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("model", type=Path, metavar="MODEL", help="the .stan file")
+    add("data", type=Path, metavar="DATA", help="the JSON file of the data that were fitted")
+    add("draws", type=Path, nargs="+", metavar="DRAWS", help="CSV files of draws, or their folder")
+    add("--seed", type=int, default=0, metavar="N", help="default: 0")
+    add("--target-mcse", type=float, metavar="ERROR", help="work on until the error is this small")
+    add("--allow-improper", action="store_true", help="an improper or unnormalised prior is meant")
+    add("--json", action="store_true", help="print one JSON object")
+    add("--save", type=Path, metavar="FILE", help="save the result, for `jaxbridge compare`")
+
+
+def run(arguments: argparse.Namespace) -> bool:
+    if arguments.target_mcse is not None and not 0 < arguments.target_mcse < math.inf:
+        raise jb.InputError("--target-mcse must be a positive number.")
+    if not 0 <= arguments.seed < 2**32:
+        raise jb.InputError(f"--seed must lie between 0 and {2**32 - 1}.")
+    in_folders = [file for folder in arguments.draws if folder.is_dir() for file in folder.glob("*.csv")]
+    output.check_writable(arguments.save, [arguments.model, arguments.data, *arguments.draws, *in_folders])
+    with jax.enable_x64(True):
+        posterior = jb.Posterior.from_stan(
+            arguments.model, arguments.draws, data=arguments.data, allow_improper=arguments.allow_improper
+        )
+        key = jax.random.key(arguments.seed)
+        evidence = jb.bridge_sample(key, posterior, target_mcse=arguments.target_mcse, progress=True)
+    # Print first: a failed write must not lose the result.
+    if arguments.json:
+        print(json.dumps(output.summary(evidence) | {"notes": evidence.notes}))
+        output.warn_of({"The estimate": evidence})
+    else:
+        print(evidence)
+    if arguments.save:
+        evidence.save(arguments.save)
+    return bool(evidence.reliable)

@@ -1,0 +1,106 @@
+"""A density that JAX cannot trace, as one JAX operation that calls back to Python for a whole chunk of points."""
+
+import abc
+import functools
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Float
+
+from jaxbridge._errors import InputError
+
+Rows = Float[np.ndarray, "point parameter"]
+Values = Float[np.ndarray, " point"]
+
+
+class Callback(abc.ABC):
+    """A log density of flat float64 vectors. JAX may call it from several threads at once.
+
+    Attributes:
+        failure: What `evaluate` last raised. JAX replaces that by an error of its own.
+        n_rejected: How many points the model has refused so far.
+    """
+
+    has_gradient = True
+    failure: BaseException | None = None
+    n_rejected = 0
+
+    @abc.abstractmethod
+    def evaluate(self, points: Rows, gradients: Rows | None) -> Values:
+        """The log density at each point. If `gradients` is given, it holds zeros and is to be filled."""
+
+    def __call__(self, point: Float[jax.Array, " parameter"]) -> Float[jax.Array, ""]:
+        return _density.bind(point, callback=self, with_gradient=False)[0]
+
+
+# A primitive of our own lets vmap pass whole chunks, and lets what cannot work be refused by name.
+_density = Primitive("jaxbridge_callback")
+_density.multiple_results = True
+
+
+def _on_host(points: np.ndarray, *, callback: Callback, with_gradient: bool) -> list[np.ndarray]:
+    rows = np.array(points, np.float64).reshape(-1, points.shape[-1])
+    gradients = np.zeros_like(rows) if with_gradient else None
+    try:
+        values = callback.evaluate(rows, gradients).reshape(points.shape[:-1])
+    except BaseException as error:
+        callback.failure = error
+        raise
+    results = [values] if gradients is None else [values, gradients.reshape(points.shape)]
+    with np.errstate(over="ignore"):
+        return [result.astype(points.dtype) for result in results]
+
+
+def _shapes(points: jax.core.ShapedArray, *, callback: Callback, with_gradient: bool) -> list[jax.core.ShapedArray]:
+    shapes = [points.shape[:-1], points.shape][: 1 + with_gradient]
+    return [jax.core.ShapedArray(shape, points.dtype) for shape in shapes]
+
+
+def _call_back(points: jax.Array, *, callback: Callback, with_gradient: bool) -> list[jax.Array]:
+    """Numbers cross as bytes: the callback's thread may have float64 turned off, and would round them."""
+    dtype = points.dtype
+
+    def on_bytes(raw: jax.Array) -> list[np.ndarray]:
+        numbers = np.ascontiguousarray(raw).view(dtype)[..., 0]
+        results = _on_host(numbers, callback=callback, with_gradient=with_gradient)
+        return [np.ascontiguousarray(result[..., None]).view(np.uint8) for result in results]
+
+    shapes = [points.shape[:-1], points.shape][: 1 + with_gradient]
+    specs = [jax.ShapeDtypeStruct((*shape, dtype.itemsize), np.uint8) for shape in shapes]
+    results = jax.pure_callback(on_bytes, specs, jax.lax.bitcast_convert_type(points, np.uint8))
+    return [jax.lax.bitcast_convert_type(result, dtype) for result in results]
+
+
+def _lower(context: mlir.LoweringRuleContext, points: mlir.ir.Value, **options: object) -> Sequence[mlir.ir.Value]:
+    if context.module_context.lowering_parameters.for_export:
+        raise InputError("A NumPy or Stan density cannot be exported, since it runs outside JAX. Write it in JAX.")
+    return mlir.lower_fun(functools.partial(_call_back, **options))(context, points)  # type: ignore[arg-type]
+
+
+def _batch(
+    values: Sequence[jax.Array], axes: Sequence[int], **options: object
+) -> tuple[Sequence[jax.Array], list[int]]:
+    results = _density.bind(jnp.moveaxis(values[0], axes[0], 0), **options)
+    return results, [0] * len(results)
+
+
+def _differentiate(
+    values: Sequence[jax.Array], tangents: Sequence[jax.Array], *, callback: Callback, with_gradient: bool
+) -> tuple[list[jax.Array], list[jax.Array]]:
+    if not callback.has_gradient:
+        raise InputError("This NumPy density has no derivatives. Pass gradient= to Posterior.from_numpy.")
+    if with_gradient:
+        raise InputError("A NumPy or Stan density has no second derivatives. Write it in JAX.")
+    value, gradient = _density.bind(values[0], callback=callback, with_gradient=True)
+    return [value], [jnp.sum(gradient * tangents[0], axis=-1)]
+
+
+_density.def_impl(lambda points, **options: list(map(jnp.asarray, _on_host(np.asarray(points), **options))))
+_density.def_abstract_eval(_shapes)
+mlir.register_lowering(_density, _lower, cacheable=False)
+batching.primitive_batchers[_density] = _batch
+ad.primitive_jvps[_density] = _differentiate

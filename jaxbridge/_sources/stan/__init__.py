@@ -1,0 +1,1 @@
+"""A Stan program with its draws. Stan evaluates the density; we see to its constants."""

@@ -1,0 +1,139 @@
+"""For each parameter, how many elements have a prior, and how much of it lies inside the constraint."""
+
+import collections
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from jaxbridge._sources.stan.densities import Additions, Density
+from jaxbridge._sources.stan.gauge import AtDraws, Question
+from jaxbridge._sources.stan.syntax import Declaration
+from jaxbridge._sources.stan.terms import Term, Terms
+
+Ask = Callable[[str, Sequence[Question]], list[AtDraws]]  # added functions and questions, to their totals
+
+_ON_THE_LINE = (
+    "normal|std_normal|student_t|cauchy|double_exponential|logistic|gumbel|skew_normal|exp_mod_normal"
+    "|skew_double_exponential|uniform"
+)
+_POSITIVE = (
+    "lognormal|chi_square|inv_chi_square|scaled_inv_chi_square|exponential|gamma|inv_gamma|weibull|frechet"
+    "|rayleigh|pareto|pareto_type_2|loglogistic"
+)
+# The widest range of each distribution of one number.
+_RANGES = (
+    dict.fromkeys(_ON_THE_LINE.split("|"), (-np.inf, np.inf))
+    | dict.fromkeys(_POSITIVE.split("|"), (0.0, np.inf))
+    | dict.fromkeys(("beta", "beta_proportion"), (0.0, 1.0))
+)
+_UNSTRUCTURED = ("real", "vector", "row_vector", "matrix")
+_ORDERED = ("ordered", "positive_ordered")
+# The distributions that are normalised on a type of their own.
+_NATIVE = {
+    "simplex": ("dirichlet",),
+    "row_stochastic_matrix": ("dirichlet",),
+    "column_stochastic_matrix": ("dirichlet",),
+    "corr_matrix": ("lkj_corr",),
+    "cholesky_factor_corr": ("lkj_corr_cholesky",),
+    "cov_matrix": ("wishart", "inv_wishart"),
+    "cholesky_factor_cov": ("wishart_cholesky", "inv_wishart_cholesky"),
+}
+_FINITE_VOLUME = ("simplex", "row_stochastic_matrix", "column_stochastic_matrix", "corr_matrix", "cholesky_factor_corr")
+
+
+@dataclasses.dataclass
+class Coverage:
+    """What a parameter's plain priors come to, where a plain prior is `x ~ ...` on `x` or on a part of it."""
+
+    declaration: Declaration
+    priors: list[Term]
+    bare: int  # elements without a prior; negative if some have several
+    log_mass: AtDraws | float  # of the priors inside the constraint; NaN if that is less than all, but unknown
+    log_bare_volume: AtDraws | float  # of the elements without a prior; inf if unbounded, NaN if unknown
+
+
+def is_opaque(density: Density) -> bool:
+    """Whether nothing is known of its range. A von Mises density repeats itself along the line."""
+    return density.users_own or density.family == "von_mises"
+
+
+def _number(bound: str | None) -> float:
+    try:
+        return float(bound or "nan")
+    except ValueError:
+        return np.nan
+
+
+def _log_mass_between(density: Density, lower: str | None, upper: str | None, additions: Additions) -> str:
+    least, most = _RANGES[density.family]
+    lower, upper = None if _number(lower) <= least else lower, None if _number(upper) >= most else upper
+    return additions.log_mass(density, lower, upper) if lower or upper else "0"
+
+
+def _tighter(function: str, one: str | None, other: str | None) -> str | None:
+    return f"{function}({one}, {other})" if one and other and one != other else one or other
+
+
+def _log_mass(declared: Declaration, density: Density, additions: Additions) -> str | None:
+    """Stan code for the log probability that the prior gives the constraint; None if there is no formula."""
+    lower = "0" if declared.kind == "positive_ordered" else declared.lower
+    is_free = declared.kind in _UNSTRUCTURED and not lower and not declared.upper
+    if is_free or is_opaque(density) or density.family in _NATIVE.get(declared.kind, ()):
+        return "0"
+    if density.family not in _RANGES or declared.kind not in _UNSTRUCTURED + _ORDERED:
+        return None
+    lower, upper = _tighter("fmax", lower, density.lower), _tighter("fmin", declared.upper, density.upper)
+    inside = _log_mass_between(density, lower, upper, additions)
+    truncated = _log_mass_between(density, density.lower, density.upper, additions)
+    mass = "0" if inside == truncated else f"{inside} - {truncated}"
+    return f"{mass} - lgamma({declared.sizes[0]} + 1.0)" if declared.kind in _ORDERED else mass
+
+
+def _questions(declared: Declaration, prior: Term, additions: Additions) -> dict[str, str]:
+    density = prior.density
+    assert density is not None
+    own = f"jaxbridge_count({density.variate})"
+    questions = {"count": density.count if density.family in _RANGES and not density.users_own else own}
+    if (mass := _log_mass(declared, density, additions)) is None:
+        return questions | {"no formula": "1"}
+    if declared.kind in _ORDERED and not is_opaque(density):
+        # All orders are equally likely only if the whole vector has one distribution.
+        uneven = [f"(jaxbridge_count({argument}) != 1)" for argument in density.arguments]
+        questions["no formula"] = " + ".join([f"({own} != {declared.sizes[0]})", *uneven])
+    return questions | {"mass": mass}
+
+
+def _log_flat_volume(declared: Declaration) -> str | None:
+    """Stan code for the log volume of the constraint, for each element."""
+    if declared.lower and declared.upper:
+        return f"mean(log(jaxbridge_reals(({declared.upper}) - ({declared.lower}))))"
+    return f"-lgamma({declared.sizes[0]}) / ({declared.sizes[0]})" if declared.kind == "simplex" else None
+
+
+def coverage_of(terms: Terms, sizes: Mapping[str, int], ask: Ask) -> dict[str, Coverage]:
+    """`sizes` has the number of elements of each parameter that has any."""
+    declared, additions = {name: terms.parameters[name] for name in sizes}, Additions()
+    priors: dict[str, list[Term]] = {name: [] for name in declared}
+    asked: list[tuple[str, str, Question]] = []
+    for term in terms.terms:
+        if term.density and (name := terms.parameter_of(term.density.variate)) and name in declared:
+            priors[name].append(term)
+            questions = _questions(declared[name], term, additions)
+            asked += [(name, topic, Question(expression, term)) for topic, expression in questions.items()]
+    volumes = {name: _log_flat_volume(declaration) for name, declaration in declared.items()}
+    asked += [(name, "volume", Question(volume, None)) for name, volume in volumes.items() if volume]
+
+    answers = ask(additions.functions, [question for _, _, question in asked])
+    total: dict[tuple[str, str], AtDraws] = collections.defaultdict(lambda: np.zeros(1))
+    for (name, topic, _), answer in zip(asked, answers, strict=True):
+        total[name, topic] = total[name, topic] + answer
+
+    coverages = {}
+    for name, declaration in declared.items():
+        bare = sizes[name] - round(total[name, "count"].max())
+        log_mass = np.nan if total[name, "no formula"].any() else total[name, "mass"]
+        otherwise = np.nan if declaration.kind in _FINITE_VOLUME else np.inf
+        volume = 0.0 if bare <= 0 else bare * total[name, "volume"] if volumes[name] else otherwise
+        coverages[name] = Coverage(declaration, priors[name], bare, log_mass, volume)
+    return coverages

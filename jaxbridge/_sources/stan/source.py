@@ -1,0 +1,168 @@
+"""A Stan program or a BridgeStan model, with draws."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Mapping
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxbridge._checks.model import dropped_constants
+from jaxbridge._compute.trees import under_trace
+from jaxbridge._errors import InputError
+from jaxbridge._sources.callback import Rows
+from jaxbridge._sources.draw_files import Draws
+from jaxbridge._sources.plain import plain_source
+from jaxbridge._sources.source import Origin, Source, open_draws
+from jaxbridge._sources.stan import gauge
+from jaxbridge._sources.stan.constants import lines_to_rewrite, with_constants
+from jaxbridge._sources.stan.models import StanData, StanDensity, StanModel, data_as_json, interpreted
+from jaxbridge._sources.stan.priors import Verdict, judge_priors
+from jaxbridge._sources.stan.reading import read_program
+from jaxbridge._sources.stan.syntax import StanCode
+from jaxbridge._sources.stan.unconstrain import as_table, free_sites, layout_of, unconstrained
+
+StanProgram = str | os.PathLike[str] | StanModel
+
+_GAUGED_DRAWS = 8
+_OTHER_ROUTE = "If Stan accepts the program with these data, pass a bridgestan.StanModel in place of the file."
+
+
+def _open(draws: object, num_chains: int | None) -> tuple[Mapping[str, object], Origin]:
+    """CmdStanPy's fits are read from their files, which also say whether they hold a sampler's output."""
+    if type(draws).__module__.startswith("cmdstanpy"):
+        files = getattr(draws, "csv_files", None) or getattr(getattr(draws, "runset", None), "csv_files", None)
+        if not files:
+            raise InputError(
+                f"A {type(draws).__name__} holds no draws from the posterior. Pass the result of sample()."
+            )
+        draws = list(files)
+    elif type(draws).__module__ == "stanli" and hasattr(draws, "divergences"):
+        draws = Draws(
+            {name: draws.draws(name) for name in draws.variables},  # type: ignore[attr-defined]
+            n_divergent=int(draws.divergences.sum()),
+            log_density=draws["lp__"].reshape(draws.n_chains, -1),  # type: ignore[attr-defined, index]
+        )
+    tree, origin = open_draws(draws, num_chains)
+    if not isinstance(tree, Mapping):
+        raise InputError("The draws need Stan's names. Pass a fit, its CSV files, or a dict of arrays by name.")
+    if origin.stored_log_density is None:
+        origin.stored_log_density = tree.get("lp__")
+    return tree, origin
+
+
+def _compile(code: StanCode, data: str, path: Path) -> StanModel:
+    if spheres := [name for name, found in code.declared("parameters").items() if found.kind == "unit_vector"]:
+        raise InputError(
+            f"Stan's output lacks the length that it samples for the unit_vector {spheres[0]}. Declare a vector "
+            "with a std_normal prior, divide it by its norm2 in the transformed parameters, and sample again."
+        )
+    try:
+        return interpreted(with_constants(code), data)
+    except RuntimeError as error:
+        reason = str(error).strip()
+    try:
+        interpreted(code.text, data)
+    except RuntimeError as error:
+        raise InputError(f"stanli cannot load {path}: {str(error).strip()}\n{_OTHER_ROUTE}") from error
+    lines = "\n".join(lines_to_rewrite(code))
+    raise InputError(
+        f"{path} drops constants, and they could not be put back ({reason.splitlines()[-1]}). "
+        f"Write these statements as shown; the draws stay valid.\n{lines}"
+    )
+
+
+def _has_constants(model: StanModel, points: Rows) -> bool:
+    try:
+        model.log_density(points[0], propto=False, jacobian=True)
+    except RuntimeError:
+        return False
+    return True
+
+
+def _refuse_rejected(model: StanModel, points: Rows, propto: bool) -> None:
+    try:
+        for point in points:
+            model.log_density(point, propto=propto, jacobian=True)
+    except RuntimeError as error:
+        raise InputError(
+            f"Stan rejects a posterior draw: {str(error).strip()}\nPass the program and the data that were fitted."
+        ) from error
+
+
+def _judge(code: StanCode | None, data: str, sizes: Mapping[str, int], points: Rows) -> Verdict:
+    if code is None:
+        return Verdict(
+            notes=[
+                "Not checked, since a compiled model does not show its code: whether every parameter has a prior, "
+                "and whether those under a constraint are renormalised. Pass the .stan file for that."
+            ]
+        )
+    try:
+        return judge_priors(code, sizes, functools.partial(gauge.totals, code, data, points))
+    except RuntimeError as error:
+        reason = str(error).strip().splitlines()[-1]
+        return Verdict(unnormalised=[f"No prior could be checked or renormalised, since stanli failed: {reason}"])
+
+
+def _load(program: StanProgram, data: StanData) -> tuple[StanModel, StanCode | None, str]:
+    if isinstance(program, StanModel):
+        if data is not None:
+            raise InputError("A BridgeStan model holds its data already. Leave out data=.")
+        return program, None, ""
+    path = getattr(program, "stan_file", program)  # of a CmdStanModel
+    if not isinstance(path, str | os.PathLike) or "\n" in str(path) or ";" in Path(path).name:
+        raise InputError("The first argument must be the path of a .stan file, or a BridgeStan model.")
+    code, text = read_program(Path(path).expanduser()), data_as_json(data)
+    return _compile(code, text, Path(path)), code, text
+
+
+def stan_source(program: StanProgram, draws: object, data: StanData, num_chains: int | None) -> Source:
+    if under_trace():
+        raise InputError("Posterior.from_stan cannot run under jit, vmap or grad. Build the Posterior outside them.")
+    model, code, data_text = _load(program, data)
+    if not (layout := layout_of(model)):
+        raise InputError("With these data, the Stan program has no parameters.")
+    tree, origin = _open(draws, num_chains)
+    table = as_table(tree, layout, num_chains)
+    free, moved = unconstrained(model, layout, table.reshape(-1, table.shape[2]))
+    points = free[np.linspace(0, len(free) - 1, _GAUGED_DRAWS).astype(int)]
+
+    # Our own rewriting has left nothing for propto to drop, and stanli knows no other setting.
+    propto = code is not None or not _has_constants(model, points)
+    _refuse_rejected(model, points, propto)
+    verdict = _judge(code, data_text, {name: columns.size for name, columns in layout.items()}, points)
+    density = StanDensity(model, propto, verdict.constant)
+
+    spans, leading = free_sites(model), table.shape[:2]
+    is_scalar = {name for name, columns in layout.items() if columns.ndim == 0}
+    sites = {name: free[:, span].reshape(leading + (-1,) * (name not in is_scalar)) for name, span in spans.items()}
+
+    def log_density(draw: dict[str, jax.Array]) -> jax.Array:
+        return density(jnp.concatenate([draw[name].ravel() for name in spans]))
+
+    source = plain_source(log_density, sites, None, (), leading[0])
+    origin.notes += verdict.notes
+    if np.size(origin.stored_log_density) == len(free):
+        origin.stored_log_density = np.reshape(origin.stored_log_density, leading)
+    else:
+        origin.notes.append("The draws have no lp__, so the density could not be compared with the sampler's.")
+    if moved.any():
+        origin.notes.append("Stan's files keep more digits if you sample with sig_figs=12.")
+        # The parameter on the bound is the one that lies furthest out.
+        furthest = (np.abs(free[moved] - np.median(free, axis=0)) / free.std(0)).argmax(1)
+        owners = [spans[name] for name, _ in source.target.sites]
+        counts = [np.sum((span.start <= furthest) & (furthest < span.stop)) for span in owners]
+        source.faults = source.faults._replace(on_bound=jnp.asarray(counts))
+    return dataclasses.replace(
+        source,
+        origin=origin,
+        improper=tuple(verdict.improper),
+        unnormalised=tuple(verdict.unnormalised),
+        status=int(dropped_constants(propto and code is None)),
+        callback=density,
+        float64=True,
+    )
