@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +17,12 @@ from jaxbridge._density.target import Sites, Target
 from jaxbridge._errors import InputError
 from jaxbridge._types import Array, Chains
 
+T = TypeVar("T")
+
 # A model calls `visit(name, constraint)` for the value of each parameter, and returns the log density.
 # A constraint may thus depend on arguments and on earlier parameters.
-Visit = Callable[[str, Any], jax.Array]
-Model = Callable[[Visit, Any], Any]
+Visit = Callable[[str, support.Support], jax.Array]
+Model = Callable[[Visit, PyTree[object]], object]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -29,6 +31,8 @@ class Traced:
     kinds: tuple[str, ...]
     to_real_line: Program
     density: Program
+    inverse_constants: list[Array]
+    constants: list[Array]
 
 
 class Recipe(NamedTuple):
@@ -37,6 +41,7 @@ class Recipe(NamedTuple):
     model: Model
     arguments: PyTree[object]
     draws: dict[str, Array]
+    traced: Traced
 
 
 class Faults(NamedTuple):
@@ -46,7 +51,7 @@ class Faults(NamedTuple):
     on_bound: jax.Array
 
 
-def as_scalar(value: Any) -> jax.Array:
+def as_scalar(value: object) -> jax.Array:
     if not isinstance(value, jax.Array | float | int) and not hasattr(value, "__array__"):
         raise InputError(f"The log density must return one number, but it returned {type(value).__name__}.")
     value = jnp.asarray(value)
@@ -58,13 +63,14 @@ def as_scalar(value: Any) -> jax.Array:
     return value.reshape(()).astype(float)
 
 
-def _trace(model: Model, binding: Binding, draw: dict[str, Any]) -> tuple[Traced, Any, Any]:
+def trace_model(model: Model, binding: Binding, draws: dict[str, Array]) -> Traced:
+    draw = {name: jax.ShapeDtypeStruct(site.shape[2:], jnp.result_type(float)) for name, site in draws.items()}
     kinds: dict[str, str] = {}
 
-    def to_real_line(values: dict[str, jax.Array], inputs: Any) -> list[jax.Array]:
+    def to_real_line(values: dict[str, jax.Array], inputs: PyTree[Array]) -> list[jax.Array]:
         free = {}
 
-        def visit(name: str, constraint: Any) -> jax.Array:
+        def visit(name: str, constraint: support.Support) -> jax.Array:
             kinds[name] = support.kind_of(name, constraint)
             try:
                 free[name] = support.unconstrain(values[name], constraint, kinds[name])
@@ -75,10 +81,10 @@ def _trace(model: Model, binding: Binding, draw: dict[str, Any]) -> tuple[Traced
         model(visit, binding.arguments(inputs))
         return [free[name] for name in draw]
 
-    def density(free: list[jax.Array], inputs: Any) -> jax.Array:
+    def density(free: list[jax.Array], inputs: PyTree[Array]) -> jax.Array:
         jacobians = {}
 
-        def visit(name: str, constraint: Any) -> jax.Array:
+        def visit(name: str, constraint: support.Support) -> jax.Array:
             site = list(draw).index(name)
             value, jacobians[name] = support.constrain(free[site], constraint, kinds[name], inputs[0][site])
             return value
@@ -91,7 +97,7 @@ def _trace(model: Model, binding: Binding, draw: dict[str, Any]) -> tuple[Traced
     anchors = [spec if kinds[name] == "angle" else None for name, spec in zip(draw, free, strict=True)]
     forward, constants = Program(density, free, (anchors, binding.specs)).hoisted()
     sites = tuple((name, spec.shape) for name, spec in zip(draw, free, strict=True))
-    return Traced(sites, tuple(kinds[name] for name in draw), inverse, forward), inverse_constants, constants
+    return Traced(sites, tuple(kinds[name] for name in draw), inverse, forward, inverse_constants, constants)
 
 
 @compiled("to_real_line", "kinds")
@@ -107,7 +113,7 @@ def _unconstrain(
         Work(),
     )
 
-    def count(test: Any) -> jax.Array:
+    def count(test: Callable[[jax.Array], jax.Array]) -> jax.Array:
         return jnp.stack([test(site).reshape(len(site), -1).any(1).sum() for site in free])
 
     finished, anchors = zip(*map(support.finish, free, kinds, range(len(free))), strict=True)
@@ -115,23 +121,25 @@ def _unconstrain(
     return flat, list(anchors), Faults(count(jnp.isnan), count(jnp.isinf))
 
 
+def place_draws(traced: Traced, draws: dict[str, Array], inputs: list[Array]) -> tuple[Target, Faults]:
+    """Map the draws to the real line, at the working precision."""
+    draws = {name: site.astype(jnp.result_type(float)) for name, site in draws.items()}
+    # The draws stay where they are on the real line when an argument moves.
+    held = jax.tree.map(hold, (draws, (traced.inverse_constants, inputs)))
+    flat, anchors, faults = _unconstrain(traced.to_real_line, traced.kinds, *held)
+    return Target(flat, (traced.constants, (anchors, inputs)), None, traced.density, traced.sites), faults
+
+
 def build_target(
     model: Model, binding: Binding, arguments: PyTree[object], draws: dict[str, Array]
 ) -> tuple[Target, tuple[str, ...], Faults, Recipe]:
-    """Trace the model, and map the draws to the real line. They may be finer than the working precision."""
-    recipe = Recipe(model, arguments, draws)
-    draws = {name: site.astype(jnp.result_type(float)) for name, site in draws.items()}
-    draw = {name: jax.ShapeDtypeStruct(site.shape[2:], site.dtype) for name, site in draws.items()}
-    traced, inverse_constants, constants = _trace(model, binding, draw)
-    inputs = binding.inputs(arguments)
-    # The draws stay where they are on the real line when an argument moves.
-    held = jax.tree.map(hold, (draws, (inverse_constants, inputs)))
-    flat, anchors, faults = _unconstrain(traced.to_real_line, traced.kinds, *held)
-    target = Target(flat, (constants, (anchors, inputs)), None, traced.density, traced.sites)
-    return target, traced.kinds, faults, recipe
+    """The first fields of a `Source`. The draws may be finer than the working precision."""
+    traced = trace_model(model, binding, draws)
+    target, faults = place_draws(traced, draws, binding.inputs(arguments))
+    return target, traced.kinds, faults, Recipe(model, arguments, draws, traced)
 
 
-def hold(leaf: Any) -> Any:
+def hold(leaf: T) -> T:
     return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
 
 

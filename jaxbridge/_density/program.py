@@ -16,6 +16,8 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxbridge._compute.chunks import footprint
+from jaxbridge._compute.devices import gathered, off_mesh
+from jaxbridge._compute.linalg import Serially
 from jaxbridge._density.fingerprint import digest, fingerprint
 from jaxbridge._errors import InputError
 from jaxbridge._types import Array
@@ -28,6 +30,12 @@ _KEPT = 128  # programs; an estimate uses about three
 # became of the globals that it read. This context is part of the key of those caches.
 _occasion = jax.make_user_context(0)
 _occasions = 0
+
+
+def next_occasion() -> None:
+    """From here on, no trace of a user's function is taken from an earlier one."""
+    global _occasions
+    _occasions += 1
 
 
 def spec_of(tree: PyTree[Array | np.generic]) -> Specs:
@@ -59,11 +67,11 @@ class Program:
         Equal programs give one and the same object, and so share what was compiled for it.
         """
         # Copies: while JAX's float32 version of a NumPy array lives, JAX serves it again, even after an edit.
-        constants = [c if isinstance(c, jax.Array) else np.array(c) for c in self.closed.consts]
+        constants = [gathered(c) if isinstance(c, jax.Array) else np.array(c) for c in self.closed.consts]
         point, inputs = self.specs
 
         def explicit(point: PyTree[Array], inputs: PyTree[Array]) -> PyTree[jax.Array]:
-            flat = jax.core.eval_jaxpr(self.closed.jaxpr, inputs[0], *jax.tree.leaves((point, inputs[1])))
+            flat = Serially().run(self.closed.jaxpr, inputs[0], jax.tree.leaves((point, inputs[1])))
             return jax.tree.unflatten(jax.tree.structure(self.output), flat)
 
         layout = jax.tree.structure((self.specs, self.output))
@@ -109,7 +117,7 @@ def _is_input(leaf: object, level: int) -> bool:
 
 def _as_input(leaf: Array | float) -> Array:
     """A strongly typed copy, safe from later edits to the user's array."""
-    if isinstance(leaf, jax.Array):
+    if isinstance(leaf := gathered(leaf), jax.Array):
         return leaf.astype(leaf.dtype) if getattr(leaf, "weak_type", False) else leaf
     return np.array(leaf, dtype=jnp.result_type(leaf))
 
@@ -125,7 +133,7 @@ class Binding:
         self.level = level
         self.traced = tuple(_is_input(leaf, level) for leaf in leaves)
         fixed = [None if traced else leaf for leaf, traced in zip(leaves, self.traced, strict=True)]
-        self.fixed = [leaf.copy() if isinstance(leaf, np.ndarray) else leaf for leaf in fixed]
+        self.fixed = [leaf.copy() if isinstance(leaf, np.ndarray) else gathered(leaf) for leaf in fixed]
         self.specs = spec_of([leaf for leaf, traced in zip(leaves, self.traced, strict=True) if traced])
 
     def _layout(self) -> Hashable:
@@ -182,12 +190,12 @@ def _explain(error: Exception) -> str:
 
 def trace_with(function: object, arguments: PyTree[object], build: Callable[[Binding], T]) -> T:
     """Call `build`, which traces `function`, with as many of the arguments traced as it can bear."""
-    global _occasions
-    _occasions += 1
+    next_occasion()
     bindings = dict.fromkeys(Binding(arguments, level) for level in range(3))
     for remaining, binding in zip(reversed(range(len(bindings))), bindings, strict=True):
         try:
-            return build(binding)
+            with off_mesh():
+                return build(binding)
         except (InputError, ImportError, Warning):
             raise
         except Exception as error:

@@ -1,7 +1,7 @@
 """Maps between a constraint's set and the real line, with their Jacobians."""
 
 import math
-from typing import Any
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ from numpyro.distributions.transforms import biject_to
 
 from jaxbridge._compute.trees import is_traced, pytree
 from jaxbridge._errors import InputError
+from jaxbridge._types import Array
 
 _ROUND_TRIP = 1e-3  # draws read from text keep six digits or fewer
 _RADIUS_SD = 0.3
@@ -22,11 +23,14 @@ _RADIUS_SD = 0.3
 class Bounds:
     """Bounds that may be finite for some elements and infinite for others."""
 
-    low: Any
-    high: Any
+    low: Array
+    high: Array
 
 
-def as_constraint(name: str, declared: Any) -> Any:
+Support: TypeAlias = constraints.Constraint | Bounds
+
+
+def as_constraint(name: str, declared: object) -> Support:
     """A NumPyro constraint, or `Bounds`, from what a user declared."""
     if declared is None:
         return constraints.real
@@ -48,13 +52,13 @@ def as_constraint(name: str, declared: Any) -> Any:
     return constraints.real if np.isinf(low).all() and np.isinf(high).all() else Bounds(low, high)
 
 
-def base_of(constraint: Any) -> Any:
+def base_of(constraint: Support) -> Support:
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
     return constraint
 
 
-def kind_of(name: str, constraint: Any) -> str:
+def kind_of(name: str, constraint: Support) -> str:
     constraint = base_of(constraint)
     if isinstance(constraint, Bounds):
         return "bounds"
@@ -73,7 +77,7 @@ def kind_of(name: str, constraint: Any) -> str:
     return "other"
 
 
-def _bounds(constraint: Any) -> tuple[jax.Array, jax.Array]:
+def _bounds(constraint: Support) -> tuple[jax.Array, jax.Array]:
     if isinstance(constraint, Bounds):
         low, high = constraint.low, constraint.high
     else:
@@ -98,7 +102,7 @@ def _wrap(angle: jax.Array) -> jax.Array:
     return jnp.clip(jnp.remainder(angle + math.pi, 2 * math.pi) - math.pi, -math.pi, math.pi)
 
 
-def _bounded(u: jax.Array, constraint: Any, kind: str) -> tuple[jax.Array, jax.Array]:
+def _bounded(u: jax.Array, constraint: Support, kind: str) -> tuple[jax.Array, jax.Array]:
     low, high = _bounds(constraint)
     if kind == "interval":
         return _between(u, low, high)
@@ -113,7 +117,7 @@ def _bounded(u: jax.Array, constraint: Any, kind: str) -> tuple[jax.Array, jax.A
     return jnp.where(both, inside, jnp.where(one, beyond, u)), jnp.where(both, log_slope, exponent)
 
 
-def constrain(u: jax.Array, constraint: Any, kind: str, anchor: Any) -> tuple[jax.Array, Any]:
+def constrain(u: jax.Array, constraint: Support, kind: str, anchor: jax.Array) -> tuple[jax.Array, jax.Array | float]:
     """The constrained value of `u`, and terms that sum to the log Jacobian."""
     constraint = base_of(constraint)
     if kind == "real":
@@ -135,7 +139,7 @@ def constrain(u: jax.Array, constraint: Any, kind: str, anchor: Any) -> tuple[ja
     return value, transform.log_abs_det_jacobian(u, value)
 
 
-def _unbounded(x: jax.Array, constraint: Any) -> jax.Array:
+def _unbounded(x: jax.Array, constraint: Support) -> jax.Array:
     low, high = _bounds(constraint)
     if jnp.broadcast_shapes(low.shape, high.shape, x.shape) != x.shape:
         raise InputError(f"Bounds of shapes {low.shape} and {high.shape} do not fit a value of shape {x.shape}.")
@@ -150,7 +154,7 @@ def _unbounded(x: jax.Array, constraint: Any) -> jax.Array:
     return jnp.where(has_low & has_high, inside, one_sided)
 
 
-def unconstrain(x: jax.Array, constraint: Any, kind: str) -> jax.Array:
+def unconstrain(x: jax.Array, constraint: Support, kind: str) -> jax.Array:
     """The inverse of `constrain`: infinite on a bound and NaN outside. `finish` completes it."""
     constraint = base_of(constraint)
     if kind in ("real", "angle"):
@@ -169,7 +173,7 @@ def unconstrain(x: jax.Array, constraint: Any, kind: str) -> jax.Array:
     return jnp.where(misses.any() & jnp.isfinite(u).all(), jnp.nan, u)
 
 
-def finish(u: jax.Array, kind: str, site: int) -> tuple[jax.Array, Any]:
+def finish(u: jax.Array, kind: str, site: int) -> tuple[jax.Array, jax.Array | None]:
     """The part of the map that needs all draws (on axis 0). Returns them and the anchor for `constrain`."""
     if kind == "angle":
         # Cut the circle opposite the draws, so that a mode at ±π stays in one piece.

@@ -1,8 +1,8 @@
 """`Posterior`: a density with its draws, from any front end."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,15 @@ import numpy as np
 from numpyro.infer import MCMC
 
 from jaxbridge._checks.flags import Flag, flag_if
+from jaxbridge._compute.devices import off_mesh
 from jaxbridge._compute.trees import is_traced, under_trace
 from jaxbridge._density.program import Binding
+from jaxbridge._density.rounding import widened
 from jaxbridge._density.target import Target
 from jaxbridge._errors import InputError
 from jaxbridge._methods.grouped.declared import apply_groups
 from jaxbridge._posterior import vetting
+from jaxbridge._posterior.precision import choose_precision
 from jaxbridge._posterior.priors import unnormalised_prior
 from jaxbridge._posterior.stored import differs_from_stored
 from jaxbridge._results.words import listing
@@ -27,6 +30,10 @@ from jaxbridge._sources.plain import plain_source
 from jaxbridge._sources.pymc_model import pymc_source
 from jaxbridge._sources.source import Source, open_draws
 from jaxbridge._sources.stan.source import StanData, StanProgram, stan_source
+from jaxbridge._types import Array, Scalar
+
+Groups: TypeAlias = str | Sequence[str] | Mapping[str, int] | None
+_Leaves: TypeAlias = tuple[Target, Array, Array, Scalar]
 
 _FEW_ON_BOUND = 0.002  # of the draws; more, and the mass that rounding hides begins to show in log Z
 
@@ -54,8 +61,6 @@ def _vet(source: Source, notes: list[str]) -> int:
     notes += [
         f"{name} lay on its bound in {count:,} draw{'s' * int(count > 1)}." for (name, _), count in on_bound if count
     ]
-    found = (unnormalised_prior(name, prior) for name, prior in source.doubtful_priors().items())
-    source.unnormalised += tuple(filter(None, found))
     if not differs_from_stored(source):
         return 0
     notes.append("The log density that the sampler stored differs from this one by more than a constant.")
@@ -79,9 +84,11 @@ class Posterior:
             are on their first axis, a dict of name to axis, or "auto" to search.
     """
 
-    __slots__ = ("_facts", "_n_divergent", "_status", "_target")
+    __slots__ = ("_facts", "_n_divergent", "_rounding", "_status", "_target", "_twin")
     _target: Target
     _facts: _Facts
+    _rounding: Scalar  # the error that rounding in the density adds to log Z
+    _twin: "Posterior | None"  # the same in float64, where float32 will not do; it never enters a trace
 
     def __init__(
         self,
@@ -91,7 +98,7 @@ class Posterior:
         support: Any = None,
         args: tuple[Any, ...] = (),
         num_chains: int | None = None,
-        groups: Any = None,
+        groups: Groups = None,
     ) -> None:
         self._adopt(plain_source(log_density, draws, support, _arguments("args", args), num_chains), groups, False)
 
@@ -104,7 +111,7 @@ class Posterior:
         model_args: tuple[Any, ...] = (),
         model_kwargs: Mapping[str, Any] | None = None,
         num_chains: int | None = None,
-        groups: Any = "auto",
+        groups: Groups = "auto",
         allow_improper: bool = False,
     ) -> "Posterior":
         """From a NumPyro model and draws of its latent sites, on their constrained scale.
@@ -116,12 +123,12 @@ class Posterior:
         return object.__new__(cls)._adopt(source, groups, allow_improper)
 
     @classmethod
-    def from_mcmc(cls, mcmc: MCMC, *, groups: Any = "auto", allow_improper: bool = False) -> "Posterior":
+    def from_mcmc(cls, mcmc: MCMC, *, groups: Groups = "auto", allow_improper: bool = False) -> "Posterior":
         """From a fitted `numpyro.infer.MCMC`, which knows its model, data and divergences."""
         return object.__new__(cls)._adopt(mcmc_source(mcmc), groups, allow_improper)
 
     @classmethod
-    def from_pymc(cls, model: Any, idata: Any, *, groups: Any = "auto", allow_improper: bool = False) -> "Posterior":
+    def from_pymc(cls, model: Any, idata: Any, *, groups: Groups = "auto", allow_improper: bool = False) -> "Posterior":
         """From a PyMC model and the result of `pymc.sample`."""
         return object.__new__(cls)._adopt(pymc_source(model, idata), groups, allow_improper)
 
@@ -165,14 +172,22 @@ class Posterior:
         """
         return object.__new__(cls)._adopt(stan_source(program, draws, data, num_chains), None, allow_improper)
 
-    def _adopt(self, source: Source, groups: Any, allow_improper: bool) -> "Posterior":
-        target, notes, faults = source.target, list(dict.fromkeys(source.origin.notes)), source.faults
+    @off_mesh()
+    def _adopt(self, source: Source, groups: Groups, allow_improper: bool) -> "Posterior":
+        precision = choose_precision(source)
+        traced = is_traced(source.target) or under_trace()
+        notes = list(dict.fromkeys(source.origin.notes))
         if source.origin.left_out:
             notes.append(f"Left out, as not parameters of the density: {listing(source.origin.left_out)}.")
         if source.n_observed == 0:
             notes.append("The model observes nothing, so Z is that of its prior alone. Did it get its data?")
-        traced = is_traced(target) or under_trace()
-        status = source.status | (0 if traced else _vet(source, notes))
+        status = source.status | int(Flag.ROUNDING) * precision.spoilt
+        if not traced:
+            # The twin has the draws unrounded, so it is the one to judge them.
+            with jax.enable_x64(precision.twin is not None or jax.enable_x64.value):
+                status |= _vet(precision.twin or source, notes)
+            found = (unnormalised_prior(name, prior) for name, prior in source.doubtful_priors().items())
+            source.unnormalised += tuple(filter(None, found))
         notes += source.unnormalised
         if traced and source.doubtful:
             notes.append(
@@ -184,7 +199,22 @@ class Posterior:
             notes.append(
                 f"The prior of {', '.join(source.improper)} is improper; compare only with models that share it."
             )
-        xp: Any = jnp if traced else np
+        if precision.twin is None:
+            return self._settle(source, groups, status, precision.rounding, [*notes, *precision.notes])
+        self._settle(source, groups, status, precision.rounding, notes.copy())
+        with jax.enable_x64(True):
+            twin = object.__new__(Posterior)
+            self._twin = twin._settle(
+                precision.twin, groups, status, precision.twin_rounding, [*notes, *precision.notes]
+            )
+        return self
+
+    def _settle(
+        self, source: Source, groups: Groups, status: int, rounding: Scalar | float, notes: list[str]
+    ) -> "Posterior":
+        target, faults = source.target, source.faults
+        xp = jnp if is_traced(target) or under_trace() else np
+        self._rounding, self._twin = xp.asarray(rounding, np.float32), None
         on_bound = xp.max(xp.asarray(faults.on_bound))
         many = on_bound > max(_FEW_ON_BOUND * target.draws.shape[0] * target.draws.shape[1], 1)
         bound_flag = xp.where(many, int(Flag.ROUNDING), (on_bound > 0) * int(Flag.DRAWS_ON_BOUND))
@@ -212,17 +242,25 @@ class Posterior:
         constants, (anchors, inputs) = self._target.inputs
         binding = self._facts.binding
         replaced = binding.inputs((args, kwargs, binding.arguments(inputs)[2]))
+        if self._target.draws.dtype == np.float64 and not is_traced(replaced):
+            replaced = [
+                new if new.dtype == old.dtype else widened(new) for new, old in zip(replaced, inputs, strict=True)
+            ]
         target = self._target.with_inputs((constants, (anchors, replaced)))
-        return self.tree_unflatten(self._facts, (target, self._status, self._n_divergent))
+        changed = self.tree_unflatten(self._facts, (target, *self.tree_flatten()[0][1:]))
+        if self._twin is not None and not is_traced(replaced) and not under_trace():
+            with jax.enable_x64(True):
+                changed._twin = self._twin.with_args(*args, **kwargs)
+        return changed
 
-    def tree_flatten(self) -> tuple[Any, _Facts]:
-        return (self._target, self._status, self._n_divergent), self._facts
+    def tree_flatten(self) -> tuple[_Leaves, _Facts]:
+        return (self._target, self._status, self._n_divergent, self._rounding), self._facts
 
     @classmethod
-    def tree_unflatten(cls, facts: _Facts, children: Any) -> "Posterior":
+    def tree_unflatten(cls, facts: _Facts, children: _Leaves) -> "Posterior":
         posterior = object.__new__(cls)
-        posterior._facts = facts
-        posterior._target, posterior._status, posterior._n_divergent = children
+        posterior._facts, posterior._twin = facts, None
+        posterior._target, posterior._status, posterior._n_divergent, posterior._rounding = children
         return posterior
 
     def __repr__(self) -> str:

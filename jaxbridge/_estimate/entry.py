@@ -1,0 +1,45 @@
+"""The setting in which an estimate runs: off the user's mesh, and in the precision that the posterior needs."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec
+
+import jax
+from numpyro.infer import MCMC
+
+from jaxbridge._compute.devices import off_mesh
+from jaxbridge._compute.trees import is_traced, under_trace
+from jaxbridge._errors import InputError
+from jaxbridge._estimate.options import as_key
+from jaxbridge._posterior.posterior import Posterior, as_posterior
+from jaxbridge._results.evidence import Evidence
+
+P = ParamSpec("P")
+
+
+def _is_posterior(value: object) -> bool:
+    return isinstance(value, Posterior)
+
+
+def at_working_precision(estimate: Callable[P, Evidence]) -> Callable[P, Evidence]:
+    """For `estimate(key, posterior, ...)`. Outside a trace, it runs on the float64 twin if there is one."""
+
+    @functools.wraps(estimate)
+    def run(*args: P.args, **kwargs: P.kwargs) -> Evidence:
+        given = dict(zip(("key", "posterior"), args, strict=False))
+        if isinstance(given.get("key", kwargs.get("posterior")), MCMC | Posterior) and "key" not in kwargs:
+            raise InputError(f"A random key must come first, as in {estimate.__name__}(jax.random.key(0), fit).")
+        named = [name for name in ("key", "posterior") if name not in given]
+        if any(name not in kwargs for name in named):
+            return estimate(*args, **kwargs)  # for Python's own message
+        given |= {name: kwargs.pop(name) for name in named}
+        with off_mesh():
+            call = ((as_key(given["key"]), as_posterior(given["posterior"]), *args[2:]), kwargs)
+            posteriors = list(filter(_is_posterior, jax.tree.leaves(call, _is_posterior)))
+            if is_traced(call) or under_trace() or any(posterior._twin is None for posterior in posteriors):
+                return estimate(*call[0], **call[1])
+            call = jax.tree.map(lambda x: x._twin if _is_posterior(x) else x, call, is_leaf=_is_posterior)
+            with jax.enable_x64(True):
+                return jax.device_get(estimate(*call[0], **call[1]))
+
+    return run
