@@ -15,6 +15,7 @@ from jaxtyping import Float
 from scipy.interpolate import CubicSpline
 from scipy.special import logsumexp, ndtr, ndtri
 
+from jaxbridge._compute import linalg
 from jaxbridge._statistics.chains import effective_size
 from jaxbridge._types import Array
 
@@ -79,7 +80,7 @@ def _maximise(
         centred = features - mass @ features
         gradient = mass @ features - means + penalty @ b
         hessian = centred.T @ (mass[:, None] * centred) + penalty + _RIDGE * jnp.eye(len(b), dtype=b.dtype)
-        direction = -jnp.linalg.solve(hessian, gradient)
+        direction = -linalg.solve(hessian, gradient)
         update, state = search.update(direction, state, b, value=loss(b), grad=gradient, value_fn=loss)
         return optax.apply_updates(b, update), state
 

@@ -38,6 +38,8 @@ def _cast(value: Array, spec: jax.ShapeDtypeStruct) -> jax.Array:
 class Rewrite:
     """Runs a jaxpr with its loops, branches and derivative rules rewritten alike. Subclasses say how."""
 
+    inlined: tuple[str, ...] = ()  # calls that are replaced by their bodies
+
     def __init__(self) -> None:
         self._reached: dict[Jaxpr, bool] = {}
 
@@ -54,6 +56,10 @@ class Rewrite:
 
     def constant(self, value: np.ndarray) -> np.ndarray:
         return value
+
+    def inside(self) -> "Rewrite":
+        """The rewrite for the bodies of loops and branches."""
+        return self
 
     def reaches(self, eqn: JaxprEqn) -> bool:
         for inner in jaxprs_in_params(eqn.params):
@@ -80,6 +86,9 @@ class Rewrite:
             inputs = [read(atom) for atom in eqn.invars]
             if not self.reaches(eqn):
                 outputs = bind(eqn, inputs)
+            elif eqn.primitive.name in self.inlined:
+                body = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
+                outputs = self.run(open_jaxpr(body), body.consts, inputs)
             elif eqn.primitive.name in CUSTOM_DERIVATIVES:
                 outputs = self._with_rule(eqn, inputs)
             else:
@@ -104,7 +113,9 @@ class Rewrite:
         if not isinstance(value, Jaxpr | ClosedJaxpr):
             return value
         jaxpr, constants = open_jaxpr(value), getattr(value, "consts", ())
-        closed = jax.make_jaxpr(lambda *inputs: self.run(jaxpr, constants, inputs))(*map(self.spec, jaxpr.invars))
+        closed = jax.make_jaxpr(lambda *inputs: self.inside().run(jaxpr, constants, inputs))(
+            *map(self.spec, jaxpr.invars)
+        )
         return closed if isinstance(value, ClosedJaxpr) else closed.jaxpr
 
     def _with_rule(self, eqn: JaxprEqn, inputs: list[jax.Array]) -> list[jax.Array]:

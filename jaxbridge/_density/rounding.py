@@ -13,11 +13,11 @@ from jax.extend.core import JaxprEqn, Literal, Var
 from jaxtyping import PyTree
 
 from jaxbridge._compute.control import compiled
-from jaxbridge._compute.rewrite import Rewrite, bind, spec_of_variable
+from jaxbridge._compute.rewrite import CUSTOM_DERIVATIVES, Rewrite, bind, spec_of_variable
 from jaxbridge._density.build import hold
 from jaxbridge._density.program import Program
 from jaxbridge._density.target import Target
-from jaxbridge._types import Array, Points, Scalar
+from jaxbridge._types import Array, Point, Points, Scalar
 
 _POINTS = 16  # they give the size of the error to a fifth, which is all that is asked
 _PATTERNS = 3  # of jitter, when its effect on log Z is wanted
@@ -77,7 +77,16 @@ class _InFloat64(Rewrite):
 
 
 class _Shaken(Rewrite):
-    """Moves each inexact result by its last place, up or down. Counts stay whole."""
+    """Moves each inexact result by a place or two, in a pattern that `salt` picks. Counts stay whole."""
+
+    inlined = ("jit", *CUSTOM_DERIVATIVES)
+
+    def __init__(self, salt: Array | np.uint32) -> None:
+        super().__init__()
+        self.salt = salt
+
+    def inside(self) -> Rewrite:
+        return _Shaken(np.uint32(0))  # a loop's body cannot see a traced salt
 
     def changes(self, eqn: JaxprEqn) -> bool:
         return eqn.primitive.name in _INEXACT and jnp.issubdtype(spec_of_variable(eqn.outvars[0]).dtype, jnp.floating)
@@ -87,13 +96,17 @@ class _Shaken(Rewrite):
         if not self.changes(eqn):
             return results
         (x,) = results
-        upward = jax.lax.bitcast_convert_type(x.astype(np.float32), np.uint32) * _SCRAMBLE >= np.uint32(2**31)
-        step = jnp.finfo(x.dtype).eps
-        moved = x * jnp.where(upward, 1 + step, 1 - step)
+        choice = (jax.lax.bitcast_convert_type(x.astype(np.float32), np.uint32) ^ self.salt) * _SCRAMBLE
+        choice = (choice ^ choice >> 15) * _SCRAMBLE >> 30
+        places = choice.astype(x.dtype) - (choice < 2) - 1
+        moved = x + places * jnp.finfo(x.dtype).eps * jnp.where(jnp.isfinite(x), x, 0)
         return [jnp.where((x == jnp.round(x)) & (jnp.abs(x) < _SMALL_COUNT), x, moved)]
 
 
-def _rewritten(program: Program, name: str, rewrite: Rewrite) -> Program:
+def in_float64(program: Program, jitter: bool = False) -> Program:
+    """The program with every float32 value made float64. Call it with float64 enabled."""
+    name, rewrite = "jittered" if jitter else "float64", _InFloat64(jitter)
+
     def run(*arguments: PyTree[Array]) -> PyTree[jax.Array]:
         flat = rewrite.run(program.closed.jaxpr, program.closed.consts, jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(program.output), flat)
@@ -102,11 +115,6 @@ def _rewritten(program: Program, name: str, rewrite: Rewrite) -> Program:
         specs = jax.tree.unflatten(jax.tree.structure(program.specs), map(rewrite.spec, program.closed.jaxpr.invars))
         program.derived[name] = Program(run, *specs, afresh=False)
     return program.derived[name]
-
-
-def in_float64(program: Program, jitter: bool = False) -> Program:
-    """The program with every float32 value made float64. Call it with float64 enabled."""
-    return _rewritten(program, "jittered" if jitter else "float64", _InFloat64(jitter))
 
 
 # It runs a few times only, so it is compiled in haste.
@@ -164,8 +172,14 @@ def inherited_rounding(target: Target) -> float:
 
 @compiled()
 def _spread_when_shaken(target: Target) -> Scalar:
-    shaken = _rewritten(target.program, "shaken", _Shaken())
-    gaps = jax.lax.map(lambda x: shaken(target.unflatten(x), target.inputs) - target.log_q(x), _some_draws(target))
+    closed = target.program.closed
+
+    def gap(point: Point, salt: jax.Array) -> jax.Array:
+        arguments = jax.tree.leaves((target.unflatten(point), target.inputs))
+        return _Shaken(salt).run(closed.jaxpr, closed.consts, arguments)[0] - target.log_q(point)
+
+    salts = np.arange(_POINTS, dtype=np.uint32) * _SCRAMBLE
+    gaps = jax.lax.map(lambda pair: gap(*pair), (_some_draws(target), salts))
     # A result rounds by half of its last place at most, and a shake moves it by a whole one or more.
     return jnp.sqrt(jnp.mean(jnp.where(jnp.isfinite(gaps), gaps, 0) ** 2)) / 2
 

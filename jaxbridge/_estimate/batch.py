@@ -11,6 +11,7 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxbridge._compute.chunks import DEFAULT_MEMORY, Work
 from jaxbridge._compute.control import compiled
+from jaxbridge._compute.devices import off_mesh
 from jaxbridge._compute.threads import THREADS, side_by_side
 from jaxbridge._compute.trees import is_traced, under_trace
 from jaxbridge._density.program import Binding, Program, spec_of, trace_with
@@ -45,6 +46,7 @@ def _size(data: Any) -> int:
     return int(lengths.pop()[0])
 
 
+@off_mesh()
 def bridge_batch(
     key: jax.Array,
     make_posterior: Callable[[jax.Array, Any], Any],

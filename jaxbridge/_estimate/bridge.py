@@ -18,6 +18,7 @@ from jaxbridge._errors import InputError
 from jaxbridge._estimate.callbacks import reporting_callbacks
 from jaxbridge._estimate.derivatives import reweighted, with_derivatives
 from jaxbridge._estimate.effort import reach_target
+from jaxbridge._estimate.entry import at_working_precision
 from jaxbridge._estimate.finishing import delivered, labelled
 from jaxbridge._estimate.options import as_count, as_key, as_options, as_solver, as_work, check_choice
 from jaxbridge._estimate.progress import stages
@@ -65,6 +66,7 @@ def _estimate(
 
 
 @reporting_callbacks
+@at_working_precision
 def bridge_sample(
     key: Key,
     posterior: Posterior | MCMC,
@@ -136,6 +138,7 @@ def bridge_sample(
     return delivered(labelled(evidence, posterior, run, settings))
 
 
+@at_working_precision
 def reweight(
     key: Key,
     posterior: Posterior | MCMC,

@@ -23,6 +23,7 @@ from jaxbridge._errors import InputError
 from jaxbridge._estimate.bridge import task_of
 from jaxbridge._estimate.callbacks import reporting_callbacks
 from jaxbridge._estimate.derivatives import with_derivatives
+from jaxbridge._estimate.entry import at_working_precision
 from jaxbridge._estimate.finishing import delivered, labelled
 from jaxbridge._estimate.options import as_count, as_key, as_options, as_solver, as_work
 from jaxbridge._limits import MAX_DRAWS
@@ -165,6 +166,7 @@ def _thinned(plan: JointPlan, size: int) -> JointPlan:
 
 
 @reporting_callbacks
+@at_working_precision
 def harmonic_mean(
     key: jax.Array, posterior: Posterior | MCMC, proposal: Proposal | None = None, *, memory: int = DEFAULT_MEMORY
 ) -> Evidence:
@@ -185,6 +187,7 @@ def harmonic_mean(
 
 
 @reporting_callbacks
+@at_working_precision
 def general_bridge(
     key: jax.Array,
     posterior: Posterior | MCMC,

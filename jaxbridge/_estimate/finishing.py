@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxbridge._checks.draws import many_divergences, some_divergences
 from jaxbridge._checks.flags import Flag
+from jaxbridge._checks.rounding import rounding_matters
 from jaxbridge._compute.trees import is_traced
 from jaxbridge._errors import InputError
 from jaxbridge._methods.interface import Run
@@ -37,7 +38,8 @@ def labelled(
     status = xp.asarray(evidence.status) | posterior._status | many | some_divergences(count, many)
     return dataclasses.replace(
         evidence,
-        status=status.astype(np.int32),
+        mcse=xp.hypot(evidence.mcse, posterior._rounding),
+        status=(status | rounding_matters(posterior._rounding, evidence.mcse)).astype(np.int32),
         diagnostics=dataclasses.replace(evidence.diagnostics, n_divergent=count),
         method=method,
         _record=Record(listed, facts.notes + notes, facts.improper, posterior._target.sites),

@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxbridge._compute.chunks import Work
+from jaxbridge._compute.devices import gathered
 from jaxbridge._errors import InputError
 from jaxbridge._limits import MAX_DRAWS, MAX_MEMORY, MAX_PARTICLES, check_limit
 from jaxbridge._methods.interface import DEFAULT_EVALUATIONS, Options
@@ -26,12 +27,15 @@ _MAX_EVALUATIONS = 2**53  # the largest count that a float holds exactly
 def as_key(key: object) -> jax.Array:
     dtype = getattr(key, "dtype", None)
     if isinstance(key, jax.Array | np.ndarray) and dtype == jnp.uint32 and key.shape in ((2,), (4,)):
-        return jax.random.wrap_key_data(jnp.asarray(key))
+        # A raw key does not say which generator it is for. Only its length does, and any of that length will serve.
+        usual = key.shape == jax.eval_shape(jax.random.PRNGKey, 0).shape
+        generator = None if usual else "rbg" if key.shape == (4,) else "threefry2x32"
+        return jax.random.wrap_key_data(jnp.asarray(gathered(key)), impl=generator)
     if not isinstance(key, jax.Array) or not jnp.issubdtype(key.dtype, jax.dtypes.prng_key) or key.shape:
         raise InputError(
             f"The first argument must be one random key, such as jax.random.key(0); got {type(key).__name__}."
         )
-    return key
+    return gathered(key)
 
 
 def check_choice(name: str, value: object, choices: Sequence[str]) -> None:

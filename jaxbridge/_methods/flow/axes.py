@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxbridge._compute import linalg
+
 _ROTATION_STEPS = 300
 _MAX_ROTATION_DRAWS = 6000
 
@@ -16,8 +18,8 @@ def whitening(x: Array) -> Array:
     count, size = x.shape
     # Factoring the draws, rather than their covariance, does not square the condition number.
     ridge = 10 * jnp.finfo(x.dtype).eps * jnp.eye(size, dtype=x.dtype)
-    triangle = jnp.linalg.qr(jnp.concatenate([x / math.sqrt(count), ridge]), mode="r")
-    _, spreads, axes = jnp.linalg.svd(triangle)
+    triangle = linalg.qr(jnp.concatenate([x / math.sqrt(count), ridge]), mode="r")
+    _, spreads, axes = linalg.svd(triangle)
     return (axes.T / spreads) @ axes
 
 
@@ -39,7 +41,7 @@ def separating_rotation(white: Array) -> Array:
         rotation, state = carry
         turn, state = optimiser.update(jax.grad(loss)(jnp.zeros_like(identity), rotation), state)
         half = (turn - turn.T) / 4
-        return jnp.linalg.solve(identity - half, (identity + half) @ rotation), state  # Cayley's map
+        return linalg.solve(identity - half, (identity + half) @ rotation), state  # Cayley's map
 
     return jax.lax.fori_loop(0, _ROTATION_STEPS, step, (identity, optimiser.init(identity)))[0]
 

@@ -15,6 +15,7 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jax.typing import DTypeLike
 
+from jaxbridge._compute import linalg
 from jaxbridge._compute.trees import pytree
 
 PARENTS = 4
@@ -103,7 +104,7 @@ class Flow:
         z = self.linear @ bent
         log_probs = jax.vmap(Conditional.log_prob)(self.conditionals, z, _look_up(z, self.parents))
         # Under vmap the determinant is computed once, since it does not depend on the point.
-        log_volume = jnp.linalg.slogdet(self.linear)[1] - jnp.log(self.scale).sum()
+        log_volume = linalg.slogdet(self.linear)[1] - jnp.log(self.scale).sum()
         return log_probs.sum() + log_slope + log_volume
 
     def sample(self, key: Array) -> Array:
@@ -116,7 +117,7 @@ class Flow:
         noise = jax.random.normal(key, (2, size), dtype)
         inputs = (jnp.arange(size), self.conditionals, self.parents, ndtr(noise[0]), noise[1])
         z, _ = jax.lax.scan(draw_next, jnp.zeros_like(self.centre), inputs)
-        return self.centre + self.scale * self.bend.inverse(jnp.linalg.solve(self.linear, z))
+        return self.centre + self.scale * self.bend.inverse(linalg.solve(self.linear, z))
 
 
 def normal_flow(centre: Array, scale: Array, whiten: Array) -> Flow:

@@ -9,8 +9,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 
+from jaxbridge._compute import linalg
 from jaxbridge._compute.trees import pytree
 from jaxbridge._methods.joint.normal import Normal, student_constant
 
@@ -35,13 +35,13 @@ def _per_group(function: Any, matrix: jax.Array) -> jax.Array:
 
 def _invert(scale: jax.Array) -> jax.Array:
     def solve(lower: jax.Array) -> jax.Array:
-        return solve_triangular(lower, jnp.broadcast_to(jnp.eye(lower.shape[-1]), lower.shape), lower=True)
+        return linalg.solve_triangular(lower, jnp.broadcast_to(jnp.eye(lower.shape[-1]), lower.shape), lower=True)
 
     return 1 / scale if scale.shape[-2] == 1 else _per_group(solve, scale)
 
 
 def _cholesky(matrix: jax.Array) -> jax.Array:
-    return jnp.sqrt(matrix) if matrix.shape[-2] == 1 else _per_group(jnp.linalg.cholesky, matrix)
+    return jnp.sqrt(matrix) if matrix.shape[-2] == 1 else _per_group(linalg.cholesky, matrix)
 
 
 def _log_sum_exp(terms: jax.Array) -> jax.Array:
@@ -156,7 +156,7 @@ def fit_mixture(frame: Normal, shared: jax.Array, grouped: jax.Array) -> Mixture
     white, mean = frame.whiten(shared), grouped.mean(0)
     centred = grouped - mean
     gram = white.T @ white + shared.shape[1] * jnp.eye(shared.shape[1])
-    slope = jnp.einsum("ndg,sn->dsg", centred, jnp.linalg.solve(gram, white.T))
+    slope = jnp.einsum("ndg,sn->dsg", centred, linalg.solve(gram, white.T))
     residual = centred - jnp.einsum("dsg,ns->ndg", slope, white)
 
     def covariance(x: jax.Array) -> jax.Array:

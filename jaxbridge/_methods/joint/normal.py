@@ -5,8 +5,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 
+from jaxbridge._compute import linalg
 from jaxbridge._compute.trees import pytree
 
 COVARIANCES = ("auto", "moments", "shrunk", "score")
@@ -21,7 +21,7 @@ class Normal:
 
     @classmethod
     def of(cls, mean: jax.Array, scale: jax.Array) -> "Normal":
-        return cls(mean, scale, solve_triangular(scale, jnp.eye(len(mean), dtype=scale.dtype), lower=True))
+        return cls(mean, scale, linalg.solve_triangular(scale, jnp.eye(len(mean), dtype=scale.dtype), lower=True))
 
     def whiten(self, x: jax.Array) -> jax.Array:
         return (x - self.mean) @ self.inverse.T
@@ -43,7 +43,7 @@ class Normal:
 
 def gram_factor(rows: jax.Array) -> jax.Array:
     """The lower Cholesky factor of rowsᵀ rows. By QR, since the product would square the rounding."""
-    upper = jnp.linalg.qr(rows, mode="r")
+    upper = linalg.qr(rows, mode="r")
     return upper.T * jnp.where(jnp.diag(upper) < 0, -1, 1)
 
 
@@ -54,7 +54,7 @@ def _shrunk(z: jax.Array, time: jax.Array) -> jax.Array:
     off = 1 - jnp.eye(size, dtype=z.dtype)
     noise = time * jnp.sum(off * (1 - correlation**2) ** 2) / count
     share = jnp.clip(noise / (jnp.sum(off * correlation**2) + 1e-30), 1e-5, 1)
-    return jnp.linalg.cholesky(correlation * (1 - share * off))
+    return linalg.cholesky(correlation * (1 - share * off))
 
 
 def _score_informed(factor: jax.Array, scores: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -63,8 +63,8 @@ def _score_informed(factor: jax.Array, scores: jax.Array) -> tuple[jax.Array, ja
     For a normal posterior the sampling noise cancels, in the mean as well.
     """
     white = (scores - scores.mean(0)) @ factor
-    values, vectors = jnp.linalg.eigh(white.T @ white / (len(scores) - 1))
-    scale = factor @ jnp.linalg.cholesky((vectors / jnp.sqrt(values)) @ vectors.T)
+    values, vectors = linalg.eigh(white.T @ white / (len(scores) - 1))
+    scale = factor @ linalg.cholesky((vectors / jnp.sqrt(values)) @ vectors.T)
     return scale @ (scale.T @ scores.mean(0)), scale
 
 
