@@ -5,7 +5,6 @@ import gc
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxbridge._compute.chunks import Work

@@ -1,9 +1,4 @@
-"""Four Poisson hierarchies in one batch, with NUTS inside, on as many cores as the argument says."""
-
-import os
-import sys
-
-os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[: int(sys.argv[1])])  # before JAX sizes its thread pool
+"""Four Poisson hierarchies in one batch, with NUTS inside."""
 
 import jax
 import jax.numpy as jnp

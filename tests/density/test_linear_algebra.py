@@ -77,5 +77,12 @@ def test_no_method_batches_lapack_under_a_users_vmap(options):
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="cores cannot be chosen here")
 @pytest.mark.parametrize("cores", [1, 2])
 def test_a_batch_of_hierarchical_models_returns(cores):
-    command = [sys.executable, "-m", "tests.density.batch_worker", str(cores)]
-    subprocess.run(command, cwd=Path(__file__).parents[2], check=True, timeout=900)
+    command = [sys.executable, "-m", "tests.density.batch_worker"]
+    allowed = sorted(os.sched_getaffinity(0))[:cores]
+    subprocess.run(
+        command,
+        cwd=Path(__file__).parents[2],
+        check=True,
+        timeout=900,
+        preexec_fn=lambda: os.sched_setaffinity(0, allowed),
+    )
