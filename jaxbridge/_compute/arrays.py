@@ -6,18 +6,20 @@ They take milliseconds to run but seconds to compile, for every new shape. Writt
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxbridge._compute.trees import is_traced, under_trace
+from jaxbridge._types import Array
 
 T = TypeVar("T")
 
 
-def namespace(*trees: Any) -> Any:
+def namespace(*trees: object) -> ModuleType:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
@@ -26,23 +28,23 @@ def epsilon() -> float:
     return float(jnp.finfo(jnp.result_type(float)).eps)
 
 
-def _is_array(leaf: Any) -> bool:
+def _is_array(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic)
 
 
-def _widened(leaf: Any) -> Any:
+def _widened(leaf: Array) -> Array:
     # NumPy sums along an axis term by term, which float32 cannot bear.
     return np.asarray(leaf, float if leaf.dtype.kind == "f" else None) if _is_array(leaf) else leaf
 
 
-def _narrowed(leaf: Any) -> Any:
+def _narrowed(leaf: Array) -> Array:
     leaf = np.asarray(leaf)
     return leaf.astype({"f": jnp.result_type(float), "i": np.int32}.get(leaf.dtype.kind, leaf.dtype))
 
 
 def summary(function: Callable[..., T]) -> Callable[..., T]:
     @functools.wraps(function)
-    def run(*args: Any) -> T:
+    def run(*args: object) -> T:
         if is_traced(args) or under_trace():
             with jax.default_matmul_precision("highest"):
                 return function(*jax.tree.map(lambda x: jnp.asarray(x) if _is_array(x) else x, args))
@@ -52,7 +54,7 @@ def summary(function: Callable[..., T]) -> Callable[..., T]:
     return run
 
 
-def log_sum_exp(x: Any) -> Any:
+def log_sum_exp(x: Array) -> Array:
     xp = namespace(x)
     if xp is jnp:
         return jax.nn.logsumexp(x)
@@ -60,15 +62,15 @@ def log_sum_exp(x: Any) -> Any:
     return np.log(np.exp(x - top).sum()) + top
 
 
-def softmax(x: Any) -> Any:
+def softmax(x: Array) -> Array:
     scaled = namespace(x).exp(x - x.max())
     return scaled / scaled.sum()
 
 
-def largest(x: Any, count: int) -> Any:
+def largest(x: Array, count: int) -> Array:
     """The `count` largest along the last axis, in falling order."""
     return jax.lax.top_k(x, count)[0] if namespace(x) is jnp else np.sort(x)[..., : -count - 1 : -1]
 
 
-def running_max(x: Any, axis: int) -> Any:
+def running_max(x: Array, axis: int) -> Array:
     return jax.lax.cummax(x, axis) if namespace(x) is jnp else np.maximum.accumulate(x, axis)

@@ -3,15 +3,17 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal, jaxprs_in_params
+from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxbridge._compute.threads import THREADS, side_by_side
+
+T = TypeVar("T")
 
 DEFAULT_MEMORY = 2**30
 _CPU_CHUNK_BYTES = 2**22  # a CPU is quickest on what stays in cache; an accelerator wants all it can get
@@ -43,19 +45,19 @@ class Work:
         return max(most, 1)
 
 
-def map_points(function: Callable[[jax.Array], Any], count: int, point_bytes: int, work: Work) -> Any:
+def map_points(function: Callable[[jax.Array], T], count: int, point_bytes: int, work: Work) -> T:
     """Stack `function(i)` for i below `count`. Points get their randomness from i, never from the chunk."""
     devices = 1 if work.mesh is None else work.mesh.size
     steps = math.ceil(count / (work.width(point_bytes) * devices))
     width = devices * math.ceil(count / (steps * devices))
     chunk = jax.checkpoint(jax.vmap(function)) if work.differentiating else jax.vmap(function)
 
-    def placed(x: jax.Array, *axes: str) -> Any:
+    def placed(x: jax.Array, *axes: str) -> jax.Array:
         if work.mesh is None:
             return x
         return jax.lax.with_sharding_constraint(x, NamedSharding(work.mesh, PartitionSpec(*axes)))
 
-    def step(start: jax.Array) -> Any:
+    def step(start: jax.Array) -> T:
         # The last chunk repeats a point, so that there is one shape to compile.
         return jax.tree.map(placed, chunk(placed(jnp.minimum(start + jnp.arange(width), count - 1), _AXIS)))
 
@@ -63,7 +65,7 @@ def map_points(function: Callable[[jax.Array], Any], count: int, point_bytes: in
     return jax.tree.map(lambda x: placed(x.reshape(steps * width, *x.shape[2:])[:count]), stacked)
 
 
-def in_blocks(block: Callable[[Any, int, Work], Any], count: int, work: Work, traced: bool) -> Any:
+def in_blocks(block: Callable[[int, int, Work], T], count: int, work: Work, traced: bool) -> T:
     """Join `block(first, size, work)` over `count` points. On a CPU host, one block runs on each core."""
     if traced or work.mesh is not None or work.platform != "cpu":
         return block(0, count, work)
@@ -72,12 +74,12 @@ def in_blocks(block: Callable[[Any, int, Work], Any], count: int, work: Work, tr
     return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
 
 
-def _bytes(variable: Any) -> int:
+def _bytes(variable: Var) -> int:
     aval = variable.aval
     return math.prod(getattr(aval, "shape", ())) * getattr(getattr(aval, "dtype", None), "itemsize", 8)
 
 
-def footprint(jaxpr: Any, varying: int | None = None) -> int:
+def footprint(jaxpr: Jaxpr, varying: int | None = None) -> int:
     """The peak bytes of live values that depend on the first `varying` inputs (by default, all).
 
     It ignores fusion, so it errs on the high side.

@@ -2,13 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxbridge._compute.trees import is_traced
+from jaxbridge._types import Truth
 
 State = TypeVar("State")
 
@@ -18,7 +19,7 @@ def compiled(*static_names: str) -> Callable[[Callable[..., State]], Callable[..
 
     def decorate(function: Callable[..., State]) -> Callable[..., State]:
         @functools.wraps(function)
-        def precise(*args: Any, **kwargs: Any) -> State:
+        def precise(*args: object, **kwargs: object) -> State:
             with jax.default_matmul_precision("highest"):
                 return function(*args, **kwargs)
 
@@ -27,7 +28,7 @@ def compiled(*static_names: str) -> Callable[[Callable[..., State]], Callable[..
     return decorate
 
 
-def repeat_while(going: Callable[[State], Any], step: Callable[[State], State], state: State) -> State:
+def repeat_while(going: Callable[[State], Truth], step: Callable[[State], State], state: State) -> State:
     """A while loop. On the host it is Python's, so a step that never runs is never compiled."""
     while not is_traced(more := going(state), state):
         if not more:
@@ -36,7 +37,7 @@ def repeat_while(going: Callable[[State], Any], step: Callable[[State], State], 
     return jax.lax.while_loop(going, step, state)
 
 
-def when(condition: Any, change: Callable[[State], State], state: State) -> State:
+def when(condition: Truth, change: Callable[[State], State], state: State) -> State:
     """Apply `change` if `condition` holds. Unlike `lax.cond`, vmap skips it if no member needs it."""
     if not is_traced(condition):
         return change(state) if condition else state
@@ -45,7 +46,7 @@ def when(condition: Any, change: Callable[[State], State], state: State) -> Stat
     )[1]
 
 
-def map_steps(step: Callable[[Any], State], items: jax.Array, traced: bool) -> State:
+def map_steps(step: Callable[[jax.Array], State], items: jax.Array, traced: bool) -> State:
     """Stack `step(item)` for each item, one at a time and so in the memory of one."""
     if traced:
         return jax.lax.map(step, items)

@@ -7,7 +7,6 @@ into its consumer: two passes of Wellons's triple32, with a word of the 64-bit k
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,7 @@ from jaxbridge._compute.control import compiled
 _SPLIT, _FOLD = np.uint32(0x9E3779B9), np.uint32(0x7F4A7C15)  # keep derived keys apart from drawn bits
 
 
-def _mix(x: Any) -> Any:
+def _mix(x: jax.Array) -> jax.Array:
     for shift, multiplier in ((17, 0xED5AD4BB), (11, 0xAC4C1B51), (15, 0x31848BAB)):
         x = (x ^ (x >> shift)) * np.uint32(multiplier)
     # The maximum changes one value in 2³². It ends a walk by LLVM's vectoriser that doubles with each shift,
@@ -27,25 +26,25 @@ def _mix(x: Any) -> Any:
     return jnp.maximum(x ^ (x >> 14), 1)
 
 
-def _hash(key: Any, counter: Any, purpose: Any = np.uint32(0)) -> Any:  # noqa: B008
+def _hash(key: jax.Array, counter: jax.Array, purpose: jax.Array | np.uint32 = np.uint32(0)) -> jax.Array:  # noqa: B008
     return _mix(_mix(counter + key[0]) ^ key[1] ^ purpose)
 
 
-def _counter(shape: Any) -> jax.Array:
+def _counter(shape: tuple[int, ...]) -> jax.Array:
     return jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
 
 
 @jax.jit
-def _fold_in(key: Any, data: Any) -> Any:
+def _fold_in(key: jax.Array, data: jax.Array) -> jax.Array:
     return _hash(key, data.astype(jnp.uint32), _FOLD + _counter((2,)))
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _split(key: Any, shape: Any) -> Any:
+def _split(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
     return _hash(key, _counter((*shape, 2)), _SPLIT)
 
 
-def _bits(key: Any, bit_width: int, shape: Any) -> Any:
+def _bits(key: jax.Array, bit_width: int, shape: tuple[int, ...]) -> jax.Array:
     bits = _hash(key, _counter(shape)).astype(f"uint{bit_width}")
     return bits if bit_width < 64 else bits << 32 | _hash(key, _counter(shape), np.uint32(1)).astype(bits.dtype)
 

@@ -3,19 +3,22 @@
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import TypeVar
 
 import jax
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 THREADS = min(CORES, 8)
 
 
-def side_by_side(function: Callable[[Any], Any], items: Iterable[Any]) -> Iterator[Any]:
+def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
     """`map` in threads. XLA keeps one core busy on a loop of small steps, and more devices need a global setting."""
     x64, device = jax.enable_x64.value, jax.default_device.value
 
-    def run(item: Any) -> Any:
+    def run(item: Item) -> Result:
         with jax.enable_x64(x64), jax.default_device(device):  # these settings belong to a thread
             return jax.block_until_ready(function(item))
 

@@ -2,16 +2,17 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxbridge._compute.arrays import namespace
 from jaxbridge._compute.trees import pytree, static
 from jaxbridge._density.program import Program
 from jaxbridge._density.terms import terms_of
+from jaxbridge._types import Array, Chains
 
 Sites = tuple[tuple[str, tuple[int, ...]], ...]
 
@@ -36,7 +37,7 @@ class Split:
         routes: For each array of terms, its axis over groups, SHARED or SCATTERED.
     """
 
-    owners: tuple[Any, ...]
+    owners: tuple[Array | None, ...]
     count: int = static()
     axes: tuple[int | None, ...] = static()
     routes: tuple[int, ...] = static()
@@ -46,8 +47,8 @@ class Split:
 class Target:
     """Draws shaped (chain, draw, parameter), and the density `program(sites, inputs)`."""
 
-    draws: Any
-    inputs: Any
+    draws: Chains
+    inputs: PyTree[Array]
     split: Split | None
     program: Program = static()
     sites: Sites = static()
@@ -56,7 +57,7 @@ class Target:
     def size(self) -> int:
         return sum(math.prod(shape) for _, shape in self.sites)
 
-    def unflatten(self, x: Any) -> list[Any]:
+    def unflatten(self, x: Array) -> list[Array]:
         ends = np.cumsum([math.prod(shape) for _, shape in self.sites]).tolist()
         return [
             x[..., end - math.prod(shape) : end].reshape(x.shape[:-1] + shape)
@@ -66,14 +67,14 @@ class Target:
     def log_q(self, x: jax.Array) -> jax.Array:
         return self.program(self.unflatten(x), self.inputs)
 
-    def with_inputs(self, inputs: Any) -> "Target":
+    def with_inputs(self, inputs: PyTree[Array]) -> "Target":
         return dataclasses.replace(self, inputs=inputs)
 
     def bare(self) -> "Target":
         """The density with one draw and no groups, so that a compiled program does not depend on either."""
         return dataclasses.replace(self, draws=self.draws[:1, -1:], split=None)
 
-    def separate(self, x: Any) -> tuple[Any, Any]:
+    def separate(self, x: Array) -> tuple[Array, Array]:
         """Shared parameters (..., shared) and the groups' parameters (..., each group's size, group)."""
         assert self.split is not None
         xp, batch = np if isinstance(x, np.ndarray) else jnp, x.shape[:-1]

@@ -4,14 +4,15 @@ Working on the jaxpr serves every front end alike: `to_event`, a summed `factor`
 plain `jnp.sum` are all the same reduction there.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
+from jax.extend.core import ClosedJaxpr, Literal, Var
+from jaxtyping import PyTree
 
 from jaxbridge._density.program import Program
+from jaxbridge._types import Array
 
 _KEEP_THE_SUM = {"convert_element_type", "copy", "reshape", "squeeze", "transpose", "concatenate", "stack"}
 _CALLS = {"jit", "pjit", "closed_call"}
@@ -20,7 +21,12 @@ _CALLS = {"jit", "pjit", "closed_call"}
 class _Expander:
     """Rewrites the sum of a value as a sum over the arrays that it was reduced from."""
 
-    def __init__(self, closed: Any, arguments: Sequence[Any], outer: Any = None) -> None:
+    def __init__(
+        self,
+        closed: ClosedJaxpr,
+        arguments: Sequence[Array],
+        outer: Mapping[Var, Callable[[], list[jax.Array] | None]] | None = None,
+    ) -> None:
         jaxpr = closed.jaxpr
         self.producers = {v: eqn for eqn in jaxpr.eqns for v in eqn.outvars}
         read = {v: None for eqn in jaxpr.eqns for v in eqn.invars if not isinstance(v, Literal)}
@@ -29,16 +35,16 @@ class _Expander:
         self.values = dict(zip(wanted, values, strict=True))
         self.outer = outer or {}
 
-    def value(self, variable: Any) -> jax.Array:
+    def value(self, variable: Var | Literal) -> jax.Array:
         return jnp.asarray(variable.val if isinstance(variable, Literal) else self.values[variable])
 
-    def parts(self, variable: Any, size: int) -> list[jax.Array]:
+    def parts(self, variable: Var | Literal, size: int) -> list[jax.Array]:
         """Arrays that add up to the sum of `variable` broadcast to `size` elements."""
         found = self.expand(variable) or [self.value(variable)]
         copies = size // max(variable.aval.size, 1)
         return found if copies == 1 else [part * copies for part in found]
 
-    def expand(self, variable: Any) -> list[jax.Array] | None:
+    def expand(self, variable: Var | Literal) -> list[jax.Array] | None:
         """None if no reduction lies behind the variable, so that it is best left whole."""
         if isinstance(variable, Literal) or not jnp.issubdtype(variable.aval.dtype, jnp.floating):
             return None
@@ -65,7 +71,7 @@ class _Expander:
             return [jnp.where(choice == k, p, 0) for k, v in enumerate(inputs[1:]) for p in self.parts(v, size)]
         return None
 
-    def _linear(self, name: str, inputs: Sequence[Any], size: int) -> list[jax.Array] | None:
+    def _linear(self, name: str, inputs: Sequence[Var | Literal], size: int) -> list[jax.Array] | None:
         expanded = [self.expand(v) for v in inputs]
         if not any(expanded) and (size > 1 or name not in ("add", "sub")):
             return None
@@ -76,7 +82,7 @@ class _Expander:
             found += [part if factor == 1 else part * factor for part in parts or [self.value(variable)]]
         return found
 
-    def _scaled(self, name: str, inputs: Sequence[Any]) -> list[jax.Array] | None:
+    def _scaled(self, name: str, inputs: Sequence[Var | Literal]) -> list[jax.Array] | None:
         for summed, factor in (inputs, inputs[::-1]) if name == "mul" else (inputs,):
             if factor.aval.size == 1 and (parts := self.expand(summed)):
                 by = self.value(factor).reshape(())
@@ -87,7 +93,7 @@ class _Expander:
 def terms_of(density: Program) -> Program:
     """A program with the same inputs that returns a list of arrays whose total is the density."""
 
-    def terms(point: Any, inputs: Any) -> list[jax.Array]:
+    def terms(point: list[Array], inputs: PyTree[Array]) -> list[jax.Array]:
         expander = _Expander(density.closed, jax.tree.leaves((point, inputs)))
         parts = expander.parts(density.closed.jaxpr.outvars[0], 1)
         return [part.astype(density.output.dtype) for part in parts if part.size]

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,9 @@ from jaxbridge._sources.source import Source, open_draws
 from jaxbridge._sources.stan.source import StanData, StanProgram, stan_source
 from jaxbridge._types import Array, Scalar
 
+if TYPE_CHECKING:
+    import pymc
+
 Groups: TypeAlias = str | Sequence[str] | Mapping[str, int] | None
 _Leaves: TypeAlias = tuple[Target, Array, Array, Scalar]
 
@@ -48,7 +51,7 @@ class _Facts:
     callback: Callback | None
 
 
-def _arguments(name: str, value: Any) -> tuple[Any, ...]:
+def _arguments(name: str, value: object) -> tuple[object, ...]:
     if not isinstance(value, tuple | list):
         raise InputError(f"{name} must be a tuple; for one argument write {name}=(data,).")
     return tuple(value)
@@ -92,11 +95,11 @@ class Posterior:
 
     def __init__(
         self,
-        log_density: Callable[..., Any],
-        draws: Any,
+        log_density: Callable[..., object],
+        draws: object,
         *,
-        support: Any = None,
-        args: tuple[Any, ...] = (),
+        support: object = None,
+        args: tuple[object, ...] = (),
         num_chains: int | None = None,
         groups: Groups = None,
     ) -> None:
@@ -105,11 +108,11 @@ class Posterior:
     @classmethod
     def from_numpyro(
         cls,
-        model: Callable[..., Any],
-        draws: Any,
+        model: Callable[..., object],
+        draws: object,
         *,
-        model_args: tuple[Any, ...] = (),
-        model_kwargs: Mapping[str, Any] | None = None,
+        model_args: tuple[object, ...] = (),
+        model_kwargs: Mapping[str, object] | None = None,
         num_chains: int | None = None,
         groups: Groups = "auto",
         allow_improper: bool = False,
@@ -128,7 +131,9 @@ class Posterior:
         return object.__new__(cls)._adopt(mcmc_source(mcmc), groups, allow_improper)
 
     @classmethod
-    def from_pymc(cls, model: Any, idata: Any, *, groups: Groups = "auto", allow_improper: bool = False) -> "Posterior":
+    def from_pymc(
+        cls, model: "pymc.Model", idata: object, *, groups: Groups = "auto", allow_improper: bool = False
+    ) -> "Posterior":
         """From a PyMC model and the result of `pymc.sample`."""
         return object.__new__(cls)._adopt(pymc_source(model, idata), groups, allow_improper)
 
@@ -229,7 +234,7 @@ class Posterior:
         )
         return self
 
-    def with_args(self, *args: Any, **kwargs: Any) -> "Posterior":
+    def with_args(self, *args: object, **kwargs: object) -> "Posterior":
         """The same draws and groups, with the density's or the model's arguments replaced.
 
         It is the way into a derivative or into `reweight`. The values must keep their shapes.
@@ -270,7 +275,7 @@ class Posterior:
         return f"Posterior({chains} chains of {draws} draws, {target.size} parameters{groups})"
 
 
-def as_posterior(fit: Any) -> Posterior:
+def as_posterior(fit: object) -> Posterior:
     if isinstance(fit, MCMC):
         return Posterior.from_mcmc(fit)
     if not isinstance(fit, Posterior):

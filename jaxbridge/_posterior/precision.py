@@ -89,6 +89,15 @@ def _float64_twin(source: Source) -> tuple[Source, float]:
         return found or _twin(source, source.binding, source.recipe.traced)
 
 
+def _measured(source: Source) -> float:
+    try:
+        return measured_rounding(source.target)
+    except Exception:
+        if source.callback is None or source.callback.failure is None:
+            raise
+    raise source.callback.failure  # the user's own error, which JAX has replaced
+
+
 def choose_precision(source: Source) -> Precision:
     target = source.target
     if is_traced(target) or under_trace():
@@ -99,7 +108,7 @@ def choose_precision(source: Source) -> Precision:
     if not has_float64():
         rounding = float(bounded_rounding(target))
         return Precision(rounding, notes=("This device has no float64.",) * (rounding > MATTERS))
-    rounding = measured_rounding(target)
+    rounding = _measured(source)
     if not np.isfinite(rounding):
         rounding, reason = float(bounded_rounding(target)), "float32 cannot hold the model's numbers"
     elif rounding > MATTERS:
@@ -109,7 +118,7 @@ def choose_precision(source: Source) -> Precision:
     elif not source.float64:
         return Precision(rounding)
     else:
-        reason = "the model is written for it"
+        reason = ""  # as its author expects
     twin, inherited = _float64_twin(source)
     notes, spoilt = _lasting_damage(source, inherited)
     return Precision(

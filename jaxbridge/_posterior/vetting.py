@@ -1,6 +1,5 @@
 """Checks of a posterior that need its values, and so run only outside a trace."""
 
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ _SEARCHED_FOR_DEPENDENCE = 200  # parameters
 
 
 def _refuse_dependent(target: Target, joined: np.ndarray) -> None:
-    def name(index: Any) -> str:
+    def name(index: int | np.integer) -> str:
         return element_name(target.sites, int(index))
 
     if (constant := np.flatnonzero(np.ptp(joined, axis=0) == 0)).size:

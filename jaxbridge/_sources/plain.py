@@ -1,34 +1,35 @@
 """A plain JAX log density with draws."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import Literal
+from jaxtyping import PyTree
 from numpyro.distributions import constraints
 
 from jaxbridge._density.build import Visit, build_target
 from jaxbridge._density.program import Binding, Program, trace_with
-from jaxbridge._density.support import as_constraint
+from jaxbridge._density.support import Support, as_constraint
 from jaxbridge._errors import InputError
 from jaxbridge._sources.draws import as_floats, by_chain, is_discrete, refuse_discrete
 from jaxbridge._sources.source import Source, open_draws
+from jaxbridge._types import Array
 
 
-def _is_declaration(node: Any) -> bool:
+def _is_declaration(node: object) -> bool:
     if node is None or isinstance(node, constraints.Constraint):
         return True
     nested = tuple | Mapping | constraints.Constraint
     return type(node) in (tuple, list) and len(node) == 2 and not any(isinstance(x, nested) for x in node)
 
 
-def _declared(support: Any, path: tuple[Any, ...]) -> Any:
+def _declared(support: object, path: jax.tree_util.KeyPath) -> object:
     """The entry of `support` for the site at `path`. An entry covers all sites below it."""
     for step in path:
         if _is_declaration(support):
             break
-        name: Any = getattr(step, "key", getattr(step, "idx", getattr(step, "name", None)))
+        name = getattr(step, "key", getattr(step, "idx", getattr(step, "name", None)))
         if isinstance(support, Mapping):
             support = support.get(name)
         elif isinstance(name, str):
@@ -38,7 +39,7 @@ def _declared(support: Any, path: tuple[Any, ...]) -> Any:
     return support
 
 
-def _refuse_unknown(support: Any, draws: Any) -> None:
+def _refuse_unknown(support: object, draws: object) -> None:
     if isinstance(support, Mapping) and isinstance(draws, Mapping):
         for name, entry in support.items():
             if name not in draws:
@@ -57,7 +58,7 @@ def _used(program: Program) -> list[bool]:
 
 
 def plain_source(
-    log_density: Callable[..., Any], draws: Any, support: Any, args: tuple[Any, ...], num_chains: int | None
+    log_density: Callable[..., object], draws: object, support: object, args: tuple[object, ...], num_chains: int | None
 ) -> Source:
     if not callable(log_density):
         raise InputError("The first argument must be the log density, a function of one draw; the draws come second.")
@@ -67,16 +68,16 @@ def plain_source(
     arrays = by_chain(dict(zip(paths, (leaf for _, leaf in leaves), strict=True)), num_chains)
     specs = tuple(jax.ShapeDtypeStruct(array.shape[2:], jnp.result_type(float)) for array in arrays.values())
 
-    def resolve(declared: Any) -> dict[str, Any]:
+    def resolve(declared: object) -> dict[str, Support]:
         _refuse_unknown(declared, tree)
         return {name: as_constraint(name, _declared(declared, path)) for name, path in paths.items()}
 
     depends_on_args = callable(support) and not isinstance(support, constraints.Constraint)
     resolved = resolve(support(*args) if depends_on_args else support)
-    arguments: Any = (args, {}, support if depends_on_args else resolved)
+    arguments = (args, {}, support if depends_on_args else resolved)
 
     def build(binding: Binding) -> Source:
-        def bare(values: Any, inputs: Any) -> Any:
+        def bare(values: list[Array], inputs: list[Array]) -> object:
             return log_density(jax.tree.unflatten(structure, values), *binding.arguments(inputs)[0])
 
         used = _used(Program(bare, specs, binding.specs))
@@ -90,7 +91,7 @@ def plain_source(
             )
         origin.left_out = [name for name in paths if name not in kept]
 
-        def model(visit: Visit, arguments: Any) -> Any:
+        def model(visit: Visit, arguments: PyTree[object]) -> object:
             args, _, declared = arguments
             supports = resolve(declared(*args)) if depends_on_args else declared
             values = [

@@ -2,10 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
+from numpyro.distributions import Distribution
 
 from jaxbridge._density.build import Faults, Recipe
 from jaxbridge._density.program import Binding
@@ -13,6 +14,7 @@ from jaxbridge._density.target import Target
 from jaxbridge._sources.callback import Callback
 from jaxbridge._sources.draw_files import is_draw_source, read_draws
 from jaxbridge._sources.draws import gather_lists
+from jaxbridge._types import Array, Count
 
 
 @dataclasses.dataclass
@@ -20,8 +22,8 @@ class Origin:
     """What is known of the draws besides their values."""
 
     notes: list[str] = dataclasses.field(default_factory=list)
-    n_divergent: Any = 0
-    stored_log_density: Any = None  # up to a constant, on the sampler's unconstrained scale
+    n_divergent: Count | int = 0
+    stored_log_density: Array | None = None  # up to a constant, on the sampler's unconstrained scale
     left_out: list[str] = dataclasses.field(default_factory=list)
 
 
@@ -37,14 +39,14 @@ class Source:
     unnormalised: tuple[str, ...] = ()  # a sentence for each
     # Priors that may not integrate to one, and a function that gives their distributions at one draw.
     doubtful: list[str] = dataclasses.field(default_factory=list)
-    doubtful_priors: Callable[[], dict[str, Any]] = dict
+    doubtful_priors: Callable[[], dict[str, Distribution]] = dict
     n_observed: int | None = None  # None where the model does not show it
     status: int = 0  # flags that only the adapter can know of
     callback: Callback | None = None  # the density, if it runs outside JAX
     float64: bool = False  # the model is written for float64, so outside a trace it is always evaluated so
 
 
-def open_draws(draws: Any, num_chains: int | None) -> tuple[Any, Origin]:
+def open_draws(draws: object, num_chains: int | None) -> tuple[PyTree[Array], Origin]:
     """A pytree of arrays from whatever holds the draws."""
     if is_draw_source(draws):
         draws = read_draws(draws)
@@ -60,5 +62,5 @@ def open_draws(draws: Any, num_chains: int | None) -> tuple[Any, Origin]:
     return gather_lists(draws, num_chains, origin.notes), origin
 
 
-def one_draw(draws: Mapping[str, Any]) -> dict[str, Any]:
+def one_draw(draws: Mapping[str, Array]) -> dict[str, Array]:
     return jax.tree.map(lambda site: np.asarray(site)[0, -1], dict(draws))
