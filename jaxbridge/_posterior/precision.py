@@ -121,9 +121,9 @@ def choose_precision(source: Source) -> Precision:
         reason = ""  # as its author expects
     twin, inherited = _float64_twin(source)
     notes, spoilt = _lasting_damage(source, inherited)
-    return Precision(
-        rounding, twin, inherited + rounding * _FINER, spoilt, (f"Computed in float64, since {reason}.", *notes)
-    )
+    if reason:
+        notes = (f"Computed in float64, since {reason}.", *notes)
+    return Precision(rounding, twin, inherited + rounding * _FINER, spoilt, notes)
 
 
 def _lasting_damage(source: Source, inherited: float) -> tuple[tuple[str, ...], bool]:

@@ -1,6 +1,5 @@
 """Checks of a posterior that need its values, and so run only outside a trace."""
 
-
 import numpy as np
 
 from jaxbridge._density.target import Target
