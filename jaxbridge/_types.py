@@ -15,4 +15,5 @@ Truth: TypeAlias = Bool[Array, ""] | np.bool_ | bool
 Status: TypeAlias = Int[Array, ""] | np.integer | int  # bits of `Flag`
 Point: TypeAlias = Float[Array, " parameter"]  # all parameters, flat and on the real line
 Points: TypeAlias = Float[Array, "point parameter"]
+PerPoint: TypeAlias = Float[Array, " point"]
 Chains: TypeAlias = Float[Array, "chain draw parameter"]

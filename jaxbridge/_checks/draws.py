@@ -48,7 +48,7 @@ def few_draws(available: Scalar | int, needed: int = MIN_ESS) -> Truth:
 
 _DOUBTED_DIVERGENCES = 0.005  # of the transitions; sound fits of the calibration study stay below it
 _MANY_DIVERGENCES = 0.02  # above it, estimates from centred funnels were off by more than their error
-_SLOW_MIXING = 0.1  # effective draws for each draw; with divergences, the mark of a funnel that was not entered
+SLOW_MIXING = 0.1  # effective draws for each draw; with divergences, the mark of a funnel that was not entered
 _SHORT_RUN = 500  # draws; in a shorter run a share of divergences is one or two by chance
 
 
@@ -64,7 +64,7 @@ def sampler_doubts(n_divergent: Count, n_draws: int) -> Truth:
 def many_divergences(n_divergent: Count, n_draws: int, worst_ess: Scalar, uses_doubted: bool, blind: bool) -> Truth:
     """`uses_doubted` says that the method keeps draws in doubt, and `blind` that only they can reach a funnel."""
     many = n_divergent > _MANY_DIVERGENCES * max(n_draws, _SHORT_RUN)
-    slow = sampler_doubts(n_divergent, n_draws) & (worst_ess < _SLOW_MIXING * n_draws)
+    slow = sampler_doubts(n_divergent, n_draws) & (worst_ess < SLOW_MIXING * n_draws)
     return (many & blind) | (slow & uses_doubted)
 
 

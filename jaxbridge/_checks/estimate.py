@@ -26,7 +26,8 @@ MAX_MCSE = 0.2  # the error formula saturates; above this, the calibration study
 @check(
     Flag.POOR_OVERLAP,
     "The proposal and the posterior overlap too little ({overlap:.2g}), so the true error may be far above the "
-    "reported one. Draw more samples, declare groups=, or try method='flow'.",
+    "reported one. Draw more samples, pass target_mcse= to allow more work, declare groups=, or try "
+    "method='flow'.",
 )
 def poor_overlap(noise: Scalar, log_ml: Scalar) -> Truth:
     return ~(noise <= MAX_MCSE) | ~namespace(log_ml).isfinite(log_ml)

@@ -28,6 +28,7 @@ class Work:
     mesh: Mesh | None = None
     platform: str = "cpu"
     differentiating: bool = False
+    least_width: int = 1  # points at once, memory allowing, even if they spill the cache
 
     @classmethod
     def plan(cls, memory: int, mesh: Mesh | None) -> "Work":
@@ -41,7 +42,7 @@ class Work:
         """How many points to take at once."""
         most = self.memory // max(point_bytes * (4 if self.differentiating else 1), 1)
         if self.platform == "cpu":
-            most = min(most, max(_CPU_CHUNK_BYTES // max(point_bytes, 1), 1), 4096)
+            most = min(most, max(_CPU_CHUNK_BYTES // max(point_bytes, 1), self.least_width), 4096)
         return max(most, 1)
 
 

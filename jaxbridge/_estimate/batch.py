@@ -18,7 +18,7 @@ from jaxbridge._density.program import Binding, Program, spec_of, trace_with
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.bridge import bridge_sample
 from jaxbridge._estimate.options import as_count, as_key, as_work
-from jaxbridge._estimate.progress import stages
+from jaxbridge._estimate.progress import Stages
 from jaxbridge._results.evidence import Evidence
 
 _CPU_MEMBERS = 16  # more at once only spill the cache
@@ -108,7 +108,7 @@ def bridge_batch(
     if traced or is_traced(inputs):
         stacked = jax.lax.map(jax.checkpoint(run), starts)
         return jax.tree.map(lambda x: x.reshape(-1 if x.size else len(starts) * width, *x.shape[2:])[:count], stacked)
-    with stages(progress, len(starts)) as announce:
+    with Stages(progress, len(starts)) as announce:
         chunks = []
         for start, chunk in zip(starts, (side_by_side if threads > 1 else map)(run, starts), strict=True):
             announce(f"{min(start + width, count):,} of {count:,} members")

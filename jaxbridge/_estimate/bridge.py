@@ -17,13 +17,14 @@ from jaxbridge._density.build import hold
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.callbacks import reporting_callbacks
 from jaxbridge._estimate.derivatives import reweighted, with_derivatives
-from jaxbridge._estimate.effort import reach_target
 from jaxbridge._estimate.entry import at_working_precision
+from jaxbridge._estimate.effort import with_more_effort
 from jaxbridge._estimate.finishing import delivered, labelled
 from jaxbridge._estimate.options import as_count, as_key, as_options, as_solver, as_work, check_choice
-from jaxbridge._estimate.progress import stages
+from jaxbridge._estimate.progress import Stages
 from jaxbridge._limits import MAX_REPETITIONS
 from jaxbridge._methods.choice import names, run_method
+from jaxbridge._methods.cost import seconds_for
 from jaxbridge._methods.interface import DEFAULT_EVALUATIONS, Options, Proposal, Run, Task
 from jaxbridge._posterior.posterior import Posterior, as_posterior
 from jaxbridge._results.evidence import Evidence
@@ -38,7 +39,7 @@ _REPETITIONS_NOTE = (
 
 def task_of(posterior: Posterior, work: Work, options: Options, proposal: Proposal | None = None) -> Task:
     target = jax.tree.map(hold, posterior._target)
-    return Task(target, work, options, proposal, posterior._n_divergent, posterior._facts.groups_declared)
+    return Task(target, work, options, proposal, posterior._n_divergent, posterior._n_gradients, posterior._facts.groups_declared)
 
 
 def _estimate(
@@ -50,8 +51,7 @@ def _estimate(
 
     def solved(run: Run) -> Evidence:
         evidence, weight = conclude(run.found, target.size, solver)
-        if task.options.target_mcse:
-            evidence = reach_target(more_key, run, task, solver, task.options.target_mcse)
+        evidence = evidence if repetitions else with_more_effort(more_key, evidence, run, task, solver)
         return with_derivatives(evidence, inputs, run.plan, target, run.found.ratios, weight, work)
 
     def repeated(key: Key) -> Evidence:
@@ -77,6 +77,7 @@ def bridge_sample(
     max_evaluations: int = DEFAULT_EVALUATIONS,
     n_proposals: int | None = None,
     particles: int | None = None,
+    steps: int | None = None,
     repetitions: int | None = None,
     cross_fit: bool = True,
     covariance: str = "auto",
@@ -85,7 +86,7 @@ def bridge_sample(
     max_iterations: int = 1000,
     memory: int = DEFAULT_MEMORY,
     mesh: Mesh | None = None,
-    progress: bool = False,
+    progress: bool | None = None,
 ) -> Evidence:
     """Estimate the log marginal likelihood by the optimal bridge (Meng and Wong 1996).
 
@@ -102,27 +103,29 @@ def bridge_sample(
     Args:
         key: A JAX random key.
         posterior: A fitted `numpyro.infer.MCMC`, or a `Posterior`.
-        method: "auto" is "grouped" if the posterior has groups, and else "warp3". The others are
-            "normal" and "flow".
+        method: "auto" runs short pilots and takes the cheapest method that they expect to reach the aim.
+            The others are "normal", "warp3", "grouped", "flow" and "annealed".
         proposal: The user's own, for the flat, unconstrained vector, in place of a fitted one.
             Fit it to other draws than these: using them twice biases Z down.
-        target_mcse: Add proposal draws until the error is this small.
-        max_evaluations: The budget of density evaluations for `target_mcse` and for the particles.
+        target_mcse: The error to reach, through a better base, longer paths and more proposal draws.
+            Without it, "auto" aims for 0.01, but takes no more work than the sampler did.
+        max_evaluations: The budget of density evaluations for `target_mcse`, particles and paths.
         n_proposals: Proposal draws to start with.
         particles: Particles for each group. By default they follow the measured variance.
+        steps: Of each annealed path. It also fixes their step and schedule, which pilots otherwise choose.
         repetitions: Repeat with fresh proposal draws, and return a batch.
         cross_fit: If False, fit to the first half of each chain and bridge with the second only.
-        covariance: Of the normal proposal: "moments", "shrunk", "score", or "auto" for the best of them.
+        covariance: Of the base: "moments", "shrunk", "score", "curvature", or "auto" for the best of them.
         solver: "newton", or "plain" for the paper's iteration from Z = 0.
         use_ess: Weigh the posterior draws by their effective number, not their count.
         max_iterations: Of the solver.
         memory: Bytes of working memory for evaluating the density, on each device.
         mesh: Devices to spread the evaluations over.
-        progress: Show a progress bar on standard error.
+        progress: Whether to show progress on standard error. By default only a long call does.
     """
     key, work = as_key(key), as_work(memory, mesh)
     check_choice("method", method, names())
-    options = as_options(n_proposals, particles, max_evaluations, cross_fit, covariance, target_mcse)
+    options = as_options(n_proposals, particles, steps, max_evaluations, cross_fit, covariance, target_mcse)
     solving = as_solver(solver, use_ess, max_iterations)
     repetitions = as_count("repetitions", repetitions, MAX_REPETITIONS)
     if options.target_mcse and repetitions:
@@ -133,7 +136,8 @@ def bridge_sample(
 
     posterior = as_posterior(posterior)
     task = task_of(posterior, work, options, proposal)
-    with stages(progress, _USUAL_STAGES) as task.announce:
+    with Stages(progress, _USUAL_STAGES) as stages:
+        task.announce, task.expect = stages, lambda operations: stages.expect(seconds_for(operations, work))
         evidence, run = _estimate(key, method, task, posterior._target.inputs, solving, repetitions)
     return delivered(labelled(evidence, posterior, run, settings))
 

@@ -26,6 +26,8 @@ def labelled(
     run = made_by if isinstance(made_by, Run) else None
     method, notes = (run.method, run.notes) if run else (str(made_by), ())
     listed = tuple({**settings, "precision": str(evidence.log_ml.dtype)}.items())
+    if run and run.choice:
+        listed += (("choice", run.choice),)
     if posterior is None:
         return dataclasses.replace(evidence, method=method, _record=Record(listed, notes))
     xp = jnp if is_traced(evidence, posterior) else np

@@ -13,9 +13,9 @@ from jax.sharding import Mesh
 from jaxbridge._compute.chunks import Work
 from jaxbridge._compute.devices import gathered
 from jaxbridge._errors import InputError
-from jaxbridge._limits import MAX_DRAWS, MAX_MEMORY, MAX_PARTICLES, check_limit
+from jaxbridge._limits import MAX_DRAWS, MAX_MEMORY, MAX_PARTICLES, MAX_STEPS, check_limit
 from jaxbridge._methods.interface import DEFAULT_EVALUATIONS, Options
-from jaxbridge._methods.joint.normal import COVARIANCES
+from jaxbridge._methods.bases import COVARIANCES
 from jaxbridge._solver.conclude import SolverOptions
 
 _MIN_MEMORY = 2**16
@@ -77,6 +77,7 @@ def as_solver(solver: str, use_ess: bool, max_iterations: int) -> SolverOptions:
 def as_options(
     n_proposals: int | None = None,
     particles: int | None = None,
+    steps: int | None = None,
     max_evaluations: int = DEFAULT_EVALUATIONS,
     cross_fit: bool = True,
     covariance: str = "auto",
@@ -86,6 +87,7 @@ def as_options(
     return Options(
         as_count("n_proposals", n_proposals, MAX_DRAWS, _MIN_PROPOSALS),
         as_count("particles", particles, MAX_PARTICLES),
+        as_count("steps", steps, MAX_STEPS),
         as_count("max_evaluations", max_evaluations, _MAX_EVALUATIONS),
         bool(cross_fit),
         covariance,

@@ -38,6 +38,7 @@ class Diagnostics:
         n_nan: Points at which the density was NaN or +inf.
         n_divergent: Divergent transitions that the sampler reported.
         particles: Particles for each group in the grouped bridge.
+        steps: Steps of each path in the annealed bridge.
         posterior_share: The share of the variance that comes from the posterior draws.
         draws_needed: About how many posterior draws a missed `target_mcse` would take.
         suspect: Flat index of the parameter that failed the mismatch check.
@@ -56,6 +57,7 @@ class Diagnostics:
     n_nan: Any = _default(0)
     n_divergent: Any = _default(0)
     particles: Any = _default(0)
+    steps: Any = _default(0)
     posterior_share: Any = _default(np.nan)
     draws_needed: Any = _default(-1)
     suspect: Any = _default(-1)

@@ -106,6 +106,8 @@ def _single(result: Any) -> list[str]:
         facts.append(f"{int(details.n_proposals):,} proposal draws")
     if int(details.particles):
         facts.append(f"{len(details.missed_mass):,} groups of {int(details.particles):,} particles")
+    if int(details.steps):
+        facts.append(f"paths of {int(details.steps):,} steps")
     if np.isfinite(result.overlap):
         facts.append(f"overlap {float(result.overlap):.2g}")
     if np.isfinite(details.worst_ess):

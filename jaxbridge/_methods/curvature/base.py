@@ -8,10 +8,9 @@ from jaxtyping import Float
 from jaxbridge._compute.arrays import namespace
 from jaxbridge._compute.trees import pytree
 from jaxbridge._methods.curvature.factor import Factor
-from jaxbridge._types import Array, Point, Points, Scalar
+from jaxbridge._types import Array, PerPoint, Point, Points, Scalar
 
 Scales = Float[Array, "point scale"]
-PerPoint = Float[Array, " point"]
 
 _TRUSTED_RANGE = 5.0  # SDs of a scale parameter; a quadratic fitted within three is not followed further
 

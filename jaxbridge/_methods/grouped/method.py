@@ -2,13 +2,14 @@
 
 import dataclasses
 import math
+from collections.abc import Iterator
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxbridge._checks.draws import MAX_RHAT, few_draws
+from jaxbridge._checks.draws import MAX_RHAT, SLOW_MIXING, few_draws
 from jaxbridge._checks.examine import check_draws, probe_draws
 from jaxbridge._checks.model import bad_split, missed_modes
 from jaxbridge._compute.arrays import largest, namespace, summary
@@ -17,12 +18,17 @@ from jaxbridge._compute.control import compiled, repeat_while, when
 from jaxbridge._compute.trees import is_traced
 from jaxbridge._density.target import Target
 from jaxbridge._errors import InputError
-from jaxbridge._limits import MAX_JOINT_PARAMETERS, MAX_PARTICLES, check_limit
+from jaxbridge._limits import MAX_DENSE_PARAMETERS, MAX_PARTICLES, check_limit
 from jaxbridge._methods.grouped import search
-from jaxbridge._methods.grouped.mixture import DRAWS, LOCAL_SIZE, Mixture, fit_mixture, novelty
+from jaxbridge._methods.grouped.mixture import DRAWS, LOCAL, LOCAL_SIZE, Mixture, fit_mixture, novelty
 from jaxbridge._methods.grouped.particles import particle_bytes
 from jaxbridge._methods.grouped.plan import PROBED_DRAWS, ROUND, GroupedPlan, split_fails
-from jaxbridge._methods.interface import Method, Run, Task
+from jaxbridge._methods.interface import Method, Offer, Plan, Run, Task
+from jaxbridge._methods.cost import transport_cost, value_cost
+from jaxbridge._methods.grouped.concavity import is_concave
+from jaxbridge._checks.flags import FAULTS, Flag
+from jaxbridge._solver.conclude import SolverOptions, conclude
+from jaxbridge._methods.grouped.split import FEW_SHARED
 from jaxbridge._methods.joint.normal import Defended, Normal, fit_normal, gram_factor
 from jaxbridge._solver.fixed_point import log_mean, solve
 from jaxbridge._solver.ratios import Findings, Ratios
@@ -36,6 +42,10 @@ _MISSED = 0.1  # of a group's mass; less is included in the estimate, but not wo
 _DISAGREEMENT = 3.5  # standard errors between the bridge and its proposal side
 _REPAIRS = 8  # refits of the shared proposal; each can move it by about two of its SDs
 _GOOD_ESS = 0.3  # the effective share of the proposal draws at which another refit costs more than it gains
+
+_PRECISE_ENOUGH = 0.03  # an error at which a first call has nothing to gain from trying another method as well
+_DRAWS_PER_PARAMETER = 10  # with fewer, a normal fitted to all parameters fails
+_DEPENDENT = "The groups proved dependent at some draws, so the method is joint."
 
 _Repairing = tuple[Count | int, Scalar | float, GroupedPlan, Ratios]
 
@@ -129,6 +139,11 @@ def _repair(plan: GroupedPlan, ratios: Ratios, target: Target, work: Work) -> tu
     return repeat_while(uneven, step, (0, 0.0, plan, ratios))[2:] if len(plan.shared.normal.mean) else (plan, ratios)  # type: ignore[return-value]
 
 
+def _cost(plan: Plan, target: Target) -> float:
+    each = value_cost(target) + LOCAL * transport_cost(target.size, 0)
+    return plan.block_size * int(plan.evaluations_per_point) * each
+
+
 def _run(key: Key, task: Task) -> tuple[GroupedPlan, Findings]:
     target, work, announce, particles = task.target, task.work, task.announce, task.options.particles
     assert target.split is not None
@@ -137,7 +152,7 @@ def _run(key: Key, task: Task) -> tuple[GroupedPlan, Findings]:
     announce("checking the draws")
     probe = probe_draws(target, PROBED_DRAWS, work)
     shared_index = target.separate(np.arange(target.size))[0]
-    check_limit("The number of shared parameters", len(shared_index), MAX_JOINT_PARAMETERS, "Use method='auto'.")
+    check_limit("The number of shared parameters", len(shared_index), MAX_DENSE_PARAMETERS, "Use method='auto'.")
     checks = check_draws(target, probe, shared_index, work)
 
     announce("searching each group for modes")
@@ -171,6 +186,8 @@ def _run(key: Key, task: Task) -> tuple[GroupedPlan, Findings]:
         rounds if fixed else None,
     )
 
+    if not fixed:
+        task.expect(_cost(plan, target))
     announce(f"bridging with {ROUND * rounds} particles")
     ratios, novel_mass = plan.survey(target, work)
     missed, disagree = _judge(ratios, novel_mass, min(chains * length, 1024))
@@ -182,6 +199,7 @@ def _run(key: Key, task: Task) -> tuple[GroupedPlan, Findings]:
 
 class Grouped(Method):
     name = "grouped"
+    worth_trying_above = 3  # its search takes longer to compile than all the rest of a call
 
     def run(self, key: Key, task: Task) -> Run:
         if task.target.split is None:
@@ -193,5 +211,35 @@ class Grouped(Method):
         blind = plan.mixture.mean.shape[1] > LOCAL_SIZE
         return Run(self.name, plan, found, uses_doubted_draws=False, blind_to_funnels=blind)
 
-    def claims(self, task: Task) -> bool:
-        return task.target.split is not None
+    def claims(self, key: Key, task: Task) -> str | None:
+        if task.target.split is None:
+            return None
+        if task.groups_declared or task.options.particles:
+            return "the groups or their particles were given"
+        one_level = len(task.target.separate(np.arange(task.target.size))[0]) <= FEW_SHARED
+        if not task.on_host:
+            return "a joint proposal would fail" if one_level or task.n_draws < _DRAWS_PER_PARAMETER * task.target.size else None
+        if task.is_doubted or (one_level and task.n_divergent):
+            return "the sampler diverged, and it can do without the draws"
+        if not is_concave(np.random.default_rng(np.asarray(jax.random.key_data(key))), task.target, task.work):
+            return "a group could hide a mode from the chains"
+        checks = task.examine()[1]
+        if one_level and (int(checks.status) & FAULTS or checks.worst_ess < SLOW_MIXING * task.n_draws):
+            return "the chains mixed slowly, and it can do without the draws"
+        return None
+
+    def offers(self, key: Key, task: Task) -> Iterator[Offer]:
+        """The search for modes is most of the work, and the estimate is a part of it. So the run is its own pilot."""
+        if task.target.split is None:
+            return
+        run = self.run(key, task)
+        evidence = conclude(run.found, task.target.size, SolverOptions())[0]
+        given, status = task.groups_declared or bool(task.options.particles), int(evidence.status)
+        if status & Flag.BAD_SPLIT and not given:
+            yield Offer("the grouped bridge", math.inf, 0, lambda: run, notes=(_DEPENDENT,))
+            return
+        error, cost = float(np.nan_to_num(evidence.mcse, nan=math.inf)), _cost(run.plan, task.target)
+        # A joint method would repeat the fault of draws that missed mass, and could not tell.
+        knows_more = status & Flag.MISSED_MODES or (status & Flag.PROPOSAL_SIDE_ONLY and not status & FAULTS)
+        final = given or bool(knows_more) or (error <= _PRECISE_ENOUGH and not status & FAULTS)
+        yield Offer("the grouped bridge", error, cost, lambda: run, is_final=final, is_paid=True)

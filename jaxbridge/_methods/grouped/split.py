@@ -19,7 +19,7 @@ from jaxbridge._density.terms import terms_of
 MIN_GROUPS = 4
 MAX_GROUP_SIZE = 24  # beyond this, importance sampling within a group fails as a joint proposal does
 _PAIRS = 3
-_FEW_SHARED = 20
+FEW_SHARED = 20  # up to here, a normal fits the shared parameters about as well as any base
 
 Axes = tuple[int | None, ...]
 
@@ -120,7 +120,7 @@ def _candidates(target: Target) -> Iterator[tuple[int, Split]]:
                     axes, best, covered = trial, split, covered + size
                     break
         # The shared parameters get a plainer proposal than a joint method's, so the split must pay for that.
-        if best is not None and target.size - covered <= max(2 * covered, _FEW_SHARED):
+        if best is not None and target.size - covered <= max(2 * covered, FEW_SHARED):
             yield covered, best
 
 

@@ -1,76 +1,90 @@
 """The multivariate normal proposal, and the ways to fit it."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
 
-from jaxbridge._compute import linalg
+from jaxbridge._compute.arrays import namespace
+from jaxbridge._compute.algebra import algebra
 from jaxbridge._compute.trees import pytree
+from jaxbridge._types import Array, PerPoint, Point, Points, Scalar
 
-COVARIANCES = ("auto", "moments", "shrunk", "score")
+Matrix = Float[Array, "parameter parameter"]
+
 THINNING = 1.5  # the paper divides the SD by this for the harmonic mean
 
 
 @pytree
 class Normal:
-    mean: jax.Array
-    scale: jax.Array  # lower triangular
-    inverse: jax.Array
+    mean: Point
+    scale: Matrix  # lower triangular
+    inverse: Matrix
 
     @classmethod
-    def of(cls, mean: jax.Array, scale: jax.Array) -> "Normal":
-        return cls(mean, scale, linalg.solve_triangular(scale, jnp.eye(len(mean), dtype=scale.dtype), lower=True))
+    def of(cls, mean: Point, scale: Matrix) -> "Normal":
+        return cls(mean, scale, algebra(scale).inverse_lower(scale))
 
-    def whiten(self, x: jax.Array) -> jax.Array:
+    @property
+    def products(self) -> int:
+        return self.scale.size
+
+    def whiten(self, x: Array) -> Array:
         return (x - self.mean) @ self.inverse.T
 
-    def _log_prob_white(self, z: jax.Array) -> jax.Array:
-        log_volume = jnp.log(jnp.diag(self.scale)).sum() + len(self.mean) * math.log(2 * math.pi) / 2
-        return -jnp.sum(z**2, axis=-1) / 2 - log_volume
+    def _log_prob_white(self, z: Array) -> Array:
+        xp = namespace(self, z)
+        log_volume = xp.log(xp.diag(self.scale)).sum() + len(self.mean) * math.log(2 * math.pi) / 2
+        return -xp.sum(z**2, axis=-1) / 2 - log_volume
 
-    def log_prob(self, x: jax.Array) -> jax.Array:
+    def log_prob(self, x: Array) -> Array:
         return self._log_prob_white(self.whiten(x))
 
-    def sample_and_log_prob(self, key: jax.Array) -> tuple[jax.Array, jax.Array]:
-        z = jax.random.normal(key, self.mean.shape, self.mean.dtype)
-        return self.mean + self.scale @ z, self._log_prob_white(z)
+    def from_white(self, z: Points) -> tuple[Points, PerPoint]:
+        return self.mean + z @ self.scale.T, self._log_prob_white(z)
 
-    def sample(self, key: jax.Array) -> jax.Array:
-        return self.sample_and_log_prob(key)[0]
+    def to_white(self, x: Points) -> tuple[Points, PerPoint]:
+        return (z := self.whiten(x)), self._log_prob_white(z)
+
+    def mirror(self, x: Points, z: Points) -> tuple[Points, PerPoint]:
+        return 2 * self.mean - x, self._log_prob_white(z)
+
+    def sample(self, key: jax.Array) -> Point:
+        return self.from_white(jax.random.normal(key, self.mean.shape, self.mean.dtype))[0]
 
 
-def gram_factor(rows: jax.Array) -> jax.Array:
+def gram_factor(rows: Points) -> Matrix:
     """The lower Cholesky factor of rowsᵀ rows. By QR, since the product would square the rounding."""
-    upper = linalg.qr(rows, mode="r")
-    return upper.T * jnp.where(jnp.diag(upper) < 0, -1, 1)
+    xp, upper = namespace(rows), algebra(rows).qr_r(rows)
+    return upper.T * xp.where(xp.diag(upper) < 0, -1, 1)
 
 
-def _shrunk(z: jax.Array, time: jax.Array) -> jax.Array:
+def _shrunk(z: Points, time: Scalar | float) -> Matrix:
     """Correlations pulled toward zero by the share of them that is noise (Schäfer and Strimmer 2005)."""
-    count, size = z.shape
+    xp, (count, size) = namespace(z), z.shape
     correlation = z.T @ z / (count - 1)
-    off = 1 - jnp.eye(size, dtype=z.dtype)
-    noise = time * jnp.sum(off * (1 - correlation**2) ** 2) / count
-    share = jnp.clip(noise / (jnp.sum(off * correlation**2) + 1e-30), 1e-5, 1)
-    return linalg.cholesky(correlation * (1 - share * off))
+    off = 1 - xp.eye(size, dtype=z.dtype)
+    noise = time * xp.sum(off * (1 - correlation**2) ** 2) / count
+    share = xp.clip(noise / (xp.sum(off * correlation**2) + 1e-30), 1e-5, 1)
+    return algebra(z).cholesky(correlation * (1 - share * off))
 
 
-def _score_informed(factor: jax.Array, scores: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _score_informed(factor: Matrix, scores: Points) -> tuple[Point, Matrix]:
     """The geometric mean of the draws' covariance and the inverse of the scores' (Micaletto and Vehtari).
 
     For a normal posterior the sampling noise cancels, in the mean as well.
     """
-    white = (scores - scores.mean(0)) @ factor
+    white, linalg = (scores - scores.mean(0)) @ factor, algebra(factor)
     values, vectors = linalg.eigh(white.T @ white / (len(scores) - 1))
-    scale = factor @ linalg.cholesky((vectors / jnp.sqrt(values)) @ vectors.T)
+    scale = factor @ linalg.cholesky((vectors / namespace(values).sqrt(values)) @ vectors.T)
     return scale @ (scale.T @ scores.mean(0)), scale
 
 
-def _candidates(z: jax.Array, scores: Any, time: jax.Array, covariance: str) -> list[tuple[jax.Array, jax.Array]]:
-    count, size = z.shape
-    zero, found = jnp.zeros(size, z.dtype), []
+def _candidates(z: Points, scores: Points | None, time: Scalar | float, covariance: str) -> list[Normal]:
+    xp, (count, size) = namespace(z), z.shape
+    zero, found = xp.zeros(size, z.dtype), []
     factor = gram_factor(z / math.sqrt(count - 1)) if count > size else None
     if factor is not None and (covariance in ("auto", "moments") or (covariance == "score" and scores is None)):
         found.append((zero, factor))
@@ -80,29 +94,28 @@ def _candidates(z: jax.Array, scores: Any, time: jax.Array, covariance: str) -> 
         found.append((zero, _shrunk(z, time)))
     if covariance == "auto" and scores is not None:
         variance = 1 / scores.std(0, ddof=1)
-        found.append((variance * scores.mean(0), jnp.diag(jnp.sqrt(variance))))
-    return found
+        found.append((variance * scores.mean(0), xp.diag(xp.sqrt(variance))))
+    return [Normal.of(*one) for one in found]
 
 
-def fit_normal(draws: jax.Array, log_q: Any, scores: Any, time: Any, covariance: str) -> Normal:
-    """Fit to `draws` (draw, parameter), whose autocorrelation time is about `time`.
+def fit_normal(draws: Points, log_q: PerPoint | None, scores: Points | None, time: Scalar | float, covariance: str) -> Normal:
+    """Fit to `draws`, whose autocorrelation time is about `time`.
 
     Of several candidates, "auto" keeps the one whose log ratio to q varies least.
     """
-    mean, sd = draws.mean(0), draws.std(0, ddof=1)
+    xp, mean, sd = namespace(draws), draws.mean(0), draws.std(0, ddof=1)
     z = (draws - mean) / sd  # so that scales a million apart do no harm
-    found = _candidates(z, None if scores is None else scores * sd, time, covariance)
-    normals = jax.vmap(Normal.of)(*(jnp.stack(part) for part in zip(*found, strict=True)))
-    best: Any = 0
-    if len(found) > 1:
-        log_g = jax.vmap(lambda normal: normal.log_prob(z))(normals)
+    normals = _candidates(z, None if scores is None else scores * sd, time, covariance)
+    chosen = normals[0]
+    if log_q is not None and len(normals) > 1:
+        log_g = xp.stack([normal.log_prob(z) for normal in normals])
         ratios = log_q - log_q.mean() - log_g
-        spread = jnp.abs(ratios - ratios.mean(1, keepdims=True)).mean(1)
+        spread = xp.abs(ratios - ratios.mean(1, keepdims=True)).mean(1)
         # Where q jumps to zero, the scores suggest a normal that matches it but lies mostly outside.
         overfit = draws.shape[1] ** 2 * time / len(draws)
         near = log_g.mean(1) > log_g[0].mean() - 1 - overfit
-        best = jnp.argmin(jnp.where(near & jnp.isfinite(spread), spread, jnp.inf))
-    chosen = jax.tree.map(lambda leaf: leaf[best], normals)
+        best = xp.argmin(xp.where(near & xp.isfinite(spread), spread, np.inf))
+        chosen = jax.tree.map(lambda *leaves: xp.stack(leaves)[best], *normals)
     return Normal(mean + sd * chosen.mean, sd[:, None] * chosen.scale, chosen.inverse / sd)
 
 

@@ -1,7 +1,8 @@
 """The log ratios of one proposal for all parameters, or of one for each fold."""
 
+import dataclasses
 import math
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +13,18 @@ from jaxbridge._compute.chunks import Work, map_points
 from jaxbridge._compute.control import compiled
 from jaxbridge._compute.trees import pytree, static
 from jaxbridge._density.target import Target, zero_if_invalid
+from jaxbridge._methods.bases import Base
 from jaxbridge._methods.interface import LOG_ZERO, NEGLIGIBLE, Plan, Proposal
 from jaxbridge._methods.joint.custom import sample_and_log_prob
 from jaxbridge._solver.ratios import Ratios
 from jaxbridge._types import Array, Key
+
+_LARGE_MAP = 2**15  # products; from here on, reading a base's matrices for few points at a time is the main cost
+_POINTS_FOR_PRODUCTS = 64
+
+
+def widened(work: Work, base: Base) -> Work:
+    return dataclasses.replace(work, least_width=_POINTS_FOR_PRODUCTS) if base.products > _LARGE_MAP else work
 
 
 class Densities(NamedTuple):
@@ -27,11 +36,11 @@ class Densities(NamedTuple):
 @pytree
 class JointPlan(Plan):
     key: Key
-    proposals: Proposal  # stacked, one for each fold
+    proposals: Proposal | Base  # stacked, one for each fold
     given: jax.Array | None  # the user's own proposal draws
     folds: int = static()
     per_fold: int = static()
-    skipped: int = static()  # draws at the start of each chain that only fit
+    skipped: int = static()  # draws at the start of each chain that only fit, or serve pilots
     warp: bool = static()
 
     @property
@@ -66,30 +75,39 @@ def evaluate(plan: JointPlan, target: Target, inputs: PyTree[Array], work: Work)
     block = math.ceil(len(joined) / plan.folds)
     point_bytes = plan.evaluations_per_point * target.program.point_bytes + 64 * target.size
 
-    def fold(item: tuple[Proposal, jax.Array]) -> tuple[Densities, Densities]:
+    def fold(item: tuple[Proposal | Base, jax.Array]) -> tuple[Densities, Densities]:
         proposal, number = item
+        base = cast(Base, proposal) if hasattr(proposal, "from_white") else None
 
-        def log_q(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-            if not plan.warp:
-                return log_q_under(target, inputs, x, work)
-            pair = jnp.stack([x, 2 * proposal.mean - x])
-            values, invalid = jax.vmap(lambda point: log_q_under(target, inputs, point, work))(pair)
-            return jnp.logaddexp(values[0], values[1]) - math.log(2), invalid.any()
+        def densities(x: jax.Array, z: jax.Array | None, log_g: jax.Array) -> Densities:
+            if base is None or z is None or not plan.warp:
+                value, invalid = log_q_under(target, inputs, x, work)
+                return Densities(value, log_g, invalid)
+            image, at_image = base.mirror(x[None], z)
+            values, invalid = jax.vmap(lambda point: log_q_under(target, inputs, point, work))(jnp.stack([x, image[0]]))
+            return Densities(jnp.logaddexp(values[0], values[1] + (log_g - at_image[0])) - math.log(2), log_g, invalid.any())
+
+        def at(x: jax.Array) -> Densities:
+            if base is None:
+                return densities(x, None, cast(Proposal, proposal).log_prob(x))
+            z, log_g = base.to_white(x[None])
+            return densities(x, z, log_g[0])
 
         def at_draw(i: jax.Array) -> Densities:
-            x = joined[jnp.minimum(number * block + i, len(joined) - 1)]
-            value, invalid = log_q(x)
-            return Densities(value, proposal.log_prob(x), invalid)
+            return at(joined[jnp.minimum(number * block + i, len(joined) - 1)])
 
         def at_proposal(i: jax.Array) -> Densities:
-            if plan.given is None:
-                x, log_g = sample_and_log_prob(proposal, jax.random.fold_in(plan.key, i * plan.folds + number))
-            else:
-                x, log_g = plan.given[i], proposal.log_prob(plan.given[i])
-            value, invalid = log_q(x)
-            return Densities(value, log_g, invalid)
+            if plan.given is not None:
+                return at(plan.given[i])
+            key = jax.random.fold_in(plan.key, i * plan.folds + number)
+            if base is None:
+                x, log_g = sample_and_log_prob(cast(Proposal, proposal), key)
+                return densities(x, None, log_g)
+            x, log_g = base.from_white(z := jax.random.normal(key, (1, target.size), joined.dtype))
+            return densities(x[0], z, log_g[0])
 
-        return map_points(at_draw, block, point_bytes, work), map_points(at_proposal, plan.per_fold, point_bytes, work)
+        wide = work if base is None else widened(work, base)
+        return map_points(at_draw, block, point_bytes, wide), map_points(at_proposal, plan.per_fold, point_bytes, wide)
 
     first, second = jax.lax.map(fold, (plan.proposals, jnp.arange(plan.folds)))
     return jax.tree.map(lambda x: x.ravel()[: len(joined)].reshape(draws.shape[:2]), first), second

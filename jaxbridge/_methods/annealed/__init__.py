@@ -1,0 +1,1 @@
+"""Annealed paths between a base and the posterior."""
