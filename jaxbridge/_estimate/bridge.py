@@ -17,8 +17,8 @@ from jaxbridge._density.build import hold
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.callbacks import reporting_callbacks
 from jaxbridge._estimate.derivatives import reweighted, with_derivatives
-from jaxbridge._estimate.entry import at_working_precision
 from jaxbridge._estimate.effort import with_more_effort
+from jaxbridge._estimate.entry import at_working_precision
 from jaxbridge._estimate.finishing import delivered, labelled
 from jaxbridge._estimate.options import as_count, as_key, as_options, as_solver, as_work, check_choice
 from jaxbridge._estimate.progress import Stages
@@ -39,7 +39,15 @@ _REPETITIONS_NOTE = (
 
 def task_of(posterior: Posterior, work: Work, options: Options, proposal: Proposal | None = None) -> Task:
     target = jax.tree.map(hold, posterior._target)
-    return Task(target, work, options, proposal, posterior._n_divergent, posterior._n_gradients, posterior._facts.groups_declared)
+    return Task(
+        target,
+        work,
+        options,
+        proposal,
+        posterior._n_divergent,
+        posterior._n_gradients,
+        posterior._facts.groups_declared,
+    )
 
 
 def _estimate(

@@ -33,7 +33,9 @@ def _draws_needed(mcse: Scalar, share: Scalar, target_mcse: float, count: int) -
     return xp.where((share > 0.5) & (mcse > target_mcse), xp.ceil(needed / step) * step, -1).astype(xp.int32)
 
 
-def _reach(key: Key, evidence: Evidence, run: Run, task: Task, solver: SolverOptions, most: int, limit: float) -> Evidence:
+def _reach(
+    key: Key, evidence: Evidence, run: Run, task: Task, solver: SolverOptions, most: int, limit: float
+) -> Evidence:
     """Add proposal draws, up to `most` points in all, until the aim is met or the posterior share passes `limit`."""
     target, found, block = task.target, run.found, 0
     while not is_traced(evidence) and evidence.mcse > task.aim and not int(evidence.status) & FAULTS & ~_CURABLE:

@@ -14,8 +14,8 @@ from jaxbridge._compute.chunks import Work
 from jaxbridge._compute.devices import gathered
 from jaxbridge._errors import InputError
 from jaxbridge._limits import MAX_DRAWS, MAX_MEMORY, MAX_PARTICLES, MAX_STEPS, check_limit
-from jaxbridge._methods.interface import DEFAULT_EVALUATIONS, Options
 from jaxbridge._methods.bases import COVARIANCES
+from jaxbridge._methods.interface import DEFAULT_EVALUATIONS, Options
 from jaxbridge._solver.conclude import SolverOptions
 
 _MIN_MEMORY = 2**16

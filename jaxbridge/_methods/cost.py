@@ -17,10 +17,9 @@ _FUSED = 4  # elementwise steps that the compiler runs in one pass over memory
 _LOOP_TURNS = 10  # a guess, for a loop whose length depends on the data
 _RANDOM_NUMBER = 6  # with the work of storing and summing it
 
-# Where the sampler does not say: NUTS takes 15 to 63 gradients a draw on most models, and warms up as well.
-GRADIENTS_PER_DRAW = 48
+# Where the sampler does not say: NUTS takes 15 to 63 gradients a draw on most models.
+GRADIENTS_PER_DRAW = 31
 _SAMPLER_STEP, _SAMPLER_PARAMETER = 10_000, 10  # what a step of NUTS costs beside its gradient
-_SHARE_OF_SAMPLING = 0.7  # the rest is left for fitting and pilots
 
 
 def _own_operations(eqn: JaxprEqn) -> float:
@@ -60,6 +59,9 @@ def seconds_for(cost: float, work: Work) -> float:
     return cost / _OPERATIONS_PER_SECOND * (work.platform == "cpu")
 
 
-def sampling_budget(target: Target, n_gradients: int) -> float:
-    """What an estimate may cost, and still be quicker than the sampler that took `n_gradients`."""
-    return _SHARE_OF_SAMPLING * n_gradients * (gradient_cost(target) + _SAMPLER_PARAMETER * target.size + _SAMPLER_STEP)
+def sampling_budget(target: Target, n_gradients: float) -> float:
+    """What an estimate may cost, and still be quicker than the sampler that took `n_gradients` for its draws.
+
+    What the sampler spent on warming up is left for our fitting and pilots.
+    """
+    return n_gradients * (gradient_cost(target) + _SAMPLER_PARAMETER * target.size + _SAMPLER_STEP)

@@ -14,11 +14,11 @@ from jaxtyping import PyTree
 from jaxbridge._checks.draws import sampler_doubts
 from jaxbridge._checks.examine import Checks, Probe, check_draws, probe_draws
 from jaxbridge._compute.chunks import Work
-from jaxbridge._density.target import Target
 from jaxbridge._compute.trees import is_traced, under_trace
+from jaxbridge._density.target import Target
 from jaxbridge._methods.cost import GRADIENTS_PER_DRAW, sampling_budget
 from jaxbridge._solver.ratios import Block, Findings, Ratios
-from jaxbridge._types import Array, Count, Key, Status, Truth
+from jaxbridge._types import Array, Count, Key, Scalar, Status, Truth
 
 DEFAULT_EVALUATIONS = 4_000_000
 DEFAULT_AIM = 0.01  # two decimals of log Z, or one per cent of a Bayes factor
@@ -59,7 +59,7 @@ class Task:
     options: Options = Options()
     proposal: Proposal | None = None
     n_divergent: Count | int = 0
-    n_gradients: Count | int = 0  # that the sampler took; zero if it did not say
+    n_gradients: Scalar | float = 0  # that the sampler took for the draws; zero if it did not say
     groups_declared: bool = False
     aims: bool = False  # whether to work towards the default aim
     announce: Callable[[str], None] = lambda stage: None
@@ -82,7 +82,7 @@ class Task:
     @functools.cached_property
     def budget(self) -> float:
         """In operations. With a target, only `max_evaluations` sets a limit."""
-        n_gradients = int(self.n_gradients) or GRADIENTS_PER_DRAW * self.n_draws
+        n_gradients = float(self.n_gradients) or GRADIENTS_PER_DRAW * self.n_draws
         return math.inf if self.options.target_mcse else sampling_budget(self.target, n_gradients)
 
     @property

@@ -36,7 +36,7 @@ if TYPE_CHECKING:
     import pymc
 
 Groups: TypeAlias = str | Sequence[str] | Mapping[str, int] | None
-_Leaves: TypeAlias = tuple[Target, Array, Array, Scalar]
+_Leaves: TypeAlias = tuple[Target, Array, Array, Scalar, Scalar]
 
 _FEW_ON_BOUND = 0.002  # of the draws; more, and the mass that rounding hides begins to show in log Z
 
@@ -87,7 +87,7 @@ class Posterior:
             are on their first axis, a dict of name to axis, or "auto" to search.
     """
 
-    __slots__ = ("_facts", "_n_divergent", "_rounding", "_status", "_target", "_twin")
+    __slots__ = ("_facts", "_n_divergent", "_n_gradients", "_rounding", "_status", "_target", "_twin")
     _target: Target
     _facts: _Facts
     _rounding: Scalar  # the error that rounding in the density adds to log Z
@@ -227,6 +227,7 @@ class Posterior:
             int(status) | bound_flag | flag_if(xp.any(xp.asarray(faults.outside) > 0), Flag.INVALID_DRAWS), np.int32
         )
         self._n_divergent = xp.asarray(source.origin.n_divergent, np.int32)
+        self._n_gradients = xp.asarray(source.origin.n_gradients, np.float32)
         self._target = apply_groups(target, groups, notes)
         declared = groups is not None and groups != "auto"
         self._facts = _Facts(
@@ -259,13 +260,15 @@ class Posterior:
         return changed
 
     def tree_flatten(self) -> tuple[_Leaves, _Facts]:
-        return (self._target, self._status, self._n_divergent, self._rounding), self._facts
+        return (self._target, self._status, self._n_divergent, self._n_gradients, self._rounding), self._facts
 
     @classmethod
     def tree_unflatten(cls, facts: _Facts, children: _Leaves) -> "Posterior":
         posterior = object.__new__(cls)
         posterior._facts, posterior._twin = facts, None
-        posterior._target, posterior._status, posterior._n_divergent, posterior._rounding = children
+        posterior._target, posterior._status, posterior._n_divergent, posterior._n_gradients, posterior._rounding = (
+            children
+        )
         return posterior
 
     def __repr__(self) -> str:

@@ -25,6 +25,7 @@ class Origin:
     n_divergent: Count | int = 0
     stored_log_density: Array | None = None  # up to a constant, on the sampler's unconstrained scale
     left_out: list[str] = dataclasses.field(default_factory=list)
+    n_gradients: float = 0  # that the sampler took for the draws; zero if it did not say
 
 
 @dataclasses.dataclass
@@ -55,6 +56,7 @@ def open_draws(draws: object, num_chains: int | None) -> tuple[PyTree[Array], Or
             list(getattr(draws, "notes", ())),
             getattr(draws, "n_divergent", 0),
             getattr(draws, "log_density", None),
+            n_gradients=getattr(draws, "n_gradients", 0),
         )
         if isinstance(draws, Mapping)
         else Origin()

@@ -55,11 +55,17 @@ def _tuned(key: Key, task: Task, plan: AnnealedPlan, n_back: int, most_steps: in
     """The shortest schedule that is forecast to reach the aim, and its error."""
     target = task.target
     draws = thin(np.asarray(target.draws)[:_PILOT_PATHS, : pilot_end(target.draws.shape[1])], _PILOT_PATHS)[0]
-    starts = draws.reshape(-1, target.size)[:_PILOT_PATHS] if len(draws) > _PILOT_PATHS else draws.reshape(-1, target.size)
+    starts = (
+        draws.reshape(-1, target.size)[:_PILOT_PATHS] if len(draws) > _PILOT_PATHS else draws.reshape(-1, target.size)
+    )
 
     def best(*settings: tuple[int, float, float]) -> tuple[Pilot, tuple[int, float, float]]:
-        for setting in set(settings) - pilots.keys():  # all share their random numbers, so that they differ less by chance
-            trial = dataclasses.replace(plan, key=key, schedule=Schedule.of(*setting), n_forward=2 * _PILOT_PATHS - len(starts))
+        for setting in (
+            set(settings) - pilots.keys()
+        ):  # all share their random numbers, so that they differ less by chance
+            trial = dataclasses.replace(
+                plan, key=key, schedule=Schedule.of(*setting), n_forward=2 * _PILOT_PATHS - len(starts)
+            )
             log_l = trial.paths(target, starts, len(starts), task.work)[0]
             pilots[setting] = Pilot.of(log_l[: len(starts)].reshape(draws.shape[:2]), log_l[len(starts) :])
         chosen = min(settings, key=lambda setting: pilots[setting].misfit)

@@ -48,7 +48,9 @@ class Schedule(NamedTuple):
         return cls(np.int32(steps), *(np.asarray(value, jnp.result_type(float)) for value in (step_size, power)))
 
 
-def _walk(key: Key, base: Base, schedule: Schedule, target: Target, draw: Point, backward: Truth) -> tuple[Point, Scalar]:
+def _walk(
+    key: Key, base: Base, schedule: Schedule, target: Target, draw: Point, backward: Truth
+) -> tuple[Point, Scalar]:
     """The path's end at the posterior, and its log ratio less log q there."""
 
     def noise(number: Count | int) -> jax.Array:
@@ -79,7 +81,14 @@ def _walk(key: Key, base: Base, schedule: Schedule, target: Target, draw: Point,
 
 
 def _ends(
-    plan: "AnnealedPlan", target: Target, inputs: PyTree[Array], draws: Points, first: Count, n_back: Count, count: int, work: Work
+    plan: "AnnealedPlan",
+    target: Target,
+    inputs: PyTree[Array],
+    draws: Points,
+    first: Count,
+    n_back: Count,
+    count: int,
+    work: Work,
 ) -> Ends:
     """Paths `first` onwards. Those below `n_back` go backward from `draws`, which starts at the first one's."""
 
@@ -94,7 +103,9 @@ def _ends(
 
 
 @compiled("count", "work")
-def _block(plan: "AnnealedPlan", target: Target, draws: Points, first: Count, n_back: Count, count: int, work: Work) -> Ends:
+def _block(
+    plan: "AnnealedPlan", target: Target, draws: Points, first: Count, n_back: Count, count: int, work: Work
+) -> Ends:
     return _ends(plan, target, target.inputs, draws, first, n_back, count, work)
 
 

@@ -123,7 +123,9 @@ class Conditional:
             return value, np.append(gradient / np.sqrt(stiffness), _site_means(gradient, self.sites) / 2)
 
         options = {"maxfun": _WIDTH_STEPS + 2, "maxiter": _WIDTH_STEPS, "maxcor": 5}
-        found = change(optimize.minimize(loss, np.zeros(2 * count * len(members)), jac=True, method="L-BFGS-B", options=options).x)
+        found = change(
+            optimize.minimize(loss, np.zeros(2 * count * len(members)), jac=True, method="L-BFGS-B", options=options).x
+        )
         noise = (basis**2).T @ slopes(found)[1] ** 2 / (len(basis) * stiffness) ** 2
         total = found + np.linalg.solve(self.to_raw[:count, :count], bend.log_width)
         common = _site_means(total, self.sites)
@@ -147,7 +149,9 @@ class Conditional:
         return self.to_raw[: len(found), : len(found)] @ (found * (1 - 1 / np.maximum(signal, 1)))
 
 
-def with_joint_scales(bend: Bend, t: Float[np.ndarray, "draw scale"], log_l: np.ndarray | None, effective: float) -> Bend:
+def with_joint_scales(
+    bend: Bend, t: Float[np.ndarray, "draw scale"], log_l: np.ndarray | None, effective: float
+) -> Bend:
     """The normal of the scale parameters' t: by its moments, or from the log ratios to the present base.
 
     Scale parameters mix slowly, so their moments are poor. But where the base is wrong in t alone, the log ratio

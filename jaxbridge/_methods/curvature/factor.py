@@ -26,7 +26,9 @@ def _sweep(step: Callable[..., Array], items: tuple[Blocks, ...], reverse: bool)
     if not len(items[0]):
         return items[0]
     if xp is not np:
-        return jax.lax.scan(lambda last, item: (step(last, *item),) * 2, xp.zeros_like(items[0][0]), items, reverse=reverse)[1]
+        return jax.lax.scan(
+            lambda last, item: (step(last, *item),) * 2, xp.zeros_like(items[0][0]), items, reverse=reverse
+        )[1]
     results, last = np.empty_like(items[0]), np.zeros_like(items[0][0])
     for k in reversed(range(len(results))) if reverse else range(len(results)):
         results[k] = last = step(last, *(item[k] for item in items))
@@ -152,7 +154,9 @@ def factorise(hessian: Hessian) -> Factor:
     order, length, dtype = hessian.layout.order, hessian.body.shape[0], hessian.hubs.dtype
     ties, among = np.split(hessian.hubs.astype(float), [length], axis=1)
     no_axes = np.zeros((min(_RANK, len(order)), len(order)))
-    partial = Factor(order, np.argsort(order), *blocks, ties, among, among, no_axes, np.ones(len(no_axes)), np.zeros(()))
+    partial = Factor(
+        order, np.argsort(order), *blocks, ties, among, among, no_axes, np.ones(len(no_axes)), np.zeros(())
+    )
     rows = partial._solve_body(ties)
     corner = _dense_cholesky(among - rows @ rows.T)
     volume = -np.log(np.diagonal(blocks[0], axis1=1, axis2=2)).sum() - np.log(np.diag(corner)).sum()

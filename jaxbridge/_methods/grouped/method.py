@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jaxbridge._checks.draws import MAX_RHAT, SLOW_MIXING, few_draws
 from jaxbridge._checks.examine import check_draws, probe_draws
+from jaxbridge._checks.flags import FAULTS, Flag
 from jaxbridge._checks.model import bad_split, missed_modes
 from jaxbridge._compute.arrays import largest, namespace, summary
 from jaxbridge._compute.chunks import Work, map_points, thin
@@ -19,17 +20,16 @@ from jaxbridge._compute.trees import is_traced
 from jaxbridge._density.target import Target
 from jaxbridge._errors import InputError
 from jaxbridge._limits import MAX_DENSE_PARAMETERS, MAX_PARTICLES, check_limit
+from jaxbridge._methods.cost import transport_cost, value_cost
 from jaxbridge._methods.grouped import search
+from jaxbridge._methods.grouped.concavity import is_concave
 from jaxbridge._methods.grouped.mixture import DRAWS, LOCAL, LOCAL_SIZE, Mixture, fit_mixture, novelty
 from jaxbridge._methods.grouped.particles import particle_bytes
 from jaxbridge._methods.grouped.plan import PROBED_DRAWS, ROUND, GroupedPlan, split_fails
-from jaxbridge._methods.interface import Method, Offer, Plan, Run, Task
-from jaxbridge._methods.cost import transport_cost, value_cost
-from jaxbridge._methods.grouped.concavity import is_concave
-from jaxbridge._checks.flags import FAULTS, Flag
-from jaxbridge._solver.conclude import SolverOptions, conclude
 from jaxbridge._methods.grouped.split import FEW_SHARED
+from jaxbridge._methods.interface import Method, Offer, Plan, Run, Task
 from jaxbridge._methods.joint.normal import Defended, Normal, fit_normal, gram_factor
+from jaxbridge._solver.conclude import SolverOptions, conclude
 from jaxbridge._solver.fixed_point import log_mean, solve
 from jaxbridge._solver.ratios import Findings, Ratios
 from jaxbridge._statistics.pareto import weight_ess
@@ -218,7 +218,11 @@ class Grouped(Method):
             return "the groups or their particles were given"
         one_level = len(task.target.separate(np.arange(task.target.size))[0]) <= FEW_SHARED
         if not task.on_host:
-            return "a joint proposal would fail" if one_level or task.n_draws < _DRAWS_PER_PARAMETER * task.target.size else None
+            return (
+                "a joint proposal would fail"
+                if one_level or task.n_draws < _DRAWS_PER_PARAMETER * task.target.size
+                else None
+            )
         if task.is_doubted or (one_level and task.n_divergent):
             return "the sampler diverged, and it can do without the draws"
         if not is_concave(np.random.default_rng(np.asarray(jax.random.key_data(key))), task.target, task.work):

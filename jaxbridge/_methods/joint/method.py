@@ -17,11 +17,11 @@ from jaxbridge._density.build import hold
 from jaxbridge._limits import MAX_DENSE_PARAMETERS, check_limit
 from jaxbridge._methods.bases import CURVATURE, Tried, kinds_of, tried_bases
 from jaxbridge._methods.cost import transport_cost, value_cost
-from jaxbridge._methods.pilot import fit_end, pilot_end
 from jaxbridge._methods.interface import Method, Offer, Plan, Proposal, Run, Task
 from jaxbridge._methods.joint.custom import as_proposal, overfitting
 from jaxbridge._methods.joint.normal import Normal, fit_normal
 from jaxbridge._methods.joint.plan import JointPlan
+from jaxbridge._methods.pilot import fit_end, pilot_end
 from jaxbridge._solver.ratios import Findings
 from jaxbridge._types import Array, Key, Scalar, Truth
 
@@ -58,10 +58,18 @@ def _windows(task: Task, folds: int, skipped: int) -> np.ndarray:
 
 
 def cross_fitted(
-    key: Key, task: Task, fit: Callable[[Key, Probe, Windows], Proposal], folds: int, count: int, warp: bool = False, skipped: int = 0
+    key: Key,
+    task: Task,
+    fit: Callable[[Key, Probe, Windows], Proposal],
+    folds: int,
+    count: int,
+    warp: bool = False,
+    skipped: int = 0,
 ) -> tuple[JointPlan, Checks]:
     """A plan with a proposal for each fold. `fit` gets the probe with its chains joined, and stacks the proposals."""
-    check_limit("The number of parameters of a full covariance", task.target.size, MAX_DENSE_PARAMETERS, "Declare groups=.")
+    check_limit(
+        "The number of parameters of a full covariance", task.target.size, MAX_DENSE_PARAMETERS, "Declare groups=."
+    )
     (probe, checks), (fit_key, key) = task.examine(), jax.random.split(key)
     folds, skipped = (folds, skipped) if task.options.cross_fit else (1, task.target.draws.shape[1] // 2)
     windows = _windows(task, folds, skipped)
@@ -128,7 +136,9 @@ class FittedNormal(Method):
         curved, pilot, count = tried.kind == CURVATURE, tried.warped if self.warp else tried.plain, proposal_count(task)
         n_draws = chains * (length - (fit_end if curved else pilot_end)(length))
         if curved and not task.options.n_proposals:  # a good base needs few, and a large one cannot afford many
-            count = next((n for n in (_FEWEST_PROPOSALS, count // 2) if pilot.error(n_draws, n) <= _CLEAR_CASE * task.aim), count)
+            count = next(
+                (n for n in (_FEWEST_PROPOSALS, count // 2) if pilot.error(n_draws, n) <= _CLEAR_CASE * task.aim), count
+            )
         error = pilot.error(n_draws, count)
 
         def run() -> Run:
@@ -140,7 +150,9 @@ class FittedNormal(Method):
             return run_plan(self.name, task, plan, task.examine()[1])
 
         each = (1 + self.warp) * (value_cost(target) + transport_cost(target.size, tried.base.products))
-        return Offer(f"{self.name} on the {'curvature' if curved else 'normal'} base", error, (n_draws + count) * each, run)
+        return Offer(
+            f"{self.name} on the {'curvature' if curved else 'normal'} base", error, (n_draws + count) * each, run
+        )
 
 
 class Warp3(FittedNormal):

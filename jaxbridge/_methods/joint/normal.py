@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxbridge._compute.arrays import namespace
 from jaxbridge._compute.algebra import algebra
+from jaxbridge._compute.arrays import namespace
 from jaxbridge._compute.trees import pytree
 from jaxbridge._types import Array, PerPoint, Point, Points, Scalar
 
@@ -98,7 +98,9 @@ def _candidates(z: Points, scores: Points | None, time: Scalar | float, covarian
     return [Normal.of(*one) for one in found]
 
 
-def fit_normal(draws: Points, log_q: PerPoint | None, scores: Points | None, time: Scalar | float, covariance: str) -> Normal:
+def fit_normal(
+    draws: Points, log_q: PerPoint | None, scores: Points | None, time: Scalar | float, covariance: str
+) -> Normal:
     """Fit to `draws`, whose autocorrelation time is about `time`.
 
     Of several candidates, "auto" keeps the one whose log ratio to q varies least.

@@ -85,7 +85,9 @@ def evaluate(plan: JointPlan, target: Target, inputs: PyTree[Array], work: Work)
                 return Densities(value, log_g, invalid)
             image, at_image = base.mirror(x[None], z)
             values, invalid = jax.vmap(lambda point: log_q_under(target, inputs, point, work))(jnp.stack([x, image[0]]))
-            return Densities(jnp.logaddexp(values[0], values[1] + (log_g - at_image[0])) - math.log(2), log_g, invalid.any())
+            return Densities(
+                jnp.logaddexp(values[0], values[1] + (log_g - at_image[0])) - math.log(2), log_g, invalid.any()
+            )
 
         def at(x: jax.Array) -> Densities:
             if base is None:

@@ -145,6 +145,7 @@ def join_chains(chains: list[Table], notes: list[str], *, dots_are_indices: bool
         arrays,
         notes=notes,
         n_divergent=int((values[:, :, divergences] > 0).sum()),
+        n_gradients=float(np.nansum(values[:, :, names.index("n_leapfrog__")])) if "n_leapfrog__" in names else 0,
         log_density=values[:, :, names.index("lp__")].copy() if "lp__" in names else None,
     )
 

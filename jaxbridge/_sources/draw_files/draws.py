@@ -14,6 +14,7 @@ class Draws(dict[str, np.ndarray]):
     Attributes:
         notes: What was dropped or assumed.
         n_divergent: How many of the kept draws the sampler marked as divergent.
+        n_gradients: How many gradients the sampler took for them; zero if it did not say.
         log_density: The sampler's own log density, shaped (chain, draw), if it was stored.
     """
 
@@ -23,11 +24,13 @@ class Draws(dict[str, np.ndarray]):
         *,
         notes: Iterable[str] = (),
         n_divergent: int = 0,
+        n_gradients: float = 0,
         log_density: np.ndarray | None = None,
     ) -> None:
         super().__init__(arrays)
         self.notes = tuple(dict.fromkeys(notes))
         self.n_divergent = n_divergent
+        self.n_gradients = n_gradients
         self.log_density = log_density
 
 

@@ -65,7 +65,8 @@ def read_groups(posterior: xr.Dataset, statistics: xr.Dataset | None, source: st
     if kept is not None:
         arrays, stored = ({name: values[kept] for name, values in group.items()} for group in (arrays, stored))
     n_divergent = int((stored["diverging"] > 0).sum()) if "diverging" in stored else 0
-    return Draws(arrays, notes=notes, n_divergent=n_divergent, log_density=stored.get("lp"))
+    steps = float(np.nansum(stored.get("n_steps", 0)))
+    return Draws(arrays, notes=notes, n_divergent=n_divergent, n_gradients=steps, log_density=stored.get("lp"))
 
 
 def _by_chain_and_draw(group: xr.Dataset) -> xr.Dataset:
@@ -83,7 +84,7 @@ def _statistics(statistics: xr.Dataset | None, posterior: xr.Dataset, notes: lis
     if statistics is None:
         return {}
     statistics = _by_chain_and_draw(statistics)
-    names = [name for name in ("lp", "diverging") if name in statistics.data_vars]
+    names = [name for name in ("lp", "diverging", "n_steps") if name in statistics.data_vars]
     names = [name for name in names if set(statistics[name].dims) == {"chain", "draw"}]
     if not names:
         return {}
