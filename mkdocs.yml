@@ -1,0 +1,73 @@
+site_name: jaxbridge
+site_description: Marginal likelihoods with honest errors, by bridge sampling in JAX
+strict: true
+use_directory_urls: false # so that site/index.html opens without a server
+hooks: [docs/tools/layout.py]
+exclude_docs: tools/
+watch: [README.md, CONTRIBUTING.md, jaxbridge]
+
+# Paths count from the root of the repository.
+nav:
+  - Home: README.md
+  - Start here:
+      - docs/first-steps.md
+      - docs/comparing.md
+      - docs/trust.md
+      - docs/saving.md
+  - Bring your model:
+      - docs/samplers.md
+      - docs/stan.md
+      - docs/draw-files.md
+      - docs/from-r.md
+  - Larger and harder models:
+      - docs/hierarchical.md
+      - docs/precision.md
+      - docs/scaling.md
+  - The Iowa gambling task:
+      - docs/igt.md
+      - docs/igt-files.md
+  - Reference:
+      - docs/api.md
+      - docs/reference.md
+      - docs/methods.md
+      - docs/benchmarks.md
+  - For contributors:
+      - CONTRIBUTING.md
+      - docs/architecture.md
+
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.footer, navigation.sections]
+
+markdown_extensions:
+  - pymdownx.highlight
+  - pymdownx.superfences:
+      custom_fences:
+        - name: mermaid
+          class: mermaid
+          format: !!python/name:pymdownx.superfences.fence_code_format
+  - toc:
+      permalink: true
+
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            extensions: [docs/tools/doctests.py]
+            docstring_section_style: list
+            filters: ["!^_", "!^tree_(un)?flatten$"]
+            inherited_members: true
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_root_heading: true
+            show_source: false
