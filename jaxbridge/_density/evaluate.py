@@ -1,7 +1,5 @@
 """The density and its gradient at many points, through one compiled program."""
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,8 +15,8 @@ from jaxbridge._types import Array, Point, Points, Scalar
 Values = tuple[Float[Array, " point"], Points | None]
 
 _BLOCK_VALUES = 2**21  # numbers sent to the device at once
-_BLOCK_POINTS = {"cpu": 128}  # a short block wastes little on a few points; an accelerator needs a long one
-_ACCELERATOR_POINTS = 4096
+_CPU_BLOCK_BYTES = 2**22  # of live values; enough work to outweigh the call, and little to waste on a few points
+_FEWEST_POINTS, _MOST_POINTS = 128, 4096
 
 
 def value_and_score(target: Target, x: Point) -> tuple[Scalar, Point | None]:
@@ -29,26 +27,34 @@ def value_and_score(target: Target, x: Point) -> tuple[Scalar, Point | None]:
     return value, jnp.concatenate([site.ravel() for site in sites])
 
 
-@compiled("work")
-def _at_each(target: Target, points: jax.Array, work: Work) -> Values:
-    point_bytes = (target.program.gradient or target.program).point_bytes
-    return map_points(lambda i: value_and_score(target, points[i]), len(points), point_bytes, work)
+@compiled("work", "scores")
+def _at_each(target: Target, points: jax.Array, work: Work, scores: bool) -> Values:
+    def at(i: jax.Array) -> tuple[Scalar, Point | None]:
+        return value_and_score(target, points[i]) if scores else (target.log_q(points[i]), None)
+
+    program = (scores and target.program.gradient) or target.program
+    return map_points(at, len(points), program.point_bytes, work)
 
 
-def evaluate_at(target: Target, points: Points, work: Work) -> Values:
+def block_size(target: Target, work: Work) -> int:
+    """The points that one call from the host takes."""
+    cheap = _CPU_BLOCK_BYTES // (target.program.point_bytes + 64 * target.size)
+    wanted = min(max(cheap, _FEWEST_POINTS), _MOST_POINTS) if work.platform == "cpu" else _MOST_POINTS
+    return (work.mesh.size if work.mesh else 1) * max(min(_BLOCK_VALUES // target.size, wanted), 1)
+
+
+def evaluate_at(target: Target, points: Points, work: Work, scores: bool = True) -> Values:
     """`value_and_score` at each point. On the host any number of points takes the same compiled program."""
-    target = target.bare()
+    target, scores = target.bare(), scores and target.program.gradient is not None
     if is_traced(target, points) or under_trace():
-        return _at_each(target, points, work)
-    points = np.asarray(points, target.draws.dtype)
-    devices = work.mesh.size if work.mesh else 1
-    size = devices * max(min(_BLOCK_VALUES // target.size, _BLOCK_POINTS.get(work.platform, _ACCELERATOR_POINTS)), 1)
+        return _at_each(target, points, work, scores)
+    points, size = np.asarray(points, target.draws.dtype), block_size(target, work)
     target = jax.device_put(target) if work.mesh is None else target
 
-    def block(number: int) -> Values:
-        rows = np.minimum(number * size + np.arange(size), len(points) - 1)
-        return jax.device_get(_at_each(target, points[rows], work))
+    def block(first: int) -> Values:
+        rows = slice(first, first + size) if first + size <= len(points) else np.arange(first, first + size) % len(points)
+        return jax.device_get(_at_each(target, points[rows], work, scores))
 
-    first, others = block(0), range(1, math.ceil(len(points) / size))
-    rest = (side_by_side if work.mesh is None else map)(block, others)
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(points)], first, *rest)
+    others = range(size, len(points), size)
+    parts = block(0), *(side_by_side if work.mesh is None and len(others) > 1 else map)(block, others)
+    return jax.tree.map(lambda *part: np.concatenate(part)[: len(points)], *parts)

@@ -10,6 +10,7 @@ from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jaxbridge._compute.chunks import Work
 from jaxbridge._density.target import Target
 
+COMPILATION = 4e8  # of a small program
 _OPERATIONS_PER_SECOND = 5e8  # on two CPU cores, roughly; it serves only to warn of a long wait
 _PRODUCTS_PER_OPERATION = 12  # a matrix product runs this much faster than elementwise code
 _FREE = {"reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "slice", "copy", "stop_gradient"}

@@ -17,7 +17,7 @@ _TRUSTED_RANGE = 5.0  # SDs of a scale parameter; a quadratic fitted within thre
 
 @pytree
 class Marginals:
-    """Each scale parameter is centre + width * sinh((asinh(t) + skew) * tails), for a normal t (Jones and Pewsey 2009)."""
+    """A scale parameter is centre + width sinh((asinh t + skew) tails), for a normal t (Jones and Pewsey 2009)."""
 
     centre: Float[Array, " scale"]
     width: Float[Array, " scale"]

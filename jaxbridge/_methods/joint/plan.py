@@ -6,16 +6,18 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from jaxbridge._checks.draws import invalid_draws
 from jaxbridge._compute.chunks import Work, map_points
 from jaxbridge._compute.control import compiled
-from jaxbridge._compute.trees import pytree, static
+from jaxbridge._compute.trees import is_traced, pytree, static, under_trace
 from jaxbridge._density.target import Target, zero_if_invalid
 from jaxbridge._methods.bases import Base
 from jaxbridge._methods.interface import LOG_ZERO, NEGLIGIBLE, Plan, Proposal
 from jaxbridge._methods.joint.custom import sample_and_log_prob
+from jaxbridge._methods.joint.on_host import Found, fold_on_host
 from jaxbridge._solver.ratios import Ratios
 from jaxbridge._types import Array, Key
 
@@ -28,9 +30,9 @@ def widened(work: Work, base: Base) -> Work:
 
 
 class Densities(NamedTuple):
-    log_q: Float[jax.Array, "*point"]
-    log_g: Float[jax.Array, "*point"]
-    was_nan: Bool[jax.Array, "*point"]
+    log_q: Float[Array, "*point"]
+    log_g: Float[Array, "*point"]
+    was_nan: Bool[Array, "*point"]
 
 
 @pytree
@@ -52,7 +54,11 @@ class JointPlan(Plan):
         return self.folds * self.per_fold
 
     def ratios(self, target: Target, work: Work) -> Ratios:
-        return _ratios(self, target, work)
+        traced = is_traced(self, target) or under_trace()
+        if traced or work.mesh or work.platform != "cpu" or not hasattr(self.proposals, "from_white"):
+            return _ratios(self, target, work)
+        with np.errstate(all="ignore"):
+            return as_ratios(*_evaluate_on_host(self, target, work))
 
     def ratios_under(self, target: Target, inputs: PyTree[Array], before: Ratios, work: Work) -> Ratios:
         return as_ratios(*evaluate(self, target, inputs, work))
@@ -115,9 +121,23 @@ def evaluate(plan: JointPlan, target: Target, inputs: PyTree[Array], work: Work)
     return jax.tree.map(lambda x: x.ravel()[: len(joined)].reshape(draws.shape[:2]), first), second
 
 
+def _evaluate_on_host(plan: JointPlan, target: Target, work: Work) -> tuple[Densities, Densities]:
+    draws, bases = np.asarray(target.draws)[:, plan.skipped :], jax.device_get(plan.proposals)
+    joined, numbers = draws.reshape(-1, target.size), plan.folds * np.arange(plan.per_fold, dtype=np.int32)
+    block = math.ceil(len(joined) / plan.folds)
+
+    def fold(number: int) -> tuple[Found, Found]:
+        own = joined[np.minimum(number * block + np.arange(block), len(joined) - 1)]
+        base = jax.tree.map(lambda leaf: leaf[number], bases)
+        return fold_on_host(plan.key, base, plan.warp, own, numbers + number, target, work)
+
+    first, second = jax.tree.map(lambda *parts: np.stack(parts), *map(fold, range(plan.folds)))
+    return Densities(*(x.ravel()[: len(joined)].reshape(draws.shape[:2]) for x in first)), Densities(*second)
+
+
 def as_ratios(first: Densities, second: Densities) -> Ratios:
     (q1, g1, nan1), (q2, g2, nan2) = first, second
-    n_nan = (nan1.sum() + nan2.sum()).astype(jnp.int32)
+    n_nan = (nan1.sum() + nan2.sum()).astype(np.int32)
     return Ratios(q1 - g1, q2 - g2, n_nan, invalid_draws((q1 == -jnp.inf).any()))
 
 
