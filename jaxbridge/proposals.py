@@ -1,9 +1,8 @@
 """The importance densities of Gronau et al. (2017), as NumPyro distributions."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpyro.distributions as dist
+from jaxtyping import ArrayLike
 
 from jaxbridge._compute.trees import is_traced
 from jaxbridge._errors import InputError
@@ -12,7 +11,7 @@ from jaxbridge._methods.joint.normal import THINNING
 __all__ = ["thinned_normal", "uniform_beta"]
 
 
-def uniform_beta(mean: Any, variance: Any, *, uniform_share: float = 0.3) -> dist.Distribution:
+def uniform_beta(mean: ArrayLike, variance: ArrayLike, *, uniform_share: float = 0.3) -> dist.Distribution:
     """γ Uniform(0, 1) + (1 - γ) Beta(α, β), with α and β from a posterior's moments.
 
     It is for `importance_sample`: the uniform share γ gives it fat tails. Arrays of moments give
@@ -27,7 +26,7 @@ def uniform_beta(mean: Any, variance: Any, *, uniform_share: float = 0.3) -> dis
     return dist.MixtureSameFamily(dist.Categorical(jnp.array([uniform_share, 1.0 - uniform_share])), components)
 
 
-def thinned_normal(mean: Any, sd: Any, *, thinning: float = THINNING) -> dist.Distribution:
+def thinned_normal(mean: ArrayLike, sd: ArrayLike, *, thinning: float = THINNING) -> dist.Distribution:
     """Normal(mean, sd / thinning), from a posterior's moments on the unconstrained scale.
 
     It is for `harmonic_mean`, which needs thin tails. Arrays of moments give independent elements.

@@ -3,9 +3,10 @@
 import dataclasses
 import functools
 import os
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxbridge._checks.estimate import cross_check_failed
 from jaxbridge._checks.flags import FAULTS, Flag, flags_of
@@ -13,58 +14,12 @@ from jaxbridge._compute.trees import is_traced, pytree, static
 from jaxbridge._errors import InputError, warn
 from jaxbridge._results import files, tables, words
 from jaxbridge._results.batch import Batched, array_module, has_values
+from jaxbridge._results.diagnostics import Counts, Diagnostics, Numbers, filled_with
 from jaxbridge._results.record import Record
+from jaxbridge._types import Array
 
-RATIO_SAMPLE = 256
-EFFORT_POINTS = 12
-
-
-def _default(value: Any, shape: tuple[int, ...] = ()) -> Any:
-    dtype = np.int32 if isinstance(value, int) else np.float32
-    return dataclasses.field(default_factory=lambda: np.full(shape, value, dtype))
-
-
-@pytree
-class Diagnostics:
-    """Details of an estimate. NaN or -1 marks what a method does not measure.
-
-    Attributes:
-        n_draws: Posterior draws that entered the estimate.
-        n_proposals: Proposal draws that entered it.
-        ess: Effective number of those posterior draws.
-        rhat: The largest split R-hat of what the estimate rests on.
-        worst_ess: The smallest effective sample size of any parameter, as information.
-        pareto_k: Tail index of the importance weights.
-        n_nan: Points at which the density was NaN or +inf.
-        n_divergent: Divergent transitions that the sampler reported.
-        particles: Particles for each group in the grouped bridge.
-        steps: Steps of each path in the annealed bridge.
-        posterior_share: The share of the variance that comes from the posterior draws.
-        draws_needed: About how many posterior draws a missed `target_mcse` would take.
-        suspect: Flat index of the parameter that failed the mismatch check.
-        missed_mass: For each group, the posterior mass that the draws lack; zero if none was found.
-        posterior_ratios: An evenly spaced sample of log(q / g) - log_ml at posterior draws.
-        proposal_ratios: The same at proposal draws.
-        effort: Rows of (draws used, shift of the estimate from log_ml, its error) as draws are added.
-    """
-
-    n_draws: Any = _default(0)
-    n_proposals: Any = _default(0)
-    ess: Any = _default(np.nan)
-    rhat: Any = _default(np.nan)
-    worst_ess: Any = _default(np.nan)
-    pareto_k: Any = _default(np.nan)
-    n_nan: Any = _default(0)
-    n_divergent: Any = _default(0)
-    particles: Any = _default(0)
-    steps: Any = _default(0)
-    posterior_share: Any = _default(np.nan)
-    draws_needed: Any = _default(-1)
-    suspect: Any = _default(-1)
-    missed_mass: Any = _default(0.0, (0,))
-    posterior_ratios: Any = _default(np.nan, (RATIO_SAMPLE,))
-    proposal_ratios: Any = _default(np.nan, (RATIO_SAMPLE,))
-    effort: Any = _default(np.nan, (EFFORT_POINTS, 3))
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @pytree
@@ -83,23 +38,23 @@ class Evidence(Batched):
         method: The method that was used; never "auto".
     """
 
-    log_ml: Any
-    mcse: Any
-    status: Any = _default(0)
-    overlap: Any = _default(np.nan)
-    iterations: Any = _default(0)
+    log_ml: Numbers
+    mcse: Numbers
+    status: Counts = filled_with(0)
+    overlap: Numbers = filled_with(np.nan)
+    iterations: Counts = filled_with(0)
     diagnostics: Diagnostics = dataclasses.field(default_factory=Diagnostics)
     method: str = static(default="bridge")
     _record: Record = static(default=Record())
 
     @property
-    def cv(self) -> Any:
+    def cv(self) -> Numbers:
         """The coefficient of variation of the marginal likelihood."""
         xp = array_module(self.mcse)
         return xp.sqrt(xp.expm1(self.mcse**2))
 
     @property
-    def reliable(self) -> Any:
+    def reliable(self) -> bool | Bool[Array, "*batch"]:
         """Whether every check passed: a bool, or an array for a batch or under a trace."""
         if is_traced(self.status):
             return (self.status & FAULTS) == 0
@@ -137,7 +92,7 @@ class Evidence(Batched):
         return self._record.improper
 
     @property
-    def settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, object]:
         """The options that the estimate was made with."""
         return dict(self._record.settings)
 
@@ -178,7 +133,7 @@ class Evidence(Batched):
         whole = self._aligned()
         files.save(path, _arrays(whole), _arrays(whole.diagnostics), self.method, self._record)
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         """A pandas data frame with a row for each member."""
         names = ("log_ml", "mcse", "reliable", "overlap", "method")
         return tables.frame({name: getattr(self, name) for name in names}, self.shape)
@@ -217,7 +172,7 @@ def with_data_fingerprint(evidence: Evidence, fingerprint: str) -> Evidence:
 def broadcast(evidence: Evidence, shape: tuple[int, ...]) -> Evidence:
     """`evidence` with batch axes `shape` on every leaf, those left at their defaults included."""
 
-    def spread(owner: Any) -> dict[str, Any]:
+    def spread(owner: Evidence | Diagnostics) -> dict[str, Array]:
         leaves = {}
         for name, example in array_fields(owner.__class__).items():
             leaf = getattr(owner, name)

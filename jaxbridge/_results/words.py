@@ -3,16 +3,50 @@
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Protocol
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxbridge._checks.flags import FAULTS, Flag, flags_of
 from jaxbridge._checks.table import MESSAGES
 from jaxbridge._results.batch import has_values, member_name
+from jaxbridge._results.diagnostics import Counts, Diagnostics, Numbers
+from jaxbridge._results.record import Record
+from jaxbridge._types import Array
 
 _LISTED = 12
 _UNKNOWN_FAULT = "It failed a check that a newer jaxbridge made. Install that version to read the reason."
+
+
+class Result(Protocol):
+    """What the words need of an `Evidence`, whose module imports this one."""
+
+    @property
+    def log_ml(self) -> Numbers: ...
+    @property
+    def mcse(self) -> Numbers: ...
+    @property
+    def status(self) -> Counts: ...
+    @property
+    def overlap(self) -> Numbers: ...
+    @property
+    def iterations(self) -> Counts: ...
+    @property
+    def diagnostics(self) -> Diagnostics: ...
+    @property
+    def method(self) -> str: ...
+    @property
+    def _record(self) -> Record: ...
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+    @property
+    def reliable(self) -> bool | Bool[Array, "*batch"]: ...
+    @property
+    def reasons(self) -> tuple[str, ...]: ...
+    @property
+    def notes(self) -> tuple[str, ...]: ...
+    def __getitem__(self, index: tuple[int, ...]) -> "Result": ...
 
 
 def element_name(sites: tuple[tuple[str, tuple[int, ...]], ...], index: int) -> str:
@@ -36,7 +70,7 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{digits}f} ± {error:.{digits}f}"
 
 
-def _message(result: Any, flag: Flag) -> str:
+def _message(result: Result, flag: Flag) -> str:
     details = result.diagnostics
     mass = np.asarray(details.missed_mass)
     groups = [f"{group} ({mass[group]:.0%})" for group in np.argsort(-mass) if mass[group] > 0]
@@ -49,7 +83,7 @@ def _message(result: Any, flag: Flag) -> str:
         rhat=float(details.rhat),
         ess=float(details.ess),
         pareto_k=float(details.pareto_k),
-        improper=listing(list(result.improper)),
+        improper=listing(list(result._record.improper)),
         suspect=f" (most clearly in {element_name(result._record.sites, suspect)})" if suspect >= 0 else "",
         missed=f"group{'s' * (len(groups) > 1)} {listing(groups)}, counted from 0",
         more_effort=f"The posterior draws are the limit: about {needed:,} more are needed."
@@ -58,7 +92,7 @@ def _message(result: Any, flag: Flag) -> str:
     )
 
 
-def messages(result: Any, mask: int) -> tuple[str, ...]:
+def messages(result: Result, mask: int) -> tuple[str, ...]:
     """The messages of the flags in `mask`; for a batch, one a flag, naming the members."""
     status = np.broadcast_to(np.asarray(result.status) & int(mask), result.shape)
     lines = []
@@ -71,7 +105,7 @@ def messages(result: Any, mask: int) -> tuple[str, ...]:
     return tuple(lines)
 
 
-def about_members(flagged: Any, message: str) -> str:
+def about_members(flagged: Bool[Array, "*batch"], message: str) -> str:
     """`message`, after the members of a batch that it is about."""
     if not np.ndim(flagged):
         return message
@@ -88,7 +122,7 @@ def aligned(rows: list[list[str]]) -> list[str]:
     return ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
-def member_lines(reliable: Any, line: Callable[[tuple[int, ...]], str]) -> list[str]:
+def member_lines(reliable: Bool[Array, "*batch"], line: Callable[[tuple[int, ...]], str]) -> list[str]:
     """A line for each of the first members of a batch."""
     lines = [
         f"{member_name(member):>6}  {line(member)}{'' if reliable[member] else '  NOT RELIABLE'}"
@@ -97,7 +131,7 @@ def member_lines(reliable: Any, line: Callable[[tuple[int, ...]], str]) -> list[
     return lines + ["     …"] * (reliable.size > _LISTED)
 
 
-def _single(result: Any) -> list[str]:
+def _single(result: Result) -> list[str]:
     details = result.diagnostics
     facts = [f"method {result.method}"]
     if int(details.n_draws):
@@ -122,13 +156,13 @@ def _single(result: Any) -> list[str]:
     return [f"log marginal likelihood {estimate}", ", ".join(facts), verdict]
 
 
-def _batch(result: Any) -> list[str]:
+def _batch(result: Result) -> list[str]:
     log_ml, mcse, reliable = (np.asarray(x) for x in (result.log_ml, result.mcse, result.reliable))
     title = f"{log_ml.size:,} log marginal likelihoods, method {result.method}, {reliable.sum():,} reliable"
     return [title, *member_lines(reliable, lambda at: with_error(float(log_ml[at]), float(mcse[at])))]
 
 
-def describe(result: Any) -> str:
+def describe(result: Result) -> str:
     if not has_values(result):
         return f"Evidence(log_ml={result.log_ml!r}, mcse={result.mcse!r}, method={result.method!r})"
     lines = _batch(result) if result.shape else _single(result)

@@ -12,7 +12,8 @@ from jaxbridge._checks.examine import Checks
 from jaxbridge._checks.model import nan_density
 from jaxbridge._checks.rounding import rounding_error, rounding_matters
 from jaxbridge._compute.arrays import namespace, summary
-from jaxbridge._results.evidence import EFFORT_POINTS, RATIO_SAMPLE, Diagnostics, Evidence
+from jaxbridge._results.diagnostics import EFFORT_POINTS, RATIO_SAMPLE, Diagnostics
+from jaxbridge._results.evidence import Evidence
 from jaxbridge._solver.fixed_point import Solution, log_mean, solve
 from jaxbridge._solver.ratios import Findings, Ratios
 from jaxbridge._statistics.pareto import pareto_k, weight_ess
