@@ -2,11 +2,11 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from types import EllipsisType
+from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.stats import norm
 from jaxtyping import PyTree
 
 from jaxbridge._compute.chunks import Work, map_points
@@ -18,10 +18,19 @@ from jaxbridge._errors import InputError
 from jaxbridge._types import Array, Chains
 
 T = TypeVar("T")
+Index = jax.Array | EllipsisType
 
-# A model calls `visit(name, constraint)` for the value of each parameter, and returns the log density.
-# A constraint may thus depend on arguments and on earlier parameters.
-Visit = Callable[[str, support.Support], jax.Array]
+
+class Visit(Protocol):
+    """A model calls it for the value of each parameter, and returns the log density.
+
+    A constraint may thus depend on arguments and on earlier parameters. With `at` it gives only that part
+    of the site and records nothing, as a loop's body needs; the whole site must be visited afterwards.
+    """
+
+    def __call__(self, name: str, constraint: support.Support, at: Index | None = None) -> jax.Array: ...
+
+
 Model = Callable[[Visit, PyTree[object]], object]
 
 
@@ -70,7 +79,9 @@ def trace_model(model: Model, binding: Binding, draws: dict[str, Array]) -> Trac
     def to_real_line(values: dict[str, jax.Array], inputs: PyTree[Array]) -> list[jax.Array]:
         free = {}
 
-        def visit(name: str, constraint: support.Support) -> jax.Array:
+        def visit(name: str, constraint: support.Support, at: Index | None = None) -> jax.Array:
+            if at is not None:
+                return values[name][at]
             kinds[name] = support.kind_of(name, constraint)
             try:
                 free[name] = support.unconstrain(values[name], constraint, kinds[name])
@@ -84,8 +95,11 @@ def trace_model(model: Model, binding: Binding, draws: dict[str, Array]) -> Trac
     def density(free: list[jax.Array], inputs: PyTree[Array]) -> jax.Array:
         jacobians = {}
 
-        def visit(name: str, constraint: support.Support) -> jax.Array:
+        def visit(name: str, constraint: support.Support, at: Index | None = None) -> jax.Array:
             site = list(draw).index(name)
+            if at is not None:
+                u, anchor = jax.tree.map(lambda whole: whole[at], (free[site], inputs[0][site]))
+                return support.constrain(u, constraint, kinds[name], anchor)[0]
             value, jacobians[name] = support.constrain(free[site], constraint, kinds[name], inputs[0][site])
             return value
 
@@ -141,9 +155,3 @@ def build_target(
 
 def hold(leaf: T) -> T:
     return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
-
-
-def logit_offset(target: Target, kinds: tuple[str, ...], x: jax.Array) -> jax.Array:
-    """What log q gains if two bounds are mapped by the logit, as samplers do, in place of the probit."""
-    sites = [u for u, kind in zip(target.unflatten(x), kinds, strict=True) if kind == "interval"]
-    return sum((jnp.sum(norm.logcdf(u) + norm.logcdf(-u) - norm.logpdf(u)) for u in sites), jnp.zeros(()))

@@ -17,6 +17,8 @@ from jaxbridge._types import Array
 
 _ROUND_TRIP = 1e-3  # draws read from text keep six digits or fewer
 _RADIUS_SD = 0.3
+_SHRINKAGES = (0.0, 1e-5, 1e-4)  # of a matrix towards its diagonal; the first step undoes rounding to six digits
+_MATRICES = (constraints.corr_matrix, constraints.corr_cholesky, constraints.positive_definite)
 
 
 @pytree
@@ -154,6 +156,20 @@ def _unbounded(x: jax.Array, constraint: Support) -> jax.Array:
     return jnp.where(has_low & has_high, inside, one_sided)
 
 
+def _unconstrain_matrix(x: jax.Array, constraint: constraints.Constraint) -> jax.Array:
+    """A matrix that is singular, or rounded just past that, lies on a bound."""
+    transform, off_diagonal = biject_to(constraint), 1 - jnp.eye(x.shape[-1], dtype=x.dtype)
+    # One call for all three, since two batched factorisations at once can deadlock.
+    u, near, further = transform.inv(jnp.stack([x * (1 - step * off_diagonal) for step in _SHRINKAGES]))
+    inside = jnp.isfinite(u).all(-1, keepdims=True)
+    miss = jnp.abs(transform(jnp.where(inside, u, near)) - x).max((-2, -1))[..., None]
+    # A Cholesky factor's diagonal moves by the square root of the shrinkage.
+    fits = miss <= jnp.where(inside, _ROUND_TRIP, 10 * _ROUND_TRIP) * jnp.abs(x).max()
+    runaway = jnp.arange(u.shape[-1]) == jnp.argmax(jnp.abs(near - further), axis=-1, keepdims=True)
+    on_bound = jnp.where(runaway, jnp.copysign(jnp.inf, near - further), near)
+    return jnp.where(fits, jnp.where(inside, u, on_bound), jnp.nan)
+
+
 def unconstrain(x: jax.Array, constraint: Support, kind: str) -> jax.Array:
     """The inverse of `constrain`: infinite on a bound and NaN outside. `finish` completes it."""
     constraint = base_of(constraint)
@@ -167,6 +183,8 @@ def unconstrain(x: jax.Array, constraint: Support, kind: str) -> jax.Array:
         logs = jnp.log(jnp.where(x <= 4 * jnp.finfo(x.dtype).tiny, jnp.minimum(x, 0), x))
         u = jnp.where(logs[..., :-1] == -jnp.inf, -jnp.inf, logs[..., :-1] - logs[..., -1:])
         return jnp.where(jnp.abs(x.sum(-1, keepdims=True) - 1) < _ROUND_TRIP, u, jnp.nan)
+    if any(constraint is matrices for matrices in _MATRICES) and x.shape[-1] > 1:
+        return _unconstrain_matrix(x, constraint)
     transform = biject_to(constraint)
     u = transform.inv(x)
     misses = jnp.abs(transform(u) - x) > _ROUND_TRIP * jnp.abs(x).max()

@@ -19,7 +19,7 @@ from jaxbridge._errors import InputError
 from jaxbridge._methods.grouped.declared import apply_groups
 from jaxbridge._posterior import vetting
 from jaxbridge._posterior.precision import choose_precision
-from jaxbridge._posterior.priors import unnormalised_prior
+from jaxbridge._posterior.priors import why_unnormalised
 from jaxbridge._posterior.stored import differs_from_stored
 from jaxbridge._results.words import listing
 from jaxbridge._sources.callback import Callback
@@ -191,12 +191,11 @@ class Posterior:
             # The twin has the draws unrounded, so it is the one to judge them.
             with jax.enable_x64(precision.twin is not None or jax.enable_x64.value):
                 status |= _vet(precision.twin or source, notes)
-            found = (unnormalised_prior(name, prior) for name, prior in source.doubtful_priors().items())
-            source.unnormalised += tuple(filter(None, found))
+            source.unnormalised += tuple(filter(None, map(why_unnormalised, source.doubts())))
         notes += source.unnormalised
         if traced and source.doubtful:
             notes.append(
-                f"Whether the prior of {listing(source.doubtful)} integrates to one is checked only outside a trace."
+                f"Whether the density of {listing(source.doubtful)} integrates to one is checked only outside a trace."
             )
         if not allow_improper:
             status |= Flag.IMPROPER_PRIOR * bool(source.improper) | Flag.UNNORMALISED_PRIOR * bool(source.unnormalised)

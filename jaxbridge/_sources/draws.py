@@ -1,22 +1,29 @@
 """Users' draws as named arrays shaped (chain, draw, ...), or a message that says what is wrong."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TypeGuard
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool, Float, PyTree
 
 from jaxbridge._compute.trees import is_traced
 from jaxbridge._errors import InputError
 from jaxbridge._limits import MAX_DRAWS, MAX_PARAMETERS, MAX_VALUES, check_limit
+from jaxbridge._types import Array
 
 MIN_DRAWS = 10
 _MOST_CHAINS = 64  # a longer first axis is likelier to be draws, so it needs num_chains
+_WHOLE_IN_FLOAT32 = 2**20  # from about here on, whole numbers are what the type itself rounds to
+_ROUNDED_FROM = 1000  # no sampler writes fewer than four digits, so smaller whole numbers were not rounded
+_FEWEST_ROUNDED = 12  # distinct values; with fewer, rounding adds over 3% to the variance
+_MOST_AT_AN_END = 0.005  # of the draws; a sum and an integral differ by about half the mass at an end
+_TRIED_DRAWS = 32
 
 
-def _is_array(value: Any) -> bool:
+def _is_array(value: object) -> TypeGuard[Array]:
     return hasattr(value, "shape") and hasattr(value, "dtype")
 
 
@@ -24,7 +31,7 @@ def _looks_like_chains(shape: tuple[int, ...]) -> bool:
     return len(shape) >= 2 and shape[0] <= min(shape[1], _MOST_CHAINS)
 
 
-def _stack_chains(chains: list[Any], notes: list[str]) -> Any:
+def _stack_chains(chains: list[Array], notes: list[str]) -> Array:
     shortest, longest = (pick(len(chain) for chain in chains) for pick in (min, max))
     if shortest < longest:
         notes.append(f"The chains differ in length, up to {longest}; the last {shortest} draws of each are used.")
@@ -34,7 +41,7 @@ def _stack_chains(chains: list[Any], notes: list[str]) -> Any:
         raise InputError("The chains in a list must hold values of one shape.") from error
 
 
-def gather_lists(tree: Any, num_chains: int | None, notes: list[str]) -> Any:
+def gather_lists(tree: PyTree[object], num_chains: int | None, notes: list[str]) -> PyTree[object]:
     """Turn lists of numbers and lists of chains into arrays. A list of whole sites stays a pytree."""
     if isinstance(tree, Mapping):
         return {name: gather_lists(value, num_chains, notes) for name, value in tree.items()}
@@ -59,7 +66,7 @@ def gather_lists(tree: Any, num_chains: int | None, notes: list[str]) -> Any:
     return items
 
 
-def _as_array(name: str, value: Any) -> Any:
+def _as_array(name: str, value: object) -> Array:
     array = value if isinstance(value, jax.Array) else np.asanyarray(value)
     if isinstance(array, np.ma.MaskedArray):
         array = np.ma.filled(array.astype(float), np.nan)
@@ -70,7 +77,7 @@ def _as_array(name: str, value: Any) -> Any:
     return array
 
 
-def _is_flat(arrays: dict[str, Any], num_chains: int | None, shapes: Mapping[str, tuple[int, ...]] | None) -> bool:
+def _is_flat(arrays: dict[str, Array], num_chains: int | None, shapes: Mapping[str, tuple[int, ...]] | None) -> bool:
     name, first = next(iter(arrays.items()))
     if shapes is not None:
         flat = first.shape[1:] == shapes[name]
@@ -93,8 +100,8 @@ def _is_flat(arrays: dict[str, Any], num_chains: int | None, shapes: Mapping[str
 
 
 def by_chain(
-    sites: Mapping[str, Any], num_chains: int | None, shapes: Mapping[str, tuple[int, ...]] | None = None
-) -> dict[str, Any]:
+    sites: Mapping[str, object], num_chains: int | None, shapes: Mapping[str, tuple[int, ...]] | None = None
+) -> dict[str, Array]:
     """`shapes`, where the model tells them, are those of one draw."""
     if not sites:
         raise InputError("There are no draws. Pass a dict of arrays shaped (chain, draw, ...).")
@@ -123,23 +130,58 @@ def by_chain(
     return arrays
 
 
-def is_discrete(array: Any) -> bool:
+def _columns(array: Array) -> Float[np.ndarray, "draw element"]:
+    return np.asarray(array).reshape(math.prod(array.shape[:2]), -1)
+
+
+def _whole(array: Array) -> Bool[np.ndarray, " element"]:
+    """The elements whose draws are whole numbers."""
+    values = _columns(array)
     if array.dtype.kind in "biu":
-        return True
+        return np.ones(values.shape[1], bool)
+    whole = (values == np.round(values)).all(0) & (np.abs(values).max(0) < _WHOLE_IN_FLOAT32)
+    return whole & (np.ptp(values, axis=0) > 0)
+
+
+def _may_be_rounded(column: Float[np.ndarray, " draw"]) -> bool:
+    """Whether whole numbers lie so densely that a sum over them is an integral, whichever they are."""
+    values, counts = np.unique(column.astype(float), return_counts=True)
+    fine = len(values) >= _FEWEST_ROUNDED and np.abs(values).max() >= _ROUNDED_FROM
+    return bool(fine and max(counts[0], counts[-1]) <= max(_MOST_AT_AN_END * len(column), 5))
+
+
+def is_discrete(array: Array) -> bool:
     if is_traced(array):
-        return False
-    values = np.asarray(array).reshape(math.prod(array.shape[:2]), -1)
-    whole = (values == np.round(values)).all(0) & (np.abs(values).max(0) < 2**20)
-    return bool((whole & (np.ptp(values, axis=0) > 0)).any())
+        return array.dtype.kind in "biu"
+    return not all(map(_may_be_rounded, _columns(array).T[_whole(array)]))
+
+
+def has_whole_numbers(array: Array) -> bool:
+    return array.dtype.kind in "biu" or (not is_traced(array) and bool(_whole(array).any()))
 
 
 def refuse_discrete(name: str) -> InputError:
     return InputError(
-        f"Found discrete parameter {name}. Sum it out of the density, or enumerate it, and leave it out of the draws."
+        f"Found discrete parameter {name}. Sum it out of the density, or enumerate it, and leave it out of the draws. "
+        "If it is continuous and its draws were rounded, save them with more digits."
     )
 
 
-def as_floats(arrays: Mapping[str, Any]) -> dict[str, Any]:
+def refuse_unless_smooth(name: str, draws: dict[str, Array], log_density: Callable[[dict[str, Array]], Array]) -> None:
+    """Whole-number draws were rounded only if the density passes smoothly between whole numbers."""
+    picks = np.linspace(0, len(_columns(draws[name])) - 1, _TRIED_DRAWS).astype(int)
+    tried = {key: _columns(site)[picks].reshape(-1, *site.shape[2:]).astype(float) for key, site in draws.items()}
+    step = _whole(draws[name]).reshape(draws[name].shape[2:])
+    evaluate = jax.jit(jax.vmap(log_density))
+    here, near, beyond = (np.ravel(evaluate(tried | {name: tried[name] + part * step})) for part in (0, 0.25, 1))
+    with np.errstate(invalid="ignore"):
+        follows = np.abs(near - (0.75 * here + 0.25 * beyond)) < 0.05 * step.sum() + 1e-5 * np.abs(here)
+    in_steps = np.all(near == here) and np.any(beyond != here)
+    if in_steps or follows.mean() < 0.5:
+        raise refuse_discrete(name)
+
+
+def as_floats(arrays: Mapping[str, Array]) -> dict[str, Array]:
     """Finite, unrounded, and off whatever devices the sampler left them on."""
     floats = {}
     for name, array in arrays.items():

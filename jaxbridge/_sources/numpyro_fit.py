@@ -1,74 +1,141 @@
 """A fitted `numpyro.infer.MCMC`. Its private attributes are touched here and nowhere else."""
 
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpyro.distributions.transforms import biject_to
+from jaxtyping import Float, PyTree
+from numpyro import handlers
+from numpyro.infer import MCMC
+from numpyro.infer.util import potential_energy
 
 from jaxbridge._compute.control import compiled
 from jaxbridge._compute.trees import is_traced, under_trace
 from jaxbridge._density.program import Binding, Program, spec_of
 from jaxbridge._errors import InputError
-from jaxbridge._sources.numpyro_model import as_model, numpyro_source
-from jaxbridge._sources.numpyro_sites import Sites
+from jaxbridge._sources.coarse_products import COARSE_NOTE, coarsely, has_products
+from jaxbridge._sources.numpyro_enumeration import enumerated
+from jaxbridge._sources.numpyro_model import numpyro_source
+from jaxbridge._sources.numpyro_sites import Arguments, NumPyroModel, Sites
 from jaxbridge._sources.source import Origin, Source
+from jaxbridge._types import Array
+
+Values = dict[str, Array]
+Energies = Float[np.ndarray, " chain"]
+_COARSE_MARGIN = 3  # times the largest effect of emulated rounding; a device rounds in its own order
 
 
-@compiled("program")
-def _at_each(program: Program, points: Any, inputs: Any) -> Any:
-    return jax.vmap(program, (0, None))(points, inputs)
+class Point(NamedTuple):
+    """Where the sampler stopped: its own unconstrained sites, and those that other Gibbs steps had set."""
+
+    free: Values
+    held: Values
 
 
-def _replay(model: Callable[..., Any], sites: Sites, binding: Binding, z: Any) -> tuple[Program, Any]:
-    """The sampler's own view: its unconstrained point to the sites' values and its log density."""
-
-    def replay(point: dict[str, jax.Array], inputs: Any) -> Any:
-        values, jacobians = {}, {}
-
-        def visit(name: str, constraint: Any) -> jax.Array:
-            transform = biject_to(constraint)
-            values[name] = transform(point[name])
-            jacobians[name] = jnp.sum(transform.log_abs_det_jacobian(point[name], values[name]))
-            return values[name]
-
-        total = as_model(model, sites, wrap_angles=False)(visit, binding.arguments(inputs))
-        return values, total + sum(jacobians.values())
-
-    return Program(replay, spec_of({name: site[0] for name, site in z.items()}), binding.specs).hoisted()
+def _last_step(state: object) -> object:
+    """The state of the kernel that moved last. Only its energy is that of the final point."""
+    while blocks := getattr(state, "block_states", None):
+        state = blocks[-1]
+    return getattr(state, "hmc_state", state)
 
 
-def _check_last_state(mcmc: Any, draws: Any, arguments: Any, binding: Binding, sites: Sites) -> None:
-    """Two free checks: the model must give the sampler's last density, and its last stored draw."""
-    state = mcmc.last_state
-    if not hasattr(state, "potential_energy") or is_traced(state, arguments) or under_trace():
+def _replay(model: NumPyroModel, sites: Sites, binding: Binding, point: Point) -> tuple[Program, list[Array]]:
+    """The sampler's own view: from its point to its potential energy and the sites' values."""
+
+    def replay(point: Point, inputs: list[jax.Array]) -> tuple[jax.Array, Values]:
+        args, kwargs = binding.arguments(inputs)[:2]
+        given = handlers.substitute(handlers.seed(model, 0), point.held)
+        given = enumerated(given, sites.plate_nesting) if sites.discrete else given
+        with handlers.trace() as trace:
+            energy = potential_energy(given, args, kwargs, point.free, enum=bool(sites.discrete))
+        # Enumeration splits a scan's sites, and masked elements may have drifted to infinity.
+        whole = [name for name in point.free if name in trace and name not in sites.masked]
+        whole = [name for name in whole if jnp.shape(trace[name]["value"]) == sites.latents[name].shape]
+        return energy, {name: sites.latents[name].in_order(trace[name]["value"]) for name in whole}
+
+    return Program(replay, spec_of(jax.tree.map(lambda site: site[0], point)), binding.specs).hoisted()
+
+
+@compiled("program", "coarse")
+def _at_each(program: Program, points: Point, inputs: PyTree[Array], coarse: bool) -> PyTree[jax.Array]:
+    return jax.lax.map(lambda point: coarsely(program, point, inputs) if coarse else program(point, inputs), points)
+
+
+def _agree(ours: Energies, theirs: Energies) -> bool:
+    eps = max(np.finfo(ours.dtype).eps, np.finfo(theirs.dtype).eps)
+    return np.allclose(ours, theirs, rtol=200 * eps, atol=0.01 + 1e5 * eps)
+
+
+def _is_coarse(exact: Energies, coarse: Float[np.ndarray, "chain version"], theirs: Energies) -> bool:
+    """Whether rounded products explain the sampler's energies.
+
+    Edited data move all chains' energies one way. So on a CPU, such a gap has to match an emulation.
+    """
+    if any(_agree(version, theirs) for version in coarse.T):
+        return True
+    gaps = theirs - exact
+    within_reach = np.abs(gaps).max() < _COARSE_MARGIN * np.abs(coarse.T - exact).max()
+    return bool(within_reach and (jax.default_backend() != "cpu" or gaps.min() < 0 < gaps.max()))
+
+
+def _check_last_state(mcmc: MCMC, arguments: Arguments, origin: Origin, binding: Binding, sites: Sites) -> None:
+    """Two cheap checks: the model must give the sampler's last density, and its last stored draw."""
+    state, draws = _last_step(mcmc.last_state), mcmc.get_samples(group_by_chain=True)
+    if is_traced(state, arguments) or under_trace():
         return
-    energy = np.atleast_1d(state.potential_energy)
-    z = {name: np.asarray(state.z[name], jnp.result_type(float)) for name in sites.shapes}
-    z = z if np.ndim(state.potential_energy) else {name: site[None] for name, site in z.items()}
-    program, constants = _replay(mcmc.sampler.model, sites, binding, z)
-    values, log_density = jax.device_get(_at_each(program, z, (constants, binding.inputs(arguments))))
-    eps = max(np.finfo(energy.dtype).eps, np.finfo(log_density.dtype).eps)
-    if not np.allclose(-log_density, energy, rtol=200 * eps, atol=0.01 + 1e5 * eps):
-        raise InputError(
-            f"The model now gives a log density of {log_density[0]:.6g} where the sampler saw {-energy[0]:.6g}. "
-            "Its data or its code changed after the run, or it draws random values of its own. Run it again."
+    energy = getattr(state, "potential_energy", None)
+    if energy is None:
+        origin.notes.append(
+            f"{type(mcmc.sampler).__name__} stores no density, so a change to the data after the run shows only "
+            "if the draws no longer fit."
         )
+        if not mcmc.sampler.is_ensemble_kernel:
+            return
+    stopped = {name: np.asarray(z) for name, z in getattr(state, "z", {}).items() if name in sites.latents}
+    free = {name: z[None] if mcmc.num_chains == 1 else z for name, z in stopped.items()}
+    held = {name: np.asarray(draws[name])[:, -1] for name in sites.latents if name not in free}
+    points = jax.tree.map(lambda site: site.astype(jnp.result_type(float)), Point(free, held))
+    program, constants = _replay(mcmc.sampler.model, sites, binding, points)
+    inputs = (constants, binding.inputs(arguments))
+    ours, values = jax.device_get(_at_each(program, points, inputs, False))
+    if energy is not None and not _agree(ours, theirs := np.atleast_1d(energy)):
+        products = has_products(program)
+        if not (products and _is_coarse(ours, np.asarray(_at_each(program, points, inputs, True)), theirs)):
+            raise InputError(
+                f"The model now gives a log density of {-ours[0]:.6g} where the sampler saw {-theirs[0]:.6g}. "
+                "Its data or its code changed after the run, or it draws random values of its own. Run it again."
+            )
+        origin.notes.append(COARSE_NOTE)
     for name, value in values.items():
         stored = np.asarray(draws[name])
-        if stored.shape[1] > 1 and (stored == 0).all() and (value != 0).any():
-            raise InputError("The stored draws are all zero, as warmup() leaves them. Call mcmc.run() first.")
         if not np.allclose(value, stored[:, -1], rtol=1e-4, atol=1e-3 * stored.std(1).max()):
             raise InputError(
                 f"The stored draws of {name} are not the sampler's. NumPyro stores wrong values when a bound "
                 "depends on another latent: add any numpyro.deterministic site to the model and run it again. "
-                "After warmup(), call run()."
+                "If the site is in a reversed scan, reverse the data instead."
             )
 
 
-def mcmc_source(mcmc: Any) -> Source:
+def _only_warmed_up(mcmc: MCMC) -> bool:
+    """A user may also set `post_warmup_state` to the last state of a run, in order to continue it."""
+    state = _last_step(mcmc.last_state)
+    steps = getattr(getattr(state, "inner_state", state), "i", 0)
+    return mcmc.last_state is mcmc.post_warmup_state and (is_traced(steps) or np.max(steps) <= mcmc.num_warmup)
+
+
+def _origin(mcmc: MCMC) -> Origin:
+    fields = [field for name, field in mcmc.get_extra_fields(group_by_chain=True).items() if name.endswith("diverging")]
+    origin = Origin(n_divergent=sum((jnp if is_traced(field) else np).sum(field) for field in fields))
+    blocks = getattr(mcmc.last_state, "block_states", ())
+    if not fields and any(hasattr(block, "diverging") for block in blocks):
+        field = "hmc_state.diverging" if hasattr(mcmc.last_state, "hmc_state") else "diverging"
+        advice = f" To count them, pass extra_fields=({field!r},) to run()." * (field != "diverging")
+        origin.notes.append(f"{type(mcmc.sampler).__name__} did not record divergences.{advice}")
+    return origin
+
+
+def mcmc_source(mcmc: MCMC) -> Source:
     model = getattr(mcmc.sampler, "model", None)
     if model is None:
         raise InputError(
@@ -77,18 +144,13 @@ def mcmc_source(mcmc: Any) -> Source:
         )
     if mcmc.last_state is None:
         raise InputError("This MCMC has no draws yet. Call mcmc.run() first.")
-    draws = mcmc.get_samples(group_by_chain=True)
-    diverging = mcmc.get_extra_fields(group_by_chain=True).get("diverging", 0)
-    origin = Origin(n_divergent=jnp.sum(diverging) if is_traced(diverging) else np.sum(np.asarray(diverging)))
+    if _only_warmed_up(mcmc):
+        raise InputError("This MCMC has only warmed up, so it has no posterior draws yet. Call mcmc.run() first.")
+    draws, origin = mcmc.get_samples(group_by_chain=True), _origin(mcmc)
     arguments = (tuple(mcmc._args), dict(mcmc._kwargs), None)
     chains = len(jax.tree.leaves(draws)[0]) if draws else None
     source = numpyro_source(
-        model,
-        draws,
-        origin,
-        arguments,
-        chains,
-        lambda *known: _check_last_state(mcmc, draws, arguments, *known),
+        model, draws, origin, arguments, chains, lambda *known: _check_last_state(mcmc, arguments, origin, *known)
     )
     origin.left_out = []  # only the model's own deterministic sites
     return source

@@ -2,128 +2,172 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro.distributions as dist
+from jaxtyping import Bool
 from numpyro import handlers
-from numpyro.distributions import constraints, transforms
+from numpyro.distributions import constraints
+from numpyro.primitives import Message, Messenger
 
 from jaxbridge._compute.trees import is_traced
 from jaxbridge._density.program import Binding
+from jaxbridge._density.support import base_of
 from jaxbridge._errors import InputError
+from jaxbridge._sources.numpyro_distributions import core_of, is_improper, is_masked, is_normalised, unmasked
+from jaxbridge._types import Array
+
+NumPyroModel: TypeAlias = Callable[..., object]
+Trace: TypeAlias = Mapping[str, Message]
+Arguments: TypeAlias = tuple[tuple[object, ...], dict[str, object], None]
+ValueOf: TypeAlias = Callable[[Message], Array | None]
+
+
+@dataclasses.dataclass
+class Latent:
+    """A continuous latent site. Its elements are its scalars, or its simplices, matrices and the like."""
+
+    shape: tuple[int, ...]
+    elements: tuple[int, ...]
+    in_control_flow: bool
+    backwards: bool  # in a reversed scan, which takes values in one order and reports them in the other
+    is_angle: bool = False  # CircularReparam's unwrapped angle, of which one period is the model meant
+    unmasked: Bool[np.ndarray, "*element"] | None = None  # known only where masks were examined
+    kept: Bool[np.ndarray, "*element"] | None = None  # the elements that are parameters, unless all are
+
+    def in_order(self, reported: Array) -> Array:
+        return reported[::-1] if self.backwards else reported
+
+    def unmasked_in(self, site: Message) -> Bool[Array, "*element"]:
+        return self.in_order(jnp.broadcast_to(unmasked(site["fn"]), self.shape).reshape(*self.elements, -1)[..., 0])
 
 
 @dataclasses.dataclass
 class Sites:
-    shapes: dict[str, tuple[int, ...]] = dataclasses.field(default_factory=dict)  # continuous latents
+    latents: dict[str, Latent] = dataclasses.field(default_factory=dict)
     discrete: dict[str, bool] = dataclasses.field(default_factory=dict)  # whether each can be enumerated
-    in_control_flow: list[str] = dataclasses.field(default_factory=list)
-    unwrapped_angles: list[str] = dataclasses.field(default_factory=list)
+    masked: list[str] = dataclasses.field(default_factory=list)  # latents that a mask covers, wholly or in part
     improper: list[str] = dataclasses.field(default_factory=list)
-    doubtful: list[str] = dataclasses.field(default_factory=list)
+    doubtful: list[str] = dataclasses.field(default_factory=list)  # not known to integrate to one
     params: list[str] = dataclasses.field(default_factory=list)
     plate_nesting: int = 0
     n_observed: int | None = None
 
 
-def is_latent(site: dict[str, Any]) -> bool:
+def is_latent(site: Message) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
-def placeholder(site: dict[str, Any]) -> Any:
+def placeholder(site: Message) -> jax.Array | None:
     """Some value in a continuous latent's support; not every prior can be sampled."""
-    if not is_latent(site) or site["fn"].support.is_discrete:
+    if site["fn"].support is None:
+        raise InputError(f"The {type(site['fn']).__name__} of {site['name']} declares no support. Give it one.")
+    if site["fn"].support.is_discrete:
         return None
     return site["fn"].support.feasible_like(jnp.zeros(site["fn"].shape(site["kwargs"].get("sample_shape", ()))))
 
 
-def with_values(model: Callable[..., Any], value_of: Callable[[dict[str, Any]], Any]) -> Any:
+def with_values(model: NumPyroModel, value_of: ValueOf) -> NumPyroModel:
     """The model with its latents supplied. Observed and deterministic sites stay the model's own."""
     return handlers.substitute(handlers.seed(model, 0), substitute_fn=lambda s: value_of(s) if is_latent(s) else None)
 
 
-def _layers(distribution: Any) -> Iterator[Any]:
-    yield distribution
-    wrappers = dist.Independent | dist.ExpandedDistribution | dist.MaskedDistribution | dist.TransformedDistribution
-    if isinstance(distribution, wrappers):
-        yield from _layers(distribution.base_dist)
+class _MarkDirection(Messenger):
+    """Tells the sites of a `scan` whether it runs backwards."""
+
+    backwards = False
+
+    def process_message(self, msg: Message) -> None:
+        if msg["type"] == "control_flow":
+            self.backwards = "history" in msg["kwargs"] and bool(msg["args"][-1])
+        msg["backwards"] = self.backwards and "_control_flow_done" in msg
 
 
-def _may_be_unnormalised(layer: Any) -> bool:
-    if isinstance(layer, dist.MixtureGeneral | dist.SineBivariateVonMises):
-        return True
-    parts = [layer, *(layer.transforms if type(layer) is dist.TransformedDistribution else ())]
-    foreign = any(not type(part).__module__.startswith("numpyro.") for part in parts)
-    return foreign or any(isinstance(part, transforms.SimplexToOrderedTransform) for part in parts)
-
-
-def _read_latent(name: str, site: dict[str, Any], trace: Any, sites: Sites) -> None:
-    layers = list(_layers(site["fn"]))
+def _refuse_meaningless(name: str, site: Message) -> None:
     if site["scale"] is not None and (is_traced(site["scale"]) or np.any(np.asarray(site["scale"]) != 1)):
         raise InputError(
-            f"handlers.scale covers the latent {name}, so its prior and its Jacobian are raised to a power and "
-            "do not integrate to one. Scale only the observed sites, and sample again."
+            f"handlers.scale covers the latent {name}, so its prior is raised to a power and does not sum or "
+            "integrate to one. Scale only the observed sites, and sample again."
         )
-    masks = [layer._mask for layer in layers if isinstance(layer, dist.MaskedDistribution)]
-    masks = [mask for mask in masks if is_traced(mask) or not np.all(mask)]
-    if any(np.ndim(mask) for mask in masks) or (masks and name.endswith("_unobserved")):
+    core = core_of(site["fn"])
+    if isinstance(core, dist.Delta):
+        raise InputError(f"The latent {name} is a Delta, which has no density. Use numpyro.deterministic.")
+    if isinstance(core, dist.DiscreteUniform) and not is_traced(core.low) and np.any(core.low):
         raise InputError(
-            f"The latent {name} is masked (by handlers.mask or obs_mask), so its masked elements have no prior "
-            "and the marginal likelihood is infinite or arbitrary. Mask only observed sites, and sample missing "
-            "values as a site of their own size."
+            f"NumPyro enumerates the DiscreteUniform of {name} from 0, whatever its lower bound, so the fit is not "
+            "of this model. Let it start at 0, add the bound to its value, and sample again."
         )
-    flat = any(isinstance(layer, dist.ImproperUniform) for layer in layers)
-    if flat and f"{name.removesuffix('_unwrapped')}_factor" in trace and name.endswith("_unwrapped"):
-        sites.unwrapped_angles.append(name)  # CircularReparam: one period of it is the model meant
-    elif flat or (masks and not name.endswith("_shared_latent")):  # NeuTra adds the prior as a factor
-        sites.improper.append(name)
-    elif any(map(_may_be_unnormalised, layers)):
-        sites.doubtful.append(name)
-    if site.get("_control_flow_done"):
-        sites.in_control_flow.append(name)
-    sites.shapes[name] = jnp.shape(site["value"])
 
 
-def _count_observed(trace: Any) -> int | None:
+def _read_continuous(name: str, site: Message, trace: Trace, sites: Sites) -> None:
+    fn, shape = site["fn"], jnp.shape(site["value"])
+    elements = shape[: len(shape) - base_of(fn.support).event_dim]
+    sites.latents[name] = latent = Latent(shape, elements, "_control_flow_done" in site, site["backwards"])
+    # These two reparameterisers add the prior as a factor.
+    if name.endswith("_unwrapped") and f"{name.removesuffix('_unwrapped')}_factor" in trace and is_improper(fn):
+        latent.is_angle = True
+    elif not name.endswith("_shared_latent"):
+        sites.masked += [name] * is_masked(fn)
+        if is_improper(fn):
+            sites.improper.append(name)
+        elif not is_normalised(core_of(fn)):
+            sites.doubtful.append(name)
+
+
+def _is_doubtful_likelihood(site: Message) -> bool:
+    core = core_of(site["fn"], observed=True)
+    stated_by_user = isinstance(core, dist.Unit | dist.Delta)  # a factor, whose constants are the user's
+    return not (stated_by_user or unmasked(site["fn"]) is False or is_normalised(core))
+
+
+def _count_observed(trace: Trace) -> int | None:
     """How many values are observed. None if a site's size says nothing of that, as a factor's does not."""
     total = 0
     for site in trace.values():
         if site["type"] != "sample" or not site["is_observed"]:
             continue
-        opaque = any(isinstance(layer, dist.Unit | dist.MaskedDistribution) for layer in _layers(site["fn"]))
+        opaque = is_masked(site["fn"]) or isinstance(core_of(site["fn"]), dist.Unit)
         if opaque or site["scale"] is not None or isinstance(site["fn"].support, constraints.multinomial):
             return None
         total += math.prod(np.broadcast_shapes(np.shape(site["value"]), site["fn"].shape()))
     return total
 
 
-def read_sites(model: Callable[..., Any], binding: Binding) -> Sites:
+def _read(trace: Trace, sites: Sites) -> None:
+    for name, site in trace.items():
+        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+            raise InputError(
+                f"The plate {name} is subsampled, so the density is that of a minibatch. Remove subsample_size."
+            )
+    sites.n_observed = _count_observed(trace)
+    for name, site in trace.items():
+        if site["type"] == "param":
+            sites.params.append(name)
+        elif is_latent(site):
+            _refuse_meaningless(name, site)
+            if site["fn"].support.is_discrete:
+                sites.discrete[name] = site["fn"].has_enumerate_support
+                sites.doubtful += [name] * (not is_normalised(core_of(site["fn"])))
+            else:
+                _read_continuous(name, site, trace, sites)
+        elif site["type"] == "sample" and _is_doubtful_likelihood(site):
+            sites.doubtful.append(name)
+        for frame in site.get("cond_indep_stack", ()):
+            sites.plate_nesting = max(sites.plate_nesting, -(frame.dim or 0))
+
+
+def read_sites(model: NumPyroModel, binding: Binding) -> Sites:
     sites = Sites()
 
-    def read(inputs: Any) -> None:
+    def read(inputs: list[jax.Array]) -> None:
         args, kwargs = binding.arguments(inputs)[:2]
-        trace = handlers.trace(with_values(model, placeholder)).get_trace(*args, **kwargs)
-        for name, site in trace.items():
-            if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
-                raise InputError(
-                    f"The plate {name} is subsampled, so the density is that of a minibatch. Remove subsample_size."
-                )
-        sites.n_observed = _count_observed(trace)
-        for name, site in trace.items():
-            if site["type"] == "param":
-                sites.params.append(name)
-            elif is_latent(site) and site["fn"].support.is_discrete:
-                sites.discrete[name] = site["fn"].has_enumerate_support
-            elif is_latent(site):
-                _read_latent(name, site, trace, sites)
-            for frame in site.get("cond_indep_stack", ()):
-                sites.plate_nesting = max(sites.plate_nesting, -(frame.dim or 0))
+        _read(handlers.trace(_MarkDirection(with_values(model, placeholder))).get_trace(*args, **kwargs), sites)
 
     jax.eval_shape(read, binding.specs)
-    if not sites.shapes:
+    if not sites.latents:
         raise InputError("The model has no continuous latent site, so there is nothing to integrate.")
     return sites

@@ -8,11 +8,12 @@ from jax.extend.core import Literal
 from jaxtyping import PyTree
 from numpyro.distributions import constraints
 
+from jaxbridge._compute.trees import is_traced, under_trace
 from jaxbridge._density.build import Visit, build_target
 from jaxbridge._density.program import Binding, Program, trace_with
 from jaxbridge._density.support import Support, as_constraint
 from jaxbridge._errors import InputError
-from jaxbridge._sources.draws import as_floats, by_chain, is_discrete, refuse_discrete
+from jaxbridge._sources.draws import as_floats, by_chain, has_whole_numbers, refuse_discrete, refuse_unless_smooth
 from jaxbridge._sources.source import Source, open_draws
 from jaxbridge._types import Array
 
@@ -101,13 +102,18 @@ def plain_source(
             return log_density(jax.tree.unflatten(structure, values), *args)
 
         floats = as_floats({name: arrays[name] for name in kept})
-        return Source(*build_target(model, binding, arguments, floats), binding, origin)
+        built = build_target(model, binding, arguments, floats)
+        if not (is_traced(built[0]) or under_trace()):
+            for name in filter(lambda name: has_whole_numbers(arrays[name]), kept):
+                refuse_unless_smooth(name, floats, lambda draw: model(lambda site, *_: draw[site], arguments))
+                origin.notes.append(f"The draws of {name} are whole numbers, and were taken to be rounded.")
+        return Source(*built, binding, origin)
 
     try:
         return trace_with(log_density, arguments, build)
     except InputError as error:
         # A density that indexes by a parameter fails before the parameter is seen to be discrete.
-        discrete = [name for name, array in arrays.items() if is_discrete(array)]
+        discrete = [name for name, array in arrays.items() if has_whole_numbers(array)]
         if discrete and "index" in str(error.__cause__).lower():
             raise refuse_discrete(discrete[0]) from error
         if error.__cause__ and "sample" in getattr(getattr(log_density, "__code__", None), "co_names", ()):

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -28,6 +29,16 @@ class Origin:
     n_gradients: float = 0  # that the sampler took for the draws; zero if it did not say
 
 
+class Doubt(NamedTuple):
+    """A site's distribution and value at one draw, and which of its elements count."""
+
+    name: str
+    distribution: Distribution
+    value: np.ndarray
+    present: np.ndarray
+    observed: bool
+
+
 @dataclasses.dataclass
 class Source:
     target: Target
@@ -38,9 +49,9 @@ class Source:
     origin: Origin
     improper: tuple[str, ...] = ()
     unnormalised: tuple[str, ...] = ()  # a sentence for each
-    # Priors that may not integrate to one, and a function that gives their distributions at one draw.
+    # Sites that may not integrate to one, and a function that gives their distributions at one draw.
     doubtful: list[str] = dataclasses.field(default_factory=list)
-    doubtful_priors: Callable[[], dict[str, Distribution]] = dict
+    doubts: Callable[[], list[Doubt]] = list
     n_observed: int | None = None  # None where the model does not show it
     status: int = 0  # flags that only the adapter can know of
     callback: Callback | None = None  # the density, if it runs outside JAX

@@ -1,13 +1,20 @@
 """Autocorrelation and agreement of chains. Every input is shaped (chain, draw, ...)."""
 
-from typing import Any
+from typing import TypeAlias
+
+from jaxtyping import Float
 
 from jaxbridge._compute.arrays import namespace, running_max
+from jaxbridge._types import Array, Chains, Scalar, Truth
+
+Series: TypeAlias = Float[Array, "chain draw *quantity"]
+PerQuantity: TypeAlias = Float[Array, "*quantity"]
 
 _MIN_BLOCKS = 512
+_SETTLED = 50  # effective draws in each chain, from which a chain shows its own autocorrelation well
 
 
-def _halves(x: Any) -> Any:
+def _halves(x: Series) -> Float[Array, "half draw *quantity"]:
     chains, draws = x.shape[:2]
     if draws < 8:
         return x
@@ -15,7 +22,7 @@ def _halves(x: Any) -> Any:
     return x[:, draws - 2 * half :].reshape(2 * chains, half, *x.shape[2:])
 
 
-def _block_means(centred: Any) -> Any:
+def _block_means(centred: Series) -> Float[Array, "chain block *quantity"]:
     """Average runs of draws: that keeps the variance of the mean and shortens the transform."""
     xp = namespace(centred)
     chains, draws = centred.shape[:2]
@@ -26,7 +33,7 @@ def _block_means(centred: Any) -> Any:
     return sums * (blocks / draws)
 
 
-def autocorrelation_time(x: Any, means: int = 1) -> Any:
+def autocorrelation_time(x: Series, means: int = 1) -> PerQuantity:
     """Draws for each independent one: Geyer's initial positive sequence, over all chains.
 
     Deviations are from the mean of all chains, so chains that disagree count as correlated.
@@ -50,21 +57,31 @@ def autocorrelation_time(x: Any, means: int = 1) -> Any:
     return xp.where(scale > 0, xp.maximum(time, 0.5), 1)
 
 
-def effective_size(x: Any, means: int = 1) -> Any:
+def time_within_chains(x: Series, otherwise: PerQuantity) -> PerQuantity:
+    """The autocorrelation time about each chain's own mean, where the chains are long enough to show it.
+
+    Chains that each mix quickly, around different means, are not slow: they sample different densities.
+    """
+    chains, draws = x.shape[:2]
+    own = autocorrelation_time(x - x.mean(1, keepdims=True), chains)
+    return namespace(x).where(own * _SETTLED < draws, own, otherwise)
+
+
+def effective_size(x: Series, means: int = 1) -> PerQuantity:
     return x.shape[0] * x.shape[1] / autocorrelation_time(x, means)
 
 
-def effective_ratios(x: Any, means: int = 1) -> Any:
+def effective_ratios(x: Float[Array, "chain draw"], means: int = 1) -> Scalar:
     """For ratios relative to their mean. An exact proposal leaves only rounding, which says nothing of the chains."""
     xp = namespace(x)
     return xp.where(x.std() > 16 * xp.finfo(x.dtype).eps, effective_size(x, means), x.size)
 
 
-def variance_of_mean(x: Any) -> Any:
+def variance_of_mean(x: Series) -> PerQuantity:
     return x.var((0, 1)) / effective_size(x)
 
 
-def split_rhat(x: Any) -> Any:
+def split_rhat(x: Series) -> PerQuantity:
     """R-hat over half chains. Short chains are joined first, since they differ by chance."""
     xp = namespace(x)
     chains, draws = x.shape[:2]
@@ -75,14 +92,14 @@ def split_rhat(x: Any) -> Any:
     return xp.where(apart > 2.5, apart, joined)  # joining would average separate modes away
 
 
-def _rhat(x: Any) -> Any:
+def _rhat(x: Series) -> PerQuantity:
     xp = namespace(x)
     halves = _halves(x - x.mean((0, 1)))
     within = halves.var(1).mean(0)
     return xp.where(within > 0, xp.sqrt(1 + halves.mean(1).var(0, ddof=1) / within), 1)
 
 
-def is_stuck(x: Any) -> Any:
+def is_stuck(x: Chains) -> Truth:
     """Whether a chain repeats one point for far longer than its rejection rate explains."""
     xp = namespace(x)
     draws = x.shape[1]
@@ -92,7 +109,7 @@ def is_stuck(x: Any) -> Any:
     return (longest > max(20, 0.02 * draws)) & (longest * moved.mean() > 20)
 
 
-def starts_cold(log_density: Any) -> Any:
+def starts_cold(log_density: Float[Array, "chain draw"]) -> Truth:
     """Whether a chain's first draw lies far below the density of the later ones."""
     xp = namespace(log_density)
     late = log_density[:, log_density.shape[1] // 2 :]

@@ -1,14 +1,19 @@
 """The tail index of importance weights."""
 
 import math
-from typing import Any
+from typing import TypeAlias
+
+from jaxtyping import Float
 
 from jaxbridge._compute.arrays import largest, log_sum_exp, namespace, softmax
+from jaxbridge._types import Array, Scalar, Truth
+
+LogWeights: TypeAlias = Float[Array, "*draw"]
 
 FINITE_VARIANCE_K = 0.5  # above it the weights have no variance, so a standard error means nothing
 
 
-def pareto_k(log_weights: Any) -> Any:
+def pareto_k(log_weights: LogWeights) -> Scalar:
     """Fit a generalised Pareto to the largest weights (Zhang and Stephens 2009; Vehtari et al. 2024).
 
     The weights have a finite variance if k < 1/2, and a finite mean if k < 1.
@@ -29,12 +34,12 @@ def pareto_k(log_weights: Any) -> Any:
     return (k * count + 5) / (count + 10)
 
 
-def has_heavy_tail(log_weights: Any, k: Any, limit: float) -> Any:
+def has_heavy_tail(log_weights: LogWeights, k: Scalar, limit: float) -> Truth:
     """Weights that are all but equal have no tail to judge, whatever k their rounding gives."""
     heaviest = log_weights.max() - log_sum_exp(log_weights) + math.log(log_weights.size)
     return (k > limit) & (heaviest > math.log(2))
 
 
-def weight_ess(log_weights: Any) -> Any:
+def weight_ess(log_weights: LogWeights) -> Scalar:
     xp = namespace(log_weights)
     return 1 / xp.sum(softmax(log_weights.ravel()) ** 2)

@@ -6,14 +6,16 @@ a Metropolis move and its inverse are accepted equally often.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float, Int
 from scipy.special import ndtri
 
 from jaxbridge._compute.arrays import namespace
-from jaxbridge._statistics.chains import autocorrelation_time, variance_of_mean
+from jaxbridge._statistics.chains import autocorrelation_time, time_within_chains
+from jaxbridge._types import Array, Chains, Truth
 
 _FALSE_ALARMS = 0.001
 _SMALLEST_EFFECT = 0.05  # in SDs of the tested quantity; rounding and mild sampler bias stay below it
@@ -32,7 +34,9 @@ class Suspect(NamedTuple):
     stretch: jax.Array
 
 
-def find_suspect(draws: Any, scores: Any, times: Any, leading: Any) -> Suspect:
+def find_suspect(
+    draws: Chains, scores: Chains, times: Float[Array, " parameter"], leading: Int[Array, " index"]
+) -> Suspect:
     """Test each coordinate's location and scale, and shifts along the regressions on `leading` ones.
 
     A shift along a long axis of the posterior barely shows in any one score, hence the regressions.
@@ -49,7 +53,8 @@ def find_suspect(draws: Any, scores: Any, times: Any, leading: Any) -> Suspect:
     series = xp.concatenate([s, x * s + 1, s @ directions], axis=-1)
 
     # A slow coordinate can hide behind a quick score, so take the longer of the two times.
-    effective = count / xp.maximum(autocorrelation_time(series), times[owner])
+    own_times = time_within_chains(series, autocorrelation_time(series))
+    effective = count / xp.maximum(own_times, time_within_chains(x, times)[owner])
     effect = xp.abs(series.mean((0, 1))) / (series.std((0, 1)) + 1e-6)
     z = -float(ndtri(_FALSE_ALARMS / (2 * owner.size)))
     threshold = z * (1 + (z**2 + 1) / effective)  # few effective draws give a Student's tails
@@ -80,6 +85,7 @@ def acceptance_gap(
     return forth - back
 
 
-def is_confirmed(gaps: Any) -> Any:
+def is_confirmed(gaps: Float[Array, "chain draw"]) -> Truth:
     xp = namespace(gaps)
-    return xp.abs(gaps.mean()) > _CONFIRMING_Z * xp.sqrt(variance_of_mean(gaps))
+    time = time_within_chains(gaps, autocorrelation_time(gaps))
+    return xp.abs(gaps.mean()) > _CONFIRMING_Z * xp.sqrt(gaps.var() * time / gaps.size)

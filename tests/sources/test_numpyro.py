@@ -72,12 +72,13 @@ def test_a_model_passed_as_a_density_is_sent_to_from_numpyro():
         jb.Posterior(conjugate, DRAWS, args=(1.0,))
 
 
-def test_a_fit_without_draws():
-    mcmc = MCMC(NUTS(conjugate), num_warmup=20, num_samples=50, progress_bar=False)
+@pytest.mark.parametrize("collect", [pytest.param(False, marks=pytest.mark.slow), True])
+def test_a_fit_without_draws(collect):
+    mcmc = MCMC(NUTS(conjugate), num_warmup=50, num_samples=50, progress_bar=False)
     with pytest.raises(jb.InputError, match=r"mcmc\.run"):
         jb.bridge_sample(KEY, mcmc)
-    mcmc.warmup(KEY, 1.0)
-    with pytest.raises(jb.InputError, match=r"run\(\)"):
+    mcmc.warmup(KEY, 1.0, collect_warmup=collect)
+    with pytest.raises(jb.InputError, match=r"only warmed up.*run\(\)"):
         jb.bridge_sample(KEY, mcmc)
 
 
@@ -133,18 +134,20 @@ def test_circular_reparam_counts_one_period():
     assert_recovers(estimate(wrapped, {"angle_unwrapped": unwrapped}), 0, 0.005)
 
 
-def partly_observed():
-    numpyro.sample("x", dist.Normal(jnp.zeros(2)), obs=jnp.ones(2), obs_mask=jnp.array([True, False]))
-
-
 def scaled_latent():
     with handlers.scale(scale=0.5):
         numpyro.sample("x", dist.Exponential())
 
 
-def masked_latent():
-    with handlers.mask(mask=jnp.array([True, False])):
-        numpyro.sample("x", dist.Exponential(jnp.ones(2)))
+def scaled_discrete():
+    numpyro.sample("x", dist.Exponential())
+    with handlers.scale(scale=2):
+        numpyro.sample("z", dist.Bernoulli(0.5), infer={"enumerate": "parallel"})
+
+
+def shifted_discrete():
+    numpyro.sample("x", dist.Exponential())
+    numpyro.sample("z", dist.DiscreteUniform(1, 3), infer={"enumerate": "parallel"})
 
 
 def subsampled():
@@ -162,9 +165,9 @@ def mixture():
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (partly_observed, "x_unobserved is masked"),
         (scaled_latent, "handlers.scale covers the latent x"),
-        (masked_latent, "x is masked"),
+        (scaled_discrete, "handlers.scale covers the latent z"),
+        (shifted_discrete, "DiscreteUniform of z from 0"),
         (subsampled, "rows is subsampled"),
         (mixture, "discrete parameter k"),
     ],
