@@ -27,12 +27,13 @@ from jaxbridge._sources.numpy_density import numpy_source
 from jaxbridge._sources.numpyro_fit import mcmc_source
 from jaxbridge._sources.numpyro_model import numpyro_source
 from jaxbridge._sources.plain import plain_source
-from jaxbridge._sources.pymc_model import pymc_source
+from jaxbridge._sources.pymc import bambi_source, pymc_source
 from jaxbridge._sources.source import Source, open_draws
 from jaxbridge._sources.stan.source import StanData, StanProgram, stan_source
 from jaxbridge._types import Array, Scalar
 
 if TYPE_CHECKING:
+    import bambi
     import pymc
 
 Groups: TypeAlias = str | Sequence[str] | Mapping[str, int] | None
@@ -134,8 +135,18 @@ class Posterior:
     def from_pymc(
         cls, model: "pymc.Model", idata: object, *, groups: Groups = "auto", allow_improper: bool = False
     ) -> "Posterior":
-        """From a PyMC model and the result of `pymc.sample`."""
+        """From a PyMC model and the result of `pymc.sample`.
+
+        `allow_improper` vouches for an improper prior, and for a density of your own that could not be checked.
+        """
         return object.__new__(cls)._adopt(pymc_source(model, idata), groups, allow_improper)
+
+    @classmethod
+    def from_bambi(
+        cls, model: "bambi.Model", idata: object, *, groups: Groups = "auto", allow_improper: bool = False
+    ) -> "Posterior":
+        """From a Bambi model and the result of its `fit`."""
+        return object.__new__(cls)._adopt(bambi_source(model, idata), groups, allow_improper)
 
     @classmethod
     def from_numpy(

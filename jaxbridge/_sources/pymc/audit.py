@@ -1,0 +1,102 @@
+"""Go through a model's densities, and trust each only if it is known to integrate to one."""
+
+import dataclasses
+import math
+
+import numpy as np
+import pymc as pm
+from pytensor.graph import Variable
+
+from jaxbridge._sources.pymc import catalogue, corrections, cuts, own
+from jaxbridge._sources.pymc.density import Density
+from jaxbridge._sources.pymc.graphs import shapes_of
+
+_VOUCH = "If it is meant, and every constant is in it, pass allow_improper=True."
+_KNOWN = catalogue.NORMALISED | catalogue.IMPROPER | catalogue.WITH_POINT_MASS | set(corrections.FAULTS)
+
+
+@dataclasses.dataclass
+class Audit:
+    excess: float = 0.0  # by how much PyMC's log density is too high
+    improper: list[str] = dataclasses.field(default_factory=list)
+    unnormalised: list[str] = dataclasses.field(default_factory=list)  # a sentence for each
+    notes: list[str] = dataclasses.field(default_factory=list)
+
+    def doubt(self, sentence: str | None) -> None:
+        if sentence:
+            self.unnormalised.append(sentence)
+
+
+def _correct(model: pm.Model, variable: Variable, kind: str, is_nested: bool, found: Audit) -> None:
+    name, is_faulty = variable.name, corrections.is_faulty(kind)
+    if is_faulty is False:
+        return
+    if is_faulty is None or is_nested:
+        found.doubt(f"PyMC's {kind} density in {name} does not integrate to one, and cannot be corrected here.")
+    elif parents := catalogue.depends_on(corrections.FAULTS[kind].parameters(variable), model.free_RVs):
+        mend = " Give ICAR sigma=1, and multiply the result by the scale." if kind == "ICAR" else ""
+        found.doubt(
+            f"PyMC's {kind} density of {name} lacks a term that depends on {parents[0].name}, so the draws follow "
+            f"another prior than the one written.{mend}"
+        )
+    elif math.isinf(excess := corrections.excess_of(kind, variable)):
+        found.improper.append(name)
+        found.notes.append(f"The map of {name} has parts that are not connected, which makes ICAR improper.")
+    else:
+        (shape,) = shapes_of([variable])
+        excess *= math.prod(shape[: len(shape) - variable.owner.op.ndim_supp])
+        found.excess += excess
+        found.notes.append(f"PyMC's {kind} density has a wrong constant; {-excess:+.4f} was added for {name}.")
+
+
+def _check_own(model: pm.Model, density: Density, variable: Variable) -> str | None:
+    log_total = own.log_total_of(model, density, variable)
+    if log_total == 0:
+        return None
+    if log_total is None:
+        return f"Whether the density of {variable.name} integrates to one could not be checked. {_VOUCH}"
+    total = f"about exp({log_total:.3f})" if abs(log_total) < 30 else "a number far from one"
+    return f"The density of {variable.name} was found to integrate to {total}, not to one. {_VOUCH}"
+
+
+def _has_point_mass(kinds: list[str], variable: Variable, is_free: bool) -> bool:
+    if is_free:
+        return bool(catalogue.WITH_POINT_MASS.intersection(kinds))
+    # A hurdle keeps the point apart from the density. A mixture adds the two, though their units differ.
+    return {"Mixture", "DiracDelta"} <= set(kinds) and np.dtype(variable.dtype).kind == "f"
+
+
+def _audit_variable(model: pm.Model, density: Density, variable: Variable, found: Audit) -> None:
+    kinds, is_free = catalogue.kinds_within(variable, model.basic_RVs), variable in model.free_RVs
+    if catalogue.IMPROPER.intersection(kinds):
+        found.improper.append(variable.name)
+    elif _has_point_mass(kinds, variable, is_free):
+        found.doubt(
+            f"The distribution of {variable.name} puts mass on single points (it is censored, or has a hurdle or a "
+            "DiracDelta), which its density does not count rightly here."
+        )
+    elif not kinds or not _KNOWN.issuperset(kinds) or cuts.is_own_transform(model.rvs_to_transforms.get(variable)):
+        found.doubt(_check_own(model, density, variable))
+    else:
+        for position, kind in enumerate(kinds):
+            if kind in corrections.FAULTS:
+                _correct(model, variable, kind, position > 0 or catalogue.kind_of(variable.owner.op) != kind, found)
+        if catalogue.kind_of(variable.owner.op) == "LKJCholeskyCov":
+            found.doubt(cuts.cut_scales(variable))
+        if is_free:
+            found.doubt(cuts.cut_by_transform(model, variable))
+
+
+def audit(model: pm.Model, density: Density) -> Audit:
+    found = Audit()
+    for variable in model.basic_RVs:
+        _audit_variable(model, density, variable, found)
+    for potential in model.potentials:
+        if own.is_likelihood(density, potential):
+            found.notes.append(f"The potential {potential.name} was found to be a normalised likelihood of its data.")
+        else:
+            found.doubt(
+                f"The potential {potential.name} could not be shown to keep the model normalised: one that "
+                f"constrains or penalises a parameter does not. {_VOUCH}"
+            )
+    return found

@@ -1,0 +1,83 @@
+"""A Bambi model with its fit. Bambi reports other parameters than it samples, so those are rebuilt."""
+
+from collections.abc import Iterator
+
+import bambi as bmb
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from jaxbridge._errors import InputError
+from jaxbridge._files.text import listed
+from jaxbridge._sources.pymc import fits
+from jaxbridge._sources.pymc.catalogue import depends_on
+from jaxbridge._sources.pymc.density import Density
+from jaxbridge._sources.pymc.source import source_of
+from jaxbridge._sources.source import Source
+
+_OTHER_MODEL = "Pass the result of fit() for this model, with its data and priors unchanged."
+
+
+def _draws_of(posterior: xr.Dataset, name: str) -> xr.DataArray:
+    if name not in posterior:
+        raise InputError(f"The draws lack the variable {name}. {_OTHER_MODEL}")
+    return posterior[name]
+
+
+def _offsets(model: pm.Model, posterior: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
+    """Bambi samples a group's effect as `offset * sigma`, and keeps only the product."""
+    for offset in model.free_RVs:
+        effect = offset.name.removesuffix("_offset")
+        if offset.name in posterior or model.named_vars.get(effect) not in model.deterministics:
+            continue
+        others = [v for v in model.free_RVs + model.deterministics if v.name != effect]
+        scales = [v for v in depends_on([model[effect]], others) if v is not offset]
+        if len(scales) == 1:
+            yield offset.name, _draws_of(posterior, effect) / _draws_of(posterior, scales[0].name)
+
+
+def _centred_intercepts(model: bmb.Model, posterior: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
+    """Bambi samples the intercept at the predictors' means, and reports the one at zero under the same name."""
+    for component in model.distributional_components.values():
+        if not (model.center_predictors and component.intercept_term):
+            continue
+        name = component.intercept_term.alias or component.intercept_term.name
+        intercept = _draws_of(posterior, name)
+        for term in component.common_terms.values():
+            slopes = _draws_of(posterior, term.alias or term.name)
+            columns = [dim for dim in slopes.dims if dim not in intercept.dims]
+            means = np.mean(np.asarray(term.data, float), axis=0)
+            if means.size != np.prod([slopes.sizes[dim] for dim in columns]):
+                raise InputError(f"The draws of {slopes.name} do not have this model's levels. {_OTHER_MODEL}")
+            weights = xr.DataArray(means.reshape([slopes.sizes[dim] for dim in columns]), dims=columns)
+            intercept = intercept + (slopes * weights).sum(columns, skipna=False)
+        yield name, intercept
+
+
+def _automatic_priors(model: bmb.Model) -> list[str]:
+    priors = {name: component.prior for name, component in model.constant_components.items()}
+    for component in model.distributional_components.values():
+        priors |= {name: getattr(term, "prior", None) for name, term in component.terms.items()}
+    return [name for name, prior in priors.items() if model.auto_scale and getattr(prior, "auto_scale", False)]
+
+
+def from_bambi_fit(model: bmb.Model, fit: object) -> Source:
+    if not model.built:
+        model.build()
+    built = model.backend.model
+    if (groups := fits.labelled_groups(built, fit)) is None:
+        raise InputError(f"The second argument must be the result of model.fit() by MCMC, got {type(fit).__name__}.")
+    posterior = groups["posterior"]
+    rebuilt = posterior.assign({**dict(_offsets(built, posterior)), **dict(_centred_intercepts(model, posterior))})
+    draws, origin = fits.read_fit(built, fits.as_sampled(built, {**groups, "posterior": rebuilt}))
+    density = Density(built, draws)
+    if origin.stored_log_density is None:
+        origin.notes.append("The fit holds no log density, so the parameters rebuilt from Bambi's were not verified.")
+    elif not density.reproduces(origin.stored_log_density):
+        raise InputError(f"The draws do not give the log density that the sampler stored. {_OTHER_MODEL}")
+    if automatic := _automatic_priors(model):
+        origin.notes.append(
+            f"Bambi chose the priors of {listed(automatic)}, and it scales such priors to the data. "
+            "A Bayes factor rests on its priors, so set your own."
+        )
+    return source_of(built, density, origin)
