@@ -1,14 +1,22 @@
-"""The Iowa gambling task and its Expectancy Valence (EV) model."""
+"""The Iowa gambling task and its learning models."""
 
 from jaxbridge.igt._data import IGTData
 from jaxbridge.igt._files import read_igt
+from jaxbridge.igt._fit import Fit, fit
 from jaxbridge.igt._hierarchical import fit_hierarchical, hierarchical_model, hierarchical_posterior
 from jaxbridge.igt._individual import individual_evidence
 from jaxbridge.igt._likelihood import log_likelihood
-from jaxbridge.igt._simulate import simulate
+from jaxbridge.igt._model import Model, Trial
+from jaxbridge.igt._models import MODELS
+from jaxbridge.igt._simulate import simulate, simulate_model
 
 __all__ = [
+    "MODELS",
+    "Fit",
     "IGTData",
+    "Model",
+    "Trial",
+    "fit",
     "fit_hierarchical",
     "hierarchical_model",
     "hierarchical_posterior",
@@ -16,4 +24,5 @@ __all__ = [
     "log_likelihood",
     "read_igt",
     "simulate",
+    "simulate_model",
 ]

@@ -1,116 +1,83 @@
-"""Each participant's own marginal likelihood, cross-checked without MCMC."""
+"""Each participant's own marginal likelihood, cross-checked by importance sampling."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any
+import math
+import warnings
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.scipy.special import ndtr
-from jax.scipy.stats import norm
-from numpyro.infer.hmc import hmc
+from jaxtyping import Float
 
 import jaxbridge as jb
 from jaxbridge._compute.progress import counter
 from jaxbridge._compute.threads import side_by_side
+from jaxbridge._types import Array, Key
+from jaxbridge.igt._checks import check_model, generator
 from jaxbridge.igt._data import IGTData
-from jaxbridge.igt._grid import GridDensity, evaluate_all
-from jaxbridge.igt._likelihood import log_likelihood
+from jaxbridge.igt._model import Model, Trials, trials_of
+from jaxbridge.igt._models import as_model
+from jaxbridge.igt._population import CHUNK, Population
 
-_CHAINS, _WARMUP, _DRAWS = 4, 150, 500
-_TOGETHER = 8  # participants whose chains are vmapped at once
-_GOOD_MCSE = 0.005
-_THIN = 8  # a mode-hopping chain can reject dozens of offers in a row where the grid is light
-
-
-def _log_density(probits: jax.Array, person: IGTData) -> jax.Array:
-    """Uniform priors on w, a and c are standard normal on the probit scale."""
-    w, a, c = ndtr(probits)[:, None]
-    return log_likelihood(w, a, c, person)[0] + norm.logpdf(probits).sum()
-
-
-def _nuts(key: jax.Array, person: IGTData) -> jax.Array:
-    init, step = hmc(lambda x: -_log_density(x, person))
-    start_key, key = jax.random.split(key)
-    options = {"step_size": 0.1, "dense_mass": True, "max_tree_depth": 5, "trajectory_length": None}
-    state = init(jax.random.uniform(start_key, (3,), minval=-1), _WARMUP, rng_key=key, **options)
-    return jax.lax.scan(lambda state, _: (state := step(state), state.z), state, length=_WARMUP + _DRAWS)[1][_WARMUP:]
-
-
-def _mode_hopping(key: jax.Array, person: IGTData, grid: GridDensity) -> jax.Array:
-    """Independence Metropolis chains from the grid's density, which no mode can hold."""
-    draw_key, accept_key = jax.random.split(key)
-    shape = (_THIN * 4 * (_WARMUP + _DRAWS), _CHAINS)
-    points = jax.vmap(grid.sample)(jax.random.split(draw_key, shape[0] * shape[1]))
-    weights = evaluate_all(lambda x: _log_density(x, person) - grid.log_prob(x), points)
-
-    def step(current: jax.Array, offer: Any) -> Any:
-        current = jnp.where(weights[offer[0]] + offer[1] > weights[current], offer[0], current)
-        return current, current
-
-    offers = jnp.arange(len(points)).reshape(shape)
-    visited = jax.lax.scan(step, offers[0], (offers, jax.random.exponential(accept_key, shape)))[1]
-    return points[visited[::_THIN][4 * _WARMUP :].T]
+_AIM, _GOOD_MCSE = 0.004, 0.02  # the first sets the number of proposal draws; above the second, all is redone
+_CHECK_DRAWS, _FIRST_PROPOSALS, _MOST_PROPOSALS = 16 * CHUNK, 8 * CHUNK, 32 * CHUNK
+_METROPOLIS_STEPS = 4
+_MORE_EFFORT = 4
 
 
 @jax.jit
-def _first_pass(keys: jax.Array, people: IGTData) -> tuple[jb.Evidence, jb.Evidence]:
-    def chains(key: jax.Array, person: IGTData) -> jax.Array:
-        return jax.vmap(_nuts, (0, None))(jax.random.split(jax.random.fold_in(key, 0), _CHAINS), person)
-
-    def estimate(member: Any) -> Any:
-        key, person, draws = member
-        grid = GridDensity.fit(functools.partial(_log_density, person=person), 36, 768)
-        bridge = jb.bridge_sample(jax.random.fold_in(key, 1), jb.Posterior(_log_density, draws, args=(person,)))
-        return bridge, jb.importance_sample(
-            jax.random.fold_in(key, 2), _log_density, grid, args=(person,), n_proposals=2**16
-        )
-
-    return jax.lax.map(estimate, (keys, people, jax.vmap(chains)(keys, people)))
+def _mean_weight(log_weights: Float[Array, " point"]) -> jb.Evidence:
+    mean = jb.naive_monte_carlo(jax.random.key(0), lambda log_weight: log_weight, proposal_draws=log_weights)
+    return dataclasses.replace(mean, method="importance")
 
 
-@jax.jit
-def _second_pass(keys: jax.Array, people: IGTData) -> jb.Evidence:
-    def estimate(member: Any) -> jb.Evidence:
-        key, person = member
-        grid = GridDensity.fit(functools.partial(_log_density, person=person), 47, 2048)
-        posterior = jb.Posterior(_log_density, _mode_hopping(jax.random.fold_in(key, 3), person, grid), args=(person,))
-        return jb.bridge_sample(jax.random.fold_in(key, 4), posterior, proposal=grid, n_proposals=2**17)
+def _estimate(random: np.random.Generator, model: Model, trials: Trials, effort: int) -> tuple[jb.Evidence, jb.Evidence]:
+    population = Population(random, model, trials, effort)
+    mixture = population.explore()
 
-    return jax.lax.map(estimate, (keys, people))
+    def log_weights(count: int) -> Float[np.ndarray, " point"]:
+        sample, log_proposal = population.draw(mixture, count)
+        return sample.log_density() - log_proposal
 
-
-def _in_chunks(
-    run: Callable[..., Any], keys: jax.Array, people: IGTData, who: np.ndarray, width: int, title: str | None
-) -> Any:
-    chunks = np.resize(who, (-(-len(who) // width), width))  # the last is filled with repeats
-    results = side_by_side(lambda chunk: run(keys[chunk], jax.tree.map(lambda x: x[chunk], people)), chunks)
-    done = []
-    with counter(bool(title), title or "", len(chunks), "chunks") as bar:
-        for part in results:
-            done.append(jax.device_get(part))
-            bar.update(1)
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(who)], *done)
+    draws = population.posterior(mixture, effort * _METROPOLIS_STEPS)
+    at_draws, at_proposals = draws.log_density() - mixture.log_density(draws.points), log_weights(_FIRST_PROPOSALS)
+    # A pilot sets the number of draws, so that the stop cannot depend on a lucky dip in the final error.
+    growth = np.nan_to_num(jb.solve_bridge(at_draws, at_proposals).mcse / _AIM, nan=1) ** 2
+    if growth > 1:
+        count = CHUNK * math.ceil(min(growth * _FIRST_PROPOSALS, effort * _MOST_PROPOSALS) / CHUNK)
+        at_proposals = np.append(at_proposals, log_weights(count - _FIRST_PROPOSALS))
+    check = jax.device_get(_mean_weight(log_weights(_CHECK_DRAWS)))
+    return jax.device_get(jb.solve_bridge(at_draws, at_proposals)).checked_against(check), check
 
 
-def individual_evidence(key: jax.Array, data: IGTData, *, progress: bool = False) -> tuple[jb.Evidence, jb.Evidence]:
-    """Each participant's marginal likelihood under uniform priors: by the bridge, and by importance sampling.
+def individual_evidence(
+    key: Key, data: IGTData, *, model: Model | str = "ev", progress: bool = False
+) -> tuple[jb.Evidence, jb.Evidence]:
+    """Each participant's marginal likelihood: by the bridge, and by importance sampling.
 
-    NUTS can stay in one mode or on one ridge, so the bridge is checked against importance sampling from a
-    grid. Where they disagree or the error is large, chains that hop between modes are bridged with a finer
-    grid. A participant is unreliable only if that fails too.
+    A bounded parameter is uniform on its range, and any other is Normal(0, 2). Both estimates use a mixture
+    that is fitted to the participant's posterior, each with its own draws. Where they disagree or the error is
+    large, all is redone with more effort. A participant is unreliable only if that fails too.
+
+    Args:
+        model: A `Model`, or the name of one in `MODELS`.
     """
-    keys, everyone = jax.random.split(key, data.n_subjects), np.arange(data.n_subjects)
-    people = jax.tree.map(lambda x: np.asarray(x)[:, None], dataclasses.replace(data, subjects=(), notes=()))
-    width = min(_TOGETHER, -(-data.n_subjects // 2))
-    bridge, check = _in_chunks(_first_pass, keys, people, everyone, width, "NUTS and bridge" if progress else None)
-    bridge = bridge.checked_against(check)
-    if (again := np.flatnonzero(~bridge.reliable | ~(bridge.mcse < _GOOD_MCSE))).size:
-        better = _in_chunks(_second_pass, keys, people, again, 1, "more effort" if progress else None)
-        leaves = [np.array(leaf) for leaf in jax.tree.leaves(bridge)]
-        for leaf, new in zip(leaves, jax.tree.leaves(better.checked_against(check[again])), strict=True):
-            leaf[again] = new
-        bridge = dataclasses.replace(jax.tree.unflatten(jax.tree.structure(bridge), leaves), method="warp3 or grid")
+    model, trials = as_model(model), np.asarray(trials_of(data))
+    check_model(model, trials)
+    randoms = generator(key).spawn(data.n_subjects)
+
+    def participant(number: int) -> tuple[jb.Evidence, jb.Evidence]:
+        for effort in (1, _MORE_EFFORT):
+            with np.errstate(invalid="ignore"):  # where the likelihood is zero, a NaN ratio is a rejection
+                bridge, check = _estimate(randoms[number], model, trials[..., number, None], effort)
+            if bridge.reliable and bridge.mcse < _GOOD_MCSE:
+                break
+        return bridge, check
+
+    results = []
+    with counter(progress, f"Bridging {model.name}", data.n_subjects, "participants") as bar, warnings.catch_warnings():
+        warnings.simplefilter("ignore", jb.ReliabilityWarning)  # the whole batch warns once, below
+        for result in side_by_side(participant, range(data.n_subjects)):
+            results.append(result)
+            bar.update(1)
+    bridge, check = jax.tree.map(lambda *parts: np.stack(parts), *results)
     return bridge.check(), check

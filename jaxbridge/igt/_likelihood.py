@@ -11,11 +11,11 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxbridge.igt._data import IGTData
 
-_LANES = 8
+LANES = 8
 _TRIALS_PER_LOG = 60  # a denominator is at most 4, and 4^60 fits in float32
 
 
-def _softmax_parts(valences: Any, sensitivity: jax.Array, chosen: jax.Array) -> tuple[jax.Array, jax.Array]:
+def softmax_parts(valences: Any, sensitivity: jax.Array, chosen: jax.Array) -> tuple[jax.Array, jax.Array]:
     """The chosen deck's log numerator, and the denominator. Sorting out the best deck saves one exponential."""
     a, b, c, d = valences
     first, second = jnp.maximum(a, b), jnp.maximum(c, d)
@@ -39,7 +39,7 @@ def _in_two_passes(w: Any, a: Any, c: Any, outcomes: Any, following: jax.Array, 
         return (valences := _learn(valences, np.arange(4)[:, None], w, a, outcome)), valences
 
     valences = jax.lax.scan(step, jnp.zeros((4, len(w))), outcomes)[1]
-    top, bottom = _softmax_parts(jnp.moveaxis(valences, 1, 0), jnp.exp((4 * c - 2) * log_time[:, None]), following)
+    top, bottom = softmax_parts(jnp.moveaxis(valences, 1, 0), jnp.exp((4 * c - 2) * log_time[:, None]), following)
     return (top - jnp.log(bottom)).sum(0)
 
 
@@ -47,12 +47,12 @@ def _in_two_passes(w: Any, a: Any, c: Any, outcomes: Any, following: jax.Array, 
 def _in_one_pass(w: Any, a: Any, c: Any, outcomes: Any, following: jax.Array, log_time: jax.Array) -> jax.Array:
     """The form with the quickest value: nothing is stored for each trial, and many share one logarithm."""
     # The last axis should fill vector registers. For a lone participant that is vmap's axis, not the decks'.
-    decks = np.arange(4)[:, None] if len(w) >= _LANES else (0, 1, 2, 3)
+    decks = np.arange(4)[:, None] if len(w) >= LANES else (0, 1, 2, 3)
 
     def step(state: Any, trial: Any) -> Any:
         outcome, chosen, log_t = trial
         valences = _learn(state[0], decks, w, a, outcome)
-        top, bottom = _softmax_parts(valences, jnp.exp((4 * c - 2) * log_t), chosen)
+        top, bottom = softmax_parts(valences, jnp.exp((4 * c - 2) * log_t), chosen)
         return (valences, state[1] + top, state[2] * bottom), None
 
     def block(state: Any, trials: Any) -> Any:
@@ -90,7 +90,7 @@ def log_likelihood(w: Any, a: Any, c: Any, data: IGTData) -> jax.Array:
     """
     count, length = np.shape(data.choice)
     # Participants left over after the last full vector would each cost as much as a vector.
-    spare = -count % _LANES if count > 2 else 0
+    spare = -count % LANES if count > 2 else 0
     w, a, c = (jnp.pad(jnp.broadcast_to(jnp.asarray(x, float), (count,)), (0, spare)) for x in (w, a, c))
     choice = jnp.where(np.arange(length) < jnp.asarray(data.n_trials)[:, None], data.choice, -1)
     choice, gain, loss = (jnp.pad(x, ((0, spare), (0, 0))).T for x in (choice, data.gain, data.loss))

@@ -1,0 +1,123 @@
+"""Any model's hierarchy: its draws, its density, and its evidence under a wider or narrower prior."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Mapping
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from numpyro.diagnostics import effective_sample_size
+from numpyro.distributions import constraints
+
+from jaxbridge import Evidence, Posterior, bridge_sample
+from jaxbridge._types import Key
+from jaxbridge.igt._centring import Centring, Draws, scores_of
+from jaxbridge.igt._checks import check_model, generator
+from jaxbridge.igt._data import IGTData
+from jaxbridge.igt._model import Model, Trials, in_range, is_real, log_likelihood_at, trials_of
+from jaxbridge.igt._models import as_model
+from jaxbridge.igt._priors import GroupPrior
+from jaxbridge.igt._sampler import sample
+
+TARGET_MCSE = 0.1
+_TRIAL_BUDGET = 1e10  # trials that the bridge may evaluate: a few minutes
+_FIRST_PROPOSALS = 1024
+_LEAST_REWEIGHTED = 50  # effective draws
+_NEAR_BOUND, _FEW_NEAR_BOUND = 0.9, 0.002  # more draws than this so near a bound, and there is mass beyond it
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """A hierarchical model with draws from its posterior, as `fit` returns it."""
+
+    model: Model
+    _trials: Trials
+    _prior: GroupPrior
+    _draws: Draws
+    _centring: Centring
+
+    @property
+    def draws(self) -> dict[str, Float[np.ndarray, "chain draw ..."]]:
+        """For each parameter x: `mu_x` and `sigma_x`, and `x` itself in its range, with a last axis of participants."""
+        mu, sigma, values = self._draws.mu[..., 0], self._draws.sigma[..., 0], in_range(self.model, self._draws.values)
+        return {
+            prefix + name: np.asarray(array)[:, :, row]
+            for row, name in enumerate(self.model.parameters)
+            for prefix, array in (("mu_", mu), ("sigma_", sigma), ("", values))
+        }
+
+    @functools.cached_property
+    def posterior(self) -> Posterior:
+        """The draws and their density, for `bridge_sample` with options of your own."""
+        draws, centring = self._draws, self._centring
+        sites = {"mu": draws.mu[..., 0], "sigma": draws.sigma[..., 0], "scores": scores_of(centring, self.model, draws)}
+        args = jax.tree.map(lambda x: jnp.asarray(x, self._trials.dtype), (self._trials, self._prior, centring))
+        return Posterior(_density(self.model), sites, support=_support, args=args, groups={"scores": 1})
+
+    def evidence(self, key: Key, *, target_mcse: float = TARGET_MCSE, progress: bool = False) -> Evidence:
+        """The marginal likelihood, by the grouped bridge."""
+        budget = int(_TRIAL_BUDGET / max(len(self._trials) * self._trials.shape[2], 3000))
+        options = {"n_proposals": _FIRST_PROPOSALS, "target_mcse": target_mcse, "max_evaluations": max(budget, 10**6)}
+        return bridge_sample(key, self.posterior, method="grouped", progress=progress, **options)  # type: ignore[arg-type]
+
+    def reweighted(self, evidence: Evidence, width: float) -> Evidence | None:
+        """This fit's `evidence` under a prior of another `width`, or None if the draws cannot tell.
+
+        The ratio of the two marginal likelihoods is the posterior mean of the ratio of the two priors.
+        """
+        old, new = self._prior, GroupPrior.named(self._prior.name, width)
+        mu, sigma, real = *(np.asarray(x, float) for x in self._draws[:2]), is_real(self.model)[:, None]
+        if new.largest_sd > old.largest_sd and (sigma.max(2) > _NEAR_BOUND * old.largest_sd).mean() > _FEW_NEAR_BOUND:
+            return None
+        log_ratio = np.asarray(new.log_density(mu, sigma, real) - old.log_density(mu, sigma, real))
+        if log_ratio.max() == -np.inf:
+            return None
+        ratio = np.exp(log_ratio - log_ratio.max())
+        effective = min(effective_sample_size(ratio), ratio.size) if ratio.std() else ratio.size
+        if not effective * ratio.mean() ** 2 / (ratio**2).mean() >= _LEAST_REWEIGHTED:
+            return None
+        change, error = math.log(ratio.mean()) + log_ratio.max(), ratio.std() / ratio.mean() / math.sqrt(effective)
+        # The two errors come from the same draws, so they are added in full.
+        return dataclasses.replace(evidence, log_ml=evidence.log_ml + float(change), mcse=evidence.mcse + float(error))
+
+    def __repr__(self) -> str:
+        chains, length, _, count = self._draws.values.shape
+        return f"Fit({self.model.name}, {count} participants, {chains} chains of {length} draws; {self._prior})"
+
+
+def fit(
+    key: Key, model: Model | str, data: IGTData, *, prior: str = "paper", width: float = 1.0, progress: bool = False
+) -> Fit:
+    """Sample a model's hierarchy until the group's means and SDs have mixed, or a budget ends.
+
+    A participant's parameter is Normal(mu, sigma). If it has a range, it then passes through the normal
+    distribution function and is scaled to that range.
+
+    Args:
+        model: A `Model`, or the name of one in `MODELS`.
+        prior: Both choices have mu ~ Normal(0, 1). "paper" has sigma ~ Uniform(0, 1.5). "hbayesdm" has
+            sigma ~ HalfNormal(0.2), or HalfCauchy(1) for a parameter without bounds.
+        width: Multiplies every scale of that prior.
+    """
+    model, group_prior, trials = as_model(model), GroupPrior.named(prior, width), trials_of(data)
+    check_model(model, trials)
+    return Fit(model, trials, group_prior, *sample(generator(key), model, trials, group_prior, progress))
+
+
+@functools.lru_cache(32)  # the same function is compiled only once
+def _density(model: Model) -> Callable[..., jax.Array]:
+    def log_density(draw: Mapping[str, jax.Array], trials: Trials, prior: GroupPrior, centring: Centring) -> jax.Array:
+        mu, sigma = draw["mu"][:, None], draw["sigma"][:, None]
+        values, participants = centring.place(model, mu, sigma, draw["scores"])
+        choices = log_likelihood_at(model, in_range(model, values), trials)
+        return jnp.sum(participants + choices) + prior.log_density(mu, sigma, is_real(model)[:, None])
+
+    return log_density
+
+
+def _support(trials: Trials, prior: GroupPrior, centring: Centring) -> dict[str, constraints.Constraint]:
+    sigma = constraints.interval(0.0, prior.largest_sd) if prior.name == "paper" else constraints.positive
+    return {"mu": constraints.real, "sigma": sigma, "scores": constraints.real}

@@ -1,0 +1,70 @@
+"""Priors of the group means and SDs."""
+
+import dataclasses
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxbridge import InputError
+from jaxbridge._types import Array
+
+PRIORS = ("paper", "hbayesdm")
+_PAPER_SD, _BOUNDED_SD, _REAL_SD = 1.5, 0.2, 1.0
+_WIDTHS = (0.01, 100)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class GroupPrior:
+    """The prior of Gronau et al. (2017) or of hBayesDM, with every scale multiplied by `width`."""
+
+    name: str = dataclasses.field(metadata={"static": True})
+    width: float
+
+    @classmethod
+    def named(cls, name: str, width: float) -> "GroupPrior":
+        if name not in PRIORS:
+            raise InputError(f"The prior must be one of {', '.join(PRIORS)}; got {name!r}.")
+        if not (isinstance(width, int | float | np.number) and _WIDTHS[0] <= width <= _WIDTHS[1]):
+            raise InputError(f"The prior's width must lie between {_WIDTHS[0]} and {_WIDTHS[1]}; got {width!r}.")
+        return cls(name, float(width))
+
+    @property
+    def largest_sd(self) -> float:
+        return _PAPER_SD * self.width if self.name == "paper" else math.inf
+
+    @property
+    def typical_sd(self) -> float:
+        return (_PAPER_SD / 3 if self.name == "paper" else _BOUNDED_SD) * self.width
+
+    def log_density(
+        self,
+        mu: Float[Array, "*draw parameter 1"],
+        sigma: Float[Array, "*draw parameter 1"],
+        real: Bool[np.ndarray, "parameter 1"],
+    ) -> Float[Array, "*draw"]:
+        xp = jnp if isinstance(mu, jax.Array) else np
+        of_means = -((mu / self.width) ** 2) / 2 - xp.log(math.sqrt(2 * math.pi) * self.width)
+        return (of_means + xp.where(sigma > 0, self.log_sd_density(sigma, real), -np.inf)).sum((-2, -1))
+
+    def log_sd_density(self, sigma: Float[Array, "*shape"], real: Bool[np.ndarray, "..."]) -> Float[Array, "*shape"]:
+        """`real` says which SDs belong to parameters without bounds."""
+        xp = jnp if isinstance(sigma, jax.Array) else np
+        if self.name == "paper":
+            return xp.where(sigma <= self.largest_sd, -xp.log(self.largest_sd), -np.inf)
+        scale = self.width * xp.where(real, _REAL_SD, _BOUNDED_SD)
+        half_cauchy = math.log(2 / math.pi) - xp.log1p((sigma / scale) ** 2)
+        half_normal = math.log(2 / math.pi) / 2 - (sigma / scale) ** 2 / 2
+        return xp.where(real, half_cauchy, half_normal) - xp.log(scale)
+
+    def __str__(self) -> str:
+        means = f"group means ~ Normal(0, {self.width:g})"
+        if self.name == "paper":
+            return f"{means}, group SDs ~ Uniform(0, {self.largest_sd:g})"
+        return (
+            f"{means}, group SDs ~ HalfNormal({_BOUNDED_SD * self.width:g}), "
+            f"or HalfCauchy({_REAL_SD * self.width:g}) for a parameter without bounds"
+        )
