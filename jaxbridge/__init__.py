@@ -4,7 +4,8 @@ from jaxbridge._comparison.factor import bayes_factor
 from jaxbridge._comparison.models import compare
 from jaxbridge._comparison.savage_dickey import savage_dickey
 from jaxbridge._errors import InputError, ReliabilityWarning
-from jaxbridge._estimate.batch import bridge_batch
+from jaxbridge._estimate.batch.padding import pad
+from jaxbridge._estimate.batch.run import bridge_batch
 from jaxbridge._estimate.bridge import bridge_sample, reweight
 from jaxbridge._estimate.classic import (
     general_bridge,
@@ -13,6 +14,7 @@ from jaxbridge._estimate.classic import (
     naive_monte_carlo,
     solve_bridge,
 )
+from jaxbridge._estimate.gradient import gradient
 from jaxbridge._posterior.posterior import Posterior
 from jaxbridge._results.evidence import Evidence
 from jaxbridge._results.loading import load
@@ -33,11 +35,13 @@ __all__ = [
     "bridge_sample",
     "compare",
     "general_bridge",
+    "gradient",
     "harmonic_mean",
     "igt",
     "importance_sample",
     "load",
     "naive_monte_carlo",
+    "pad",
     "plots",
     "proposals",
     "read_draws",

@@ -10,6 +10,7 @@ MAX_DRAWS = 100_000_000  # posterior or proposal draws in one estimate
 MAX_VALUES = 2_000_000_000  # draws times parameters
 MAX_PARTICLES = 65_536
 MAX_REPETITIONS = 100_000
+MAX_SETTINGS = 1_000  # elements of a gradient with errors, each of which takes its own pass over the draws
 MAX_MEMORY = 2**40
 MAX_DRAW_FILE_BYTES = 4 * 2**30  # unpacked
 MAX_STAN_PROGRAM_BYTES = 2**20  # with its includes

@@ -34,6 +34,7 @@ class Flag(enum.IntFlag):
     WEAK_REWEIGHTING = 1 << 15
     CROSS_CHECK_FAILED = 1 << 16
     PROPOSAL_OVERFITTED = 1 << 17
+    UNRESOLVED_MODES = 1 << 18
     DROPPED_CONSTANTS = 1 << 19
     # Notes: worth knowing, and the number stands.
     MISSED_MODES = 1 << 22
@@ -43,6 +44,7 @@ class Flag(enum.IntFlag):
     NAN_IN_TAILS = 1 << 26
     DRAWS_ON_BOUND = 1 << 27
     UNCHECKED_DRAWS = 1 << 28
+    OTHER_MODES = 1 << 29
 
 
 FAULTS = (1 << 22) - 1

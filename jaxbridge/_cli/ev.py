@@ -1,12 +1,10 @@
 """`jaxbridge ev`: the Expectancy Valence model's marginal likelihood."""
 
 import argparse
-import hashlib
 import json
 import math
-import sys
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,13 +12,15 @@ import numpyro.distributions as dist
 
 import jaxbridge as jb
 from jaxbridge import igt
-from jaxbridge._cli import output
-from jaxbridge._extras import how_to_install
-from jaxbridge._results.evidence import with_data_fingerprint
+from jaxbridge._cli import igt_shared, output
+from jaxbridge._cli.igt_shared import note
+from jaxbridge._comparison.factor import BayesFactor
+from jaxbridge._comparison.savage_dickey import SavageDickey
+from jaxbridge._types import Key
 
 _TARGET_MCSE = 0.03
 _TRIAL_BUDGET = 1e11  # trials that the bridge may evaluate: about ten minutes on two cores
-_SAVAGE_DICKEY_DRAWS = 2000
+_LEAST_DRAWS, _SAVAGE_DICKEY_DRAWS = 300, 2000  # of each chain
 _MEANS = ("mu_w", "mu_a", "mu_c")
 
 
@@ -35,12 +35,8 @@ def _restriction(text: str) -> tuple[str, float]:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    igt_shared.add_arguments(parser, _TARGET_MCSE)
     add = parser.add_argument
-    add("data", nargs="?", type=Path, metavar="DATA", help="a file or a folder; without it, data are simulated")
-    add("--level", choices=("hierarchical", "individual"), default="hierarchical", help="default: hierarchical")
-    add("--seed", type=int, default=0, metavar="N", help="default: 0")
-    add("--json", action="store_true", help="print one JSON object")
-    add("--payoffs", choices=("auto", "raw", "scaled"), default="auto", help="scaled means already divided by 100")
     add(
         "--fix",
         type=_restriction,
@@ -49,63 +45,25 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="MEAN=VALUE",
         help="hold a group mean (mu_w, mu_a, mu_c) at a value, and compare with the full model",
     )
-    add("--target-mcse", type=float, metavar="ERROR", help=f"at the hierarchical level; default: {_TARGET_MCSE}")
     add("--save", type=Path, metavar="FILE", help="save the result, for `jaxbridge compare`")
-    add("--csv", type=Path, metavar="FILE", help="write the individual level's table")
-    add("--device", choices=("cpu", "gpu", "cuda", "tpu"), help="default: JAX's choice")
-    add("--precision", choices=("float32", "float64"), help="default: float32, unless JAX_ENABLE_X64 is set")
 
 
 def _check(arguments: argparse.Namespace) -> None:
     individual = arguments.level == "individual"
     if individual and (arguments.fix or arguments.target_mcse is not None):
         raise jb.InputError("--fix and --target-mcse apply to the hierarchical level. Leave out --level individual.")
-    if arguments.csv and not individual:
-        raise jb.InputError("--csv writes the table of participants. Add --level individual, or use --save.")
-    if arguments.target_mcse is not None and not 0 < arguments.target_mcse < math.inf:
-        raise jb.InputError("--target-mcse must be a positive number.")
-    if not 0 <= arguments.seed < 2**32:
-        raise jb.InputError(f"--seed must lie between 0 and {2**32 - 1}.")
+    igt_shared.check(arguments)
     if len(dict(arguments.fix)) < len(arguments.fix):
         raise jb.InputError("--fix names one mean twice.")
     output.check_writable(arguments.save, [arguments.data])
     output.check_writable(arguments.csv, [arguments.data, arguments.save])
 
 
-def _device(name: str | None) -> Any:
-    try:
-        return None if name is None else jax.devices(name)[0]
-    except RuntimeError as error:
-        raise jb.InputError(
-            f"JAX finds no {name} device here. Use --device cpu, or install JAX for it. "
-            f"An NVIDIA GPU needs the cuda extra. {how_to_install('cuda')}"
-        ) from error
-
-
-def _note(text: str) -> None:
-    print(text, file=sys.stderr)
-
-
-def _load(arguments: argparse.Namespace, key: jax.Array) -> igt.IGTData:
-    if arguments.data is None:
-        _note("No DATA given, so the data are simulated: 30 participants × 100 trials.")
-        return igt.simulate(key)
-    data = igt.read_igt(arguments.data, payoffs=arguments.payoffs)
-    _note(f"Read {data.n_subjects} participants, {int(data.n_trials.sum()):,} trials in all.")
-    for note in data.notes:
-        _note(note)
-    return data
-
-
-def _with_fingerprint(evidence: jb.Evidence, data: igt.IGTData) -> jb.Evidence:
-    """So that a later comparison can warn if the data differ."""
-    arrays = np.round(np.stack([data.choice, data.gain, data.loss]), 6) + 0.0
-    return with_data_fingerprint(evidence, hashlib.sha256(arrays.tobytes()).hexdigest()[:16])
-
-
-def _fit(key: jax.Array, data: igt.IGTData, fixed: dict[str, float], target_mcse: float, **options: Any) -> Any:
+def _fit(
+    key: Key, data: igt.IGTData, fixed: dict[str, float], target_mcse: float, num_samples: int = _LEAST_DRAWS
+) -> tuple[dict[str, np.ndarray], jb.Evidence]:
     nuts_key, bridge_key = jax.random.split(key)
-    draws = igt.fit_hierarchical(nuts_key, data, fixed=fixed, progress=True, **options)
+    draws = igt.fit_hierarchical(nuts_key, data, fixed=fixed, num_samples=num_samples, progress=True)
     posterior = igt.hierarchical_posterior(draws, data, fixed=fixed)
     budget = int(_TRIAL_BUDGET / max(data.choice.size, 3000))
     evidence = jb.bridge_sample(bridge_key, posterior, target_mcse=target_mcse, max_evaluations=budget, progress=True)
@@ -131,9 +89,9 @@ def _hierarchical(arguments: argparse.Namespace, key: jax.Array, data: igt.IGTDa
             "\nThose groups are the participants " + ", ".join(data.subjects[i] for i in evidence.missed_groups) + "."
         )
     if fixed:
-        _note("Now the full model.")
+        note("Now the full model.")
         draws, full = _fit(jax.random.fold_in(key, 1), data, {}, target_mcse, num_samples=_SAVAGE_DICKEY_DRAWS)
-        factors: dict[str, Any] = {"bridge": jb.bayes_factor(full, evidence)}
+        factors: dict[str, BayesFactor | SavageDickey] = {"bridge": jb.bayes_factor(full, evidence)}
         others["the full model"] = full
         if evidence.reliable and full.reliable:  # otherwise the factor would only repeat their reasons
             others["the Bayes factor"] = factors["bridge"]
@@ -156,10 +114,7 @@ def _hierarchical(arguments: argparse.Namespace, key: jax.Array, data: igt.IGTDa
 def run(arguments: argparse.Namespace) -> bool:
     """Print the results, and return whether all of them are reliable."""
     _check(arguments)
-    x64 = arguments.precision == "float64" if arguments.precision else jax.enable_x64.value
-    with jax.enable_x64(x64), jax.default_device(_device(arguments.device)):
-        data_key, key = jax.random.split(jax.random.key(arguments.seed))
-        data = _load(arguments, data_key)
+    with igt_shared.loaded(arguments) as (key, data):
         if arguments.level == "individual":
             evidence, check = igt.individual_evidence(key, data, progress=True)
             report = _Report(evidence, output.participant_table(data.subjects, evidence, check), {}, {})
@@ -174,5 +129,5 @@ def run(arguments: argparse.Namespace) -> bool:
     if arguments.csv:
         output.write_csv(arguments.csv, data.subjects, evidence, check)
     if arguments.save:
-        _with_fingerprint(evidence, data).save(arguments.save)
+        igt_shared.with_fingerprint(evidence, data).save(arguments.save)
     return all(np.all(result.reliable) for result in results.values())

@@ -71,7 +71,9 @@ def _check(arguments: argparse.Namespace, models: list[igt.Model]) -> None:
     if folder := arguments.save:
         existing = folder if folder.exists() else folder.resolve().parent
         if not (existing.is_dir() and os.access(existing, os.W_OK)):
-            raise InputError(f"Cannot write into {folder}. --save takes a folder, and puts a file for each model in it.")
+            raise InputError(
+                f"Cannot write into {folder}. --save takes a folder, and puts a file for each model in it."
+            )
         saved = [folder / f"{model.name}.json" for model in models]
         for path in saved if folder.exists() else ():
             output.check_writable(path, others)
@@ -116,7 +118,9 @@ class _Job:
         def estimate(model: igt.Model) -> Evidence:
             if (evidence := self.reweighted[model.name, prior.width]) is not None:
                 return evidence
-            note(f"The draws of {model.name} cannot be reweighted to a prior of width {prior.width:g}; fitting it anew.")
+            note(
+                f"The draws of {model.name} cannot be reweighted to a prior of width {prior.width:g}; fitting it anew."
+            )
             return self._fit(model, prior, _SENSITIVITY_MCSE)[1]
 
         return _each(models, estimate)
@@ -151,7 +155,9 @@ def run(arguments: argparse.Namespace) -> bool:
     """Print the comparison, and return whether every model gave a reliable result."""
     models, individual = _models(arguments.models), arguments.level == "individual"
     _check(arguments, models)
-    prior = GroupPrior.named(arguments.prior or PRIORS[0], 1.0 if arguments.prior_width is None else arguments.prior_width)
+    prior = GroupPrior.named(
+        arguments.prior or PRIORS[0], 1.0 if arguments.prior_width is None else arguments.prior_width
+    )
     other_priors = _other_priors(arguments, prior)
     with igt_shared.loaded(arguments) as (key, data):
         job = _Job(arguments, prior, key, data)

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxbridge import Evidence, InputError, igt
 from jaxbridge._extras import how_to_install
-from jaxbridge._results.evidence import with_data_fingerprint
+from jaxbridge._results.evidence import with_settings
 from jaxbridge._types import Key
 
 
@@ -61,7 +61,7 @@ def loaded(arguments: argparse.Namespace) -> Iterator[tuple[Key, igt.IGTData]]:
 
 def _data(arguments: argparse.Namespace, key: Key) -> igt.IGTData:
     if arguments.data is None:
-        note("No DATA given, so the data are simulated from the EV model: 30 participants × 100 trials.")
+        note("No DATA given, so the data are simulated: 30 participants × 100 trials.")
         return igt.simulate(key)
     data = igt.read_igt(arguments.data, payoffs=arguments.payoffs)
     note(f"Read {data.n_subjects} participants, {int(data.n_trials.sum()):,} trials in all.")
@@ -73,4 +73,4 @@ def _data(arguments: argparse.Namespace, key: Key) -> igt.IGTData:
 def with_fingerprint(evidence: Evidence, data: igt.IGTData) -> Evidence:
     """So that a later comparison can warn if the data differ."""
     arrays = np.round(np.stack([data.choice, data.gain, data.loss]), 6) + 0.0
-    return with_data_fingerprint(evidence, hashlib.sha256(arrays.tobytes()).hexdigest()[:16])
+    return with_settings(evidence, data=hashlib.sha256(arrays.tobytes()).hexdigest()[:16])

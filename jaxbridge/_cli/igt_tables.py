@@ -81,7 +81,9 @@ def sensitivity(ranking: Ranking, others: Mapping[str, Ranking]) -> str:
 
 def participants(ranking: Ranking, data: IGTData) -> str:
     rows, names = [["participant", *ranking.names, "best", "reliable"]], np.array(ranking.names)
-    for name, shares, best, sound in zip(data.subjects, ranking.probabilities, ranking.best, ranking.sound, strict=True):
+    for name, shares, best, sound in zip(
+        data.subjects, ranking.probabilities, ranking.best, ranking.sound, strict=True
+    ):
         verdict = "yes" if sound.all() else f"NO: {', '.join(names[~sound])}"
         rows.append([output.printable(name), *(f"{share:.3f}" for share in shares), names[best], verdict])
     clear = (ranking.log_bf > -math.log(_WEAK)).sum(-1) == 1

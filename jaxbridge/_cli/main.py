@@ -5,13 +5,13 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from jaxbridge._cli import compare, ev, igt, stan
+from jaxbridge._cli import cache, compare, ev, igt, stan
 from jaxbridge._errors import InputError, ReliabilityWarning
 from jaxbridge._version import __version__
 
 _NOT_RELIABLE, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
 # Warnings that only repeat what a result holds. Each command prints that itself, once.
-_PRINTED_WITH_RESULTS = r"The [\w -]+ is not reliable\. |.*The chains missed posterior mass"
+_PRINTED_WITH_RESULTS = r"The [\w -]+ is not reliable\. |.*The chains missed (posterior mass|\d+% of the)"
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -28,6 +28,7 @@ def _parser() -> argparse.ArgumentParser:
         command = commands.add_parser(name, help=summary, description=f"Print {summary}.", allow_abbrev=False)
         module.add_arguments(command)
         command.add_argument("--strict", action="store_true", help="exit with 1 if a result is not reliable")
+        command.add_argument("--no-cache", action="store_true", help="do not keep compiled programs for later runs")
         command.set_defaults(run=module.run)
     return parser
 
@@ -39,7 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.filterwarnings("ignore", _PRINTED_WITH_RESULTS, ReliabilityWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
         try:
-            reliable = arguments.run(arguments)
+            with cache.compiled_programs(kept=not arguments.no_cache):
+                reliable = arguments.run(arguments)
         except (InputError, OSError, ImportError) as error:
             print(f"jaxbridge: error: {error}", file=sys.stderr)
             return _BAD_INPUT

@@ -4,7 +4,7 @@ import csv
 import io
 import os
 import sys
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -55,12 +55,16 @@ def warn_of(results: Mapping[str, Result]) -> None:
         for reason in result.reasons:
             print(f"Warning: {name} is not reliable. {reason}", file=sys.stderr)
         if isinstance(result, Evidence):
-            for doubt in words.messages(result, Flag.MISSED_MODES):
+            for doubt in words.messages(result, Flag.MISSED_MODES | Flag.OTHER_MODES):
                 print(f"Warning: {doubt}", file=sys.stderr)
 
 
+def printable(name: str) -> str:
+    return "".join(c if c.isprintable() else "?" for c in name)
+
+
 def participant_table(subjects: tuple[str, ...], bridge: Evidence, check: Evidence) -> str:
-    names = ["".join(c if c.isprintable() else "?" for c in name) for name in subjects]
+    names = list(map(printable, subjects))
     width = max(len("participant"), *map(len, names))
     lines = [f"{'participant':<{width}}  {'log_ml':>10}  {'mcse':>7}  {'importance':>10}  reliable"]
     for name, own, other in zip(names, bridge, check, strict=True):
@@ -69,14 +73,26 @@ def participant_table(subjects: tuple[str, ...], bridge: Evidence, check: Eviden
     return "\n".join(lines)
 
 
-def write_csv(path: Path, subjects: tuple[str, ...], bridge: Evidence, check: Evidence) -> None:
+def write_table(path: Path, subjects: Sequence[str], columns: Mapping[str, Sequence[object]]) -> None:
     """Names are quoted, and one that a spreadsheet would run as a formula gets a leading apostrophe."""
     text = io.StringIO()
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    writer.writerow(["subject", "log_ml", "mcse", "reliable", "importance_log_ml", "importance_mcse"])
-    for name, own, other in zip(subjects, bridge, check, strict=True):
-        log_ml, mcse, *others = (round(float(x), 6) for x in (own.log_ml, own.mcse, other.log_ml, other.mcse))
-        safe = "'" + name if name.lstrip(" ").startswith(_FORMULA_STARTS) else name
-        writer.writerow([safe, log_ml, mcse, own.reliable, *others])
+    writer.writerow(["subject", *columns])
+    for name, *cells in zip(subjects, *columns.values(), strict=True):
+        writer.writerow(["'" + name if name.lstrip(" ").startswith(_FORMULA_STARTS) else name, *cells])
     with atomic_write(path) as stream:
         stream.write(text.getvalue().encode())
+
+
+def write_csv(path: Path, subjects: tuple[str, ...], bridge: Evidence, check: Evidence) -> None:
+    def rounded(values: ArrayLike) -> list[float]:
+        return np.asarray(values, float).round(6).tolist()
+
+    own = {
+        "log_ml": rounded(bridge.log_ml),
+        "mcse": rounded(bridge.mcse),
+        "reliable": np.ravel(bridge.reliable).tolist(),
+    }
+    write_table(
+        path, subjects, own | {"importance_log_ml": rounded(check.log_ml), "importance_mcse": rounded(check.mcse)}
+    )

@@ -5,6 +5,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+from jax.extend.core import get_opaque_trace_state
 
 T = TypeVar("T")
 
@@ -27,3 +28,10 @@ def is_traced(*trees: object) -> bool:
 def under_trace() -> bool:
     """Whether operations are being staged out, as inside `jit`, even those on concrete values."""
     return is_traced(jax.lax.add(np.int32(0), np.int32(0)))
+
+
+def under_transformation() -> bool:
+    """Whether any of JAX's transformations is at work, `grad` and `vmap` among them."""
+    with jax.core.eval_context():
+        plain = get_opaque_trace_state()
+    return get_opaque_trace_state() != plain

@@ -52,7 +52,9 @@ def evaluate_at(target: Target, points: Points, work: Work, scores: bool = True)
     target = jax.device_put(target) if work.mesh is None else target
 
     def block(first: int) -> Values:
-        rows = slice(first, first + size) if first + size <= len(points) else np.arange(first, first + size) % len(points)
+        rows = (
+            slice(first, first + size) if first + size <= len(points) else np.arange(first, first + size) % len(points)
+        )
         return jax.device_get(_at_each(target, points[rows], work, scores))
 
     others = range(size, len(points), size)

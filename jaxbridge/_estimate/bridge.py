@@ -21,6 +21,7 @@ from jaxbridge._estimate.effort import with_more_effort
 from jaxbridge._estimate.entry import at_working_precision
 from jaxbridge._estimate.finishing import delivered, labelled
 from jaxbridge._estimate.options import as_count, as_key, as_options, as_solver, as_work, check_choice
+from jaxbridge._estimate.parts import InputsOf, over_parts
 from jaxbridge._estimate.progress import Stages
 from jaxbridge._limits import MAX_REPETITIONS
 from jaxbridge._methods.choice import names, run_method
@@ -50,8 +51,8 @@ def task_of(posterior: Posterior, work: Work, options: Options, proposal: Propos
     )
 
 
-def _estimate(
-    key: Key, method: str, task: Task, inputs: PyTree[Array], solver: SolverOptions, repetitions: int | None
+def estimate_target(
+    key: Key, method: str, task: Task, inputs: PyTree[Array], solver: SolverOptions, repetitions: int | None = None
 ) -> tuple[Evidence, Run]:
     """One target's evidence, with derivatives in `inputs`."""
     run_key, more_key = jax.random.split(key)
@@ -146,8 +147,19 @@ def bridge_sample(
     task = task_of(posterior, work, options, proposal)
     with Stages(progress, _USUAL_STAGES) as stages:
         task.announce, task.expect = stages, lambda operations: stages.expect(seconds_for(operations, work))
-        evidence, run = _estimate(key, method, task, posterior._target.inputs, solving, repetitions)
+        evidence, run = over_parts(
+            key,
+            posterior,
+            task,
+            lambda key, part, of: estimate_target(key, method, part, of(posterior), solving, repetitions),
+        )
     return delivered(labelled(evidence, posterior, run, settings))
+
+
+def _under(run: Run, task: Task, inputs: PyTree[Array]) -> Evidence:
+    evidence = reweighted(run.plan.for_derivatives(), run.found, task.target, inputs, task.work)
+    status = run.plan.status_under(task.target.with_inputs(jax.tree.map(hold, inputs)), task.work)
+    return dataclasses.replace(evidence, status=evidence.status | status)
 
 
 @at_working_precision
@@ -179,14 +191,12 @@ def reweight(
         raise InputError("changed must be posterior.with_args(...), or a list of such, from this same Posterior.")
     check_choice("method", method, names())
     task = task_of(posterior, work, as_options(n_proposals, particles))
-    run = run_method(jax.random.split(own_key(key))[0], method, task)
 
-    def under(inputs: PyTree[Array]) -> Evidence:
-        evidence = reweighted(run.plan.for_derivatives(), run.found, task.target, inputs, work)
-        status = run.plan.status_under(task.target.with_inputs(jax.tree.map(hold, inputs)), work)
-        return dataclasses.replace(evidence, status=evidence.status | status)
+    def estimate(key: Key, part: Task, inputs_of: InputsOf) -> tuple[Evidence, Run]:
+        run = run_method(key, method, part)
+        results = [_under(run, part, inputs_of(other)) for other in others]
+        return results[0] if isinstance(changed, Posterior) else jax.tree.map(lambda *x: jnp.stack(x), *results), run
 
-    results = [under(other._target.inputs) for other in others]
-    evidence = results[0] if isinstance(changed, Posterior) else jax.tree.map(lambda *x: jnp.stack(x), *results)
+    evidence, run = over_parts(jax.random.split(own_key(key))[0], posterior, task, estimate, reweighting=True)
     counts = {"n_proposals": task.options.n_proposals, "particles": task.options.particles}
     return delivered(labelled(evidence, posterior, run, {"method": method, **counts, "reweighted": True}))

@@ -1,13 +1,12 @@
 """What only the host can pass on from a density outside JAX: its exceptions, and its count of rejections."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import ParamSpec
 
 from jaxbridge._compute.trees import is_traced
 from jaxbridge._posterior.posterior import Posterior
-from jaxbridge._results.evidence import Evidence
+from jaxbridge._results.evidence import Evidence, with_note
 
 Arguments = ParamSpec("Arguments")
 
@@ -28,8 +27,8 @@ def reporting_callbacks(estimate: Callable[Arguments, Evidence]) -> Callable[Arg
             raise callback.failure
         if is_traced(evidence) or not (count := callback.n_rejected - before):
             return evidence
-        note = f"Stan rejected {count:,} of the points that were tried; they count as zero density."
-        record = dataclasses.replace(evidence._record, notes=(*evidence._record.notes, note))
-        return dataclasses.replace(evidence, _record=record)
+        return with_note(
+            evidence, f"Stan rejected {count:,} of the points that were tried; they count as zero density."
+        )
 
     return reporting

@@ -26,6 +26,7 @@ from jaxbridge._estimate.derivatives import with_derivatives
 from jaxbridge._estimate.entry import at_working_precision
 from jaxbridge._estimate.finishing import delivered, labelled
 from jaxbridge._estimate.options import as_count, as_key, as_options, as_solver, as_work
+from jaxbridge._estimate.parts import InputsOf, over_parts
 from jaxbridge._limits import MAX_DRAWS
 from jaxbridge._methods.interface import Proposal, Task
 from jaxbridge._methods.joint.custom import require_proposal
@@ -178,11 +179,15 @@ def harmonic_mean(
     """
     posterior, work = as_posterior(posterior), as_work(memory)
     task = task_of(posterior, work, as_options(_SPILL_CHECKS, covariance="moments"), proposal)
-    (plan, checks), target = _plan(as_key(key), task), task.target
-    plan = _thinned(plan, target.size) if proposal is None else plan
-    ratios = plan.ratios(target, work)
-    evidence = classic.harmonic(ratios, checks, target.size)
-    evidence = with_derivatives(evidence, posterior._target.inputs, plan, target, ratios, jnp.ones(()), work)
+
+    def estimate(key: Key, task: Task, inputs_of: InputsOf) -> tuple[Evidence, None]:
+        (plan, checks), target = _plan(key, task), task.target
+        plan = _thinned(plan, target.size) if task.proposal is None else plan
+        ratios = plan.ratios(target, work)
+        evidence = classic.harmonic(ratios, checks, target.size)
+        return with_derivatives(evidence, inputs_of(posterior), plan, target, ratios, jnp.ones(()), work), None
+
+    evidence = over_parts(as_key(key), posterior, task, estimate)[0]
     return delivered(labelled(evidence, posterior, "harmonic", {}))
 
 
@@ -213,13 +218,17 @@ def general_bridge(
             raise InputError(f"proposal_draws needs its proposal, and the shape (draw, {posterior._target.size}).")
         given = points.reshape(count, -1)
     task = task_of(posterior, work, as_options(n_proposals, covariance="moments"), proposal)
-    (plan, checks), target = _plan(as_key(key), task, given), task.target
-    (q1, g1, _), (q2, g2, _) = sides = both_densities(plan, target, work)
-    log_h, ratios = jax.vmap(jax.vmap(log_bridge)), as_ratios(*sides)
-    top = jnp.where(q2 == -jnp.inf, -jnp.inf, q2 + log_h(q2, g2))
-    evidence = classic.general(top, g1 + log_h(q1, g1), ratios, checks, target.size)
-    weight = jnp.asarray(ratios.posterior.size / (ratios.posterior.size + ratios.proposal.size), float)
-    evidence = with_derivatives(evidence, posterior._target.inputs, plan, target, ratios, weight, work)
+
+    def estimate(key: Key, task: Task, inputs_of: InputsOf) -> tuple[Evidence, None]:
+        (plan, checks), target = _plan(key, task, None if task.proposal is None else given), task.target
+        (q1, g1, _), (q2, g2, _) = sides = both_densities(plan, target, work)
+        log_h, ratios = jax.vmap(jax.vmap(log_bridge)), as_ratios(*sides)
+        top = jnp.where(q2 == -jnp.inf, -jnp.inf, q2 + log_h(q2, g2))
+        evidence = classic.general(top, g1 + log_h(q1, g1), ratios, checks, target.size)
+        weight = jnp.asarray(ratios.posterior.size / (ratios.posterior.size + ratios.proposal.size), float)
+        return with_derivatives(evidence, inputs_of(posterior), plan, target, ratios, weight, work), None
+
+    evidence = over_parts(as_key(key), posterior, task, estimate)[0]
     return delivered(labelled(evidence, posterior, "general", {"n_proposals": task.options.n_proposals}))
 
 

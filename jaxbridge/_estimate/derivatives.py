@@ -17,6 +17,7 @@ from jaxtyping import PyTree
 from jaxbridge._checks.estimate import weak_reweighting
 from jaxbridge._checks.model import nan_density
 from jaxbridge._checks.rounding import rounding_error
+from jaxbridge._compute.arrays import namespace
 from jaxbridge._compute.chunks import Work
 from jaxbridge._compute.control import compiled
 from jaxbridge._compute.trees import is_traced
@@ -24,6 +25,7 @@ from jaxbridge._density.target import Target
 from jaxbridge._methods.interface import Plan
 from jaxbridge._results.evidence import Evidence
 from jaxbridge._solver.conclude import SolverOptions, conclude, solution_of
+from jaxbridge._solver.fixed_point import Side, Solution
 from jaxbridge._solver.ratios import Findings, Ratios
 from jaxbridge._statistics.chains import autocorrelation_time, variance_of_mean
 from jaxbridge._statistics.pareto import pareto_k
@@ -42,21 +44,34 @@ class _Held(NamedTuple):
     weight: Scalar
 
 
-def _log_weights(new: Ratios, ratios: Ratios, log_z: Scalar, weight: Scalar) -> list[jax.Array]:
+def log_weights(new: Ratios, ratios: Ratios, log_z: Scalar, weight: Scalar) -> list[Side]:
     """(s / N) l(φ) / (s1 l(φ₀) + s2 Z) for each side."""
-    log_s1, log_s2 = jnp.log(weight), jnp.log1p(-weight)
+    xp = namespace(new, ratios, log_z)
+    log_s1, log_s2 = xp.log(weight), xp.log1p(-weight)
     sides = []
     for after, before, log_share in zip(new[:2], ratios[:2], (log_s1, log_s2), strict=True):
-        constant = log_share - jnp.log(before.size) - jnp.logaddexp(log_s1 + before - log_z, log_s2)
-        sides.append(after - log_z + jnp.where(constant < jnp.inf, constant, -jnp.inf))
+        constant = log_share - xp.log(before.size) - xp.logaddexp(log_s1 + before - log_z, log_s2)
+        sides.append(after - log_z + xp.where(constant < xp.inf, constant, -xp.inf))
     return sides
+
+
+def variance_of_sum(first: Side, second: Side, ratios: Ratios, solution: Solution) -> Scalar:
+    """Of a sum of weighted terms over both sides. The weights hold log Z, so a share of its error carries over."""
+    xp = namespace(first, solution)
+    log_odds = xp.log(solution.weight) - xp.log1p(-solution.weight) - solution.log_z
+    carried = sum((w / (1 + xp.exp(-old - log_odds))).sum() for w, old in zip((first, second), ratios[:2], strict=True))
+    at_draws = first * first.size + carried * solution.posterior_influence
+    at_proposals = second * second.size + carried * solution.proposal_influence
+    # What the solver adds for its folds is not in the influences.
+    from_folds = xp.maximum(solution.posterior_variance - variance_of_mean(solution.posterior_influence), 0)
+    return variance_of_mean(at_draws) + at_proposals.var() / second.size + carried**2 * from_folds
 
 
 @compiled("work")
 def _log_change(inputs: Inputs, held: _Held, work: Work) -> jax.Array:
     plan, target, ratios, log_z, weight = held
     new = plan.ratios_under(target, inputs, ratios, work)
-    return jax.nn.logsumexp(jnp.append(*_log_weights(new, ratios, log_z, weight)))
+    return jax.nn.logsumexp(jnp.append(*log_weights(new, ratios, log_z, weight)))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -99,23 +114,11 @@ def reweighted(plan: Plan, found: Findings, target: Target, inputs: Inputs, work
     ratios, solution = found.ratios, solution_of(found, SolverOptions())
     evidence, _ = conclude(found, target.size, SolverOptions())
     new = plan.ratios_under(target, inputs, ratios, work)
-    sides = _log_weights(new, ratios, solution.log_z, solution.weight)
+    sides = log_weights(new, ratios, solution.log_z, solution.weight)
     pooled = jnp.append(*sides)
     change = jax.nn.logsumexp(pooled)
     first, second = (jnp.exp(side - change) for side in sides)
-
-    # The weights hold the original estimate, so a share of its error carries over.
-    log_odds = jnp.log(solution.weight) - jnp.log1p(-solution.weight) - solution.log_z
-    carried = sum(
-        (w * jax.nn.sigmoid(old + log_odds)).sum() for w, old in zip((first, second), ratios[:2], strict=True)
-    )
-    at_draws = first * first.size + carried * solution.posterior_influence
-    at_proposals = second * second.size + carried * solution.proposal_influence
-    # What the solver adds for its folds is not in the influences.
-    from_folds = carried**2 * jnp.maximum(
-        solution.posterior_variance - variance_of_mean(solution.posterior_influence), 0
-    )
-    noise = jnp.sqrt(jnp.log1p(variance_of_mean(at_draws) + at_proposals.var() / second.size + from_folds))
+    noise = jnp.sqrt(jnp.log1p(variance_of_sum(first, second, ratios, solution)))
     rounding = rounding_error(evidence.log_ml + change, found.checks.magnitude, target.size)
 
     ess, k = 1 / (jnp.sum(first**2) * autocorrelation_time(first) + jnp.sum(second**2)), pareto_k(pooled)

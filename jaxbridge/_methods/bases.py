@@ -82,7 +82,7 @@ def _try(key: Key, kind: str, task: Task) -> Tried:
 def kinds_of(task: Task) -> tuple[str, ...]:
     """The values of `covariance` to try, cheapest first."""
     asked, size = task.options.covariance, task.target.size
-    possible = task.on_host and task.target.program.gradient is not None
+    possible = task.shapes_are_free and task.target.program.gradient is not None
     if asked == CURVATURE and not possible:
         raise InputError("covariance='curvature' needs a density with a gradient, and a call outside jit and vmap.")
     if asked == CURVATURE or (asked == "auto" and possible and task.options.cross_fit):

@@ -61,6 +61,7 @@ class Task:
     n_divergent: Count | int = 0
     n_gradients: Scalar | float = 0  # that the sampler took for the draws; zero if it did not say
     groups_declared: bool = False
+    for_batch: bool = False  # whether the choice made here will be repeated under a trace
     aims: bool = False  # whether to work towards the default aim
     announce: Callable[[str], None] = lambda stage: None
     expect: Callable[[float], None] = lambda operations: None
@@ -69,6 +70,11 @@ class Task:
     @functools.cached_property
     def on_host(self) -> bool:
         return not (is_traced(self.target, self.n_divergent) or under_trace())
+
+    @property
+    def shapes_are_free(self) -> bool:
+        """Whether what is measured here may decide the shapes of a plan."""
+        return self.on_host and not self.for_batch
 
     @property
     def aim(self) -> float:

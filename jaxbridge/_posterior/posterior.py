@@ -17,6 +17,8 @@ from jaxbridge._density.rounding import widened
 from jaxbridge._density.target import Target
 from jaxbridge._errors import InputError
 from jaxbridge._methods.grouped.declared import apply_groups
+from jaxbridge._modes.parts import Modes
+from jaxbridge._modes.survey import Setting, check_setting, survey
 from jaxbridge._posterior import vetting
 from jaxbridge._posterior.precision import choose_precision
 from jaxbridge._posterior.priors import why_unnormalised
@@ -37,7 +39,7 @@ if TYPE_CHECKING:
     import pymc
 
 Groups: TypeAlias = str | Sequence[str] | Mapping[str, int] | None
-_Leaves: TypeAlias = tuple[Target, Array, Array, Scalar, Scalar]
+_Leaves: TypeAlias = tuple[Target, Modes | None, Array, Array, Scalar, Scalar]
 
 _FEW_ON_BOUND = 0.002  # of the draws; more, and the mass that rounding hides begins to show in log Z
 
@@ -46,6 +48,7 @@ _FEW_ON_BOUND = 0.002  # of the draws; more, and the mass that rounding hides be
 class _Facts:
     binding: Binding
     notes: tuple[str, ...]
+    normalisation: tuple[str, ...]  # further notes, on densities that may not integrate to one
     improper: tuple[str, ...]
     groups_declared: bool
     n_observed: int | None
@@ -86,11 +89,14 @@ class Posterior:
         num_chains: Needed for flat arrays shaped (draw, ...), whose chains lie end to end.
         groups: The sites that belong to conditionally independent groups: their names if the groups
             are on their first axis, a dict of name to axis, or "auto" to search.
+        modes: "auto" looks for symmetries, such as label switching, and briefly for other modes. "thorough"
+            looks for longer. With "off", Z is the mass of the mode that the chains are in.
     """
 
-    __slots__ = ("_facts", "_n_divergent", "_n_gradients", "_rounding", "_status", "_target", "_twin")
+    __slots__ = ("_facts", "_modes", "_n_divergent", "_n_gradients", "_rounding", "_status", "_target", "_twin")
     _target: Target
     _facts: _Facts
+    _modes: Modes | None  # None if only one mode is known
     _rounding: Scalar  # the error that rounding in the density adds to log Z
     _twin: "Posterior | None"  # the same in float64, where float32 will not do; it never enters a trace
 
@@ -103,8 +109,10 @@ class Posterior:
         args: tuple[object, ...] = (),
         num_chains: int | None = None,
         groups: Groups = None,
+        modes: Setting = "auto",
     ) -> None:
-        self._adopt(plain_source(log_density, draws, support, _arguments("args", args), num_chains), groups, False)
+        source = plain_source(log_density, draws, support, _arguments("args", args), num_chains)
+        self._adopt(source, groups, False, modes)
 
     @classmethod
     def from_numpyro(
@@ -117,6 +125,7 @@ class Posterior:
         num_chains: int | None = None,
         groups: Groups = "auto",
         allow_improper: bool = False,
+        modes: Setting = "auto",
     ) -> "Posterior":
         """From a NumPyro model and draws of its latent sites, on their constrained scale.
 
@@ -124,29 +133,43 @@ class Posterior:
         """
         arguments = (_arguments("model_args", model_args), dict(model_kwargs or {}), None)
         source = numpyro_source(model, *open_draws(draws, num_chains), arguments, num_chains)
-        return object.__new__(cls)._adopt(source, groups, allow_improper)
+        return object.__new__(cls)._adopt(source, groups, allow_improper, modes)
 
     @classmethod
-    def from_mcmc(cls, mcmc: MCMC, *, groups: Groups = "auto", allow_improper: bool = False) -> "Posterior":
+    def from_mcmc(
+        cls, mcmc: MCMC, *, groups: Groups = "auto", allow_improper: bool = False, modes: Setting = "auto"
+    ) -> "Posterior":
         """From a fitted `numpyro.infer.MCMC`, which knows its model, data and divergences."""
-        return object.__new__(cls)._adopt(mcmc_source(mcmc), groups, allow_improper)
+        return object.__new__(cls)._adopt(mcmc_source(mcmc), groups, allow_improper, modes)
 
     @classmethod
     def from_pymc(
-        cls, model: "pymc.Model", idata: object, *, groups: Groups = "auto", allow_improper: bool = False
+        cls,
+        model: "pymc.Model",
+        idata: object,
+        *,
+        groups: Groups = "auto",
+        allow_improper: bool = False,
+        modes: Setting = "auto",
     ) -> "Posterior":
         """From a PyMC model and the result of `pymc.sample`.
 
         `allow_improper` vouches for an improper prior, and for a density of your own that could not be checked.
         """
-        return object.__new__(cls)._adopt(pymc_source(model, idata), groups, allow_improper)
+        return object.__new__(cls)._adopt(pymc_source(model, idata), groups, allow_improper, modes)
 
     @classmethod
     def from_bambi(
-        cls, model: "bambi.Model", idata: object, *, groups: Groups = "auto", allow_improper: bool = False
+        cls,
+        model: "bambi.Model",
+        idata: object,
+        *,
+        groups: Groups = "auto",
+        allow_improper: bool = False,
+        modes: Setting = "auto",
     ) -> "Posterior":
         """From a Bambi model and the result of its `fit`."""
-        return object.__new__(cls)._adopt(bambi_source(model, idata), groups, allow_improper)
+        return object.__new__(cls)._adopt(bambi_source(model, idata), groups, allow_improper, modes)
 
     @classmethod
     def from_numpy(
@@ -158,6 +181,7 @@ class Posterior:
         support: object = None,
         args: tuple[object, ...] = (),
         num_chains: int | None = None,
+        modes: Setting = "auto",
     ) -> "Posterior":
         """From an ordinary Python function of NumPy arrays. The arguments are those of `Posterior`.
 
@@ -165,7 +189,7 @@ class Posterior:
         Without it, the draws cannot be checked against the density.
         """
         source = numpy_source(log_density, draws, gradient, support, _arguments("args", args), num_chains)
-        return object.__new__(cls)._adopt(source, None, False)
+        return object.__new__(cls)._adopt(source, None, False, modes)
 
     @classmethod
     def from_stan(
@@ -176,6 +200,7 @@ class Posterior:
         data: StanData = None,
         num_chains: int | None = None,
         allow_improper: bool = False,
+        modes: Setting = "auto",
     ) -> "Posterior":
         """From a Stan program and its draws. The constants that `~` drops are put back.
 
@@ -186,10 +211,11 @@ class Posterior:
             num_chains: Needed for flat arrays shaped (draw, ...), whose chains lie end to end.
             allow_improper: Says that an improper or unnormalised prior is meant.
         """
-        return object.__new__(cls)._adopt(stan_source(program, draws, data, num_chains), None, allow_improper)
+        return object.__new__(cls)._adopt(stan_source(program, draws, data, num_chains), None, allow_improper, modes)
 
     @off_mesh()
-    def _adopt(self, source: Source, groups: Groups, allow_improper: bool) -> "Posterior":
+    def _adopt(self, source: Source, groups: Groups, allow_improper: bool, modes: Setting) -> "Posterior":
+        check_setting(modes)
         precision = choose_precision(source)
         traced = is_traced(source.target) or under_trace()
         notes = list(dict.fromkeys(source.origin.notes))
@@ -203,11 +229,6 @@ class Posterior:
             with jax.enable_x64(precision.twin is not None or jax.enable_x64.value):
                 status |= _vet(precision.twin or source, notes)
             source.unnormalised += tuple(filter(None, map(why_unnormalised, source.doubts())))
-        notes += source.unnormalised
-        if traced and source.doubtful:
-            notes.append(
-                f"Whether the density of {listing(source.doubtful)} integrates to one is checked only outside a trace."
-            )
         if not allow_improper:
             status |= Flag.IMPROPER_PRIOR * bool(source.improper) | Flag.UNNORMALISED_PRIOR * bool(source.unnormalised)
         elif source.improper:
@@ -215,13 +236,17 @@ class Posterior:
                 f"The prior of {', '.join(source.improper)} is improper; compare only with models that share it."
             )
         if precision.twin is None:
-            return self._settle(source, groups, status, precision.rounding, [*notes, *precision.notes])
+            self._settle(source, groups, status, precision.rounding, [*notes, *precision.notes])
+            self._modes = None if traced else survey(self._target, source, modes)
+            return self
         self._settle(source, groups, status, precision.rounding, notes.copy())
         with jax.enable_x64(True):
             twin = object.__new__(Posterior)
             self._twin = twin._settle(
                 precision.twin, groups, status, precision.twin_rounding, [*notes, *precision.notes]
             )
+            twin._modes = survey(twin._target, precision.twin, modes)
+        self._modes = twin._modes and twin._modes.astype(self._target.draws.dtype)
         return self
 
     def _settle(
@@ -240,8 +265,12 @@ class Posterior:
         self._n_gradients = xp.asarray(source.origin.n_gradients, np.float32)
         self._target = apply_groups(target, groups, notes)
         declared = groups is not None and groups != "auto"
+        unchecked = (
+            f"Whether the density of {listing(source.doubtful)} integrates to one is checked only outside a trace."
+        )
+        normalisation = source.unnormalised + (unchecked,) * bool(source.doubtful and xp is jnp)
         self._facts = _Facts(
-            source.binding, tuple(notes), source.improper, declared, source.n_observed, source.callback
+            source.binding, tuple(notes), normalisation, source.improper, declared, source.n_observed, source.callback
         )
         return self
 
@@ -263,22 +292,30 @@ class Posterior:
                 new if new.dtype == old.dtype else widened(new) for new, old in zip(replaced, inputs, strict=True)
             ]
         target = self._target.with_inputs((constants, (anchors, replaced)))
-        changed = self.tree_unflatten(self._facts, (target, *self.tree_flatten()[0][1:]))
+        modes = self._modes and dataclasses.replace(self._modes, verified=False)
+        changed = self._replaced(_target=target, _modes=modes)
         if self._twin is not None and not is_traced(replaced) and not under_trace():
             with jax.enable_x64(True):
                 changed._twin = self._twin.with_args(*args, **kwargs)
         return changed
 
+    def _replaced(self, **fields: object) -> "Posterior":
+        """A copy without the twin, which would not have the changes."""
+        changed = self.tree_unflatten(self._facts, self.tree_flatten()[0])
+        for name, value in fields.items():
+            setattr(changed, name, value)
+        return changed
+
     def tree_flatten(self) -> tuple[_Leaves, _Facts]:
-        return (self._target, self._status, self._n_divergent, self._n_gradients, self._rounding), self._facts
+        counts = self._status, self._n_divergent, self._n_gradients, self._rounding
+        return (self._target, self._modes, *counts), self._facts
 
     @classmethod
     def tree_unflatten(cls, facts: _Facts, children: _Leaves) -> "Posterior":
         posterior = object.__new__(cls)
         posterior._facts, posterior._twin = facts, None
-        posterior._target, posterior._status, posterior._n_divergent, posterior._n_gradients, posterior._rounding = (
-            children
-        )
+        posterior._target, posterior._modes = children[:2]
+        posterior._status, posterior._n_divergent, posterior._n_gradients, posterior._rounding = children[2:]
         return posterior
 
     def __repr__(self) -> str:

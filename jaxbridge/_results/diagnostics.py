@@ -44,6 +44,9 @@ class Diagnostics:
         posterior_ratios: An evenly spaced sample of log(q / g) - log_ml at posterior draws.
         proposal_ratios: The same at proposal draws.
         effort: Rows of (draws used, shift of the estimate from log_ml, its error) as draws are added.
+        mode_shares: What `Evidence.modes` shows as each mode's share of the mass.
+        mode_visits: The same for its share of the draws.
+        mode_points: The same for its point, as one flat vector.
     """
 
     n_draws: Counts = filled_with(0)
@@ -63,3 +66,6 @@ class Diagnostics:
     posterior_ratios: Float[Array, "*batch point"] = filled_with(np.nan, (RATIO_SAMPLE,))
     proposal_ratios: Float[Array, "*batch point"] = filled_with(np.nan, (RATIO_SAMPLE,))
     effort: Float[Array, "*batch point 3"] = filled_with(np.nan, (EFFORT_POINTS, 3))
+    mode_shares: Float[Array, "*batch mode"] = filled_with(0.0, (0,))
+    mode_visits: Float[Array, "*batch mode"] = filled_with(0.0, (0,))
+    mode_points: Float[Array, "*batch mode value"] = filled_with(0.0, (0, 0))

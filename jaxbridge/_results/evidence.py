@@ -3,8 +3,10 @@
 import dataclasses
 import functools
 import os
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 from jaxtyping import Bool
 
@@ -15,6 +17,7 @@ from jaxbridge._errors import InputError, warn
 from jaxbridge._results import files, tables, words
 from jaxbridge._results.batch import Batched, array_module, has_values
 from jaxbridge._results.diagnostics import Counts, Diagnostics, Numbers, filled_with
+from jaxbridge._results.modes import Mode, about_shares, modes_of
 from jaxbridge._results.record import Record
 from jaxbridge._types import Array
 
@@ -79,7 +82,16 @@ class Evidence(Batched):
     @property
     def notes(self) -> tuple[str, ...]:
         """What else is worth knowing."""
-        return words.messages(self, ~FAULTS) + self._record.notes
+        shares = about_shares(self.diagnostics.mode_shares, self.diagnostics.mode_visits)
+        return words.messages(self, ~FAULTS) + shares + self._record.notes
+
+    @property
+    def modes(self) -> tuple[Mode, ...]:
+        """Each mode's share of the mass and of the draws, and a point in it. Empty if there is one mode."""
+        if self.shape:
+            raise InputError("Take one member of the batch first, as in evidence[0].modes.")
+        details = self.diagnostics
+        return modes_of(details.mode_shares, details.mode_visits, details.mode_points, self._record.mode_sites)
 
     @property
     def missed_groups(self) -> tuple[int, ...]:
@@ -114,7 +126,7 @@ class Evidence(Batched):
             if strict or invalid:
                 raise InputError(text)
             warn(text)
-        elif missed := words.messages(self, Flag.MISSED_MODES):
+        elif missed := words.messages(self, Flag.MISSED_MODES | Flag.OTHER_MODES):
             warn(" ".join(missed))
         return self
 
@@ -163,10 +175,31 @@ def _arrays(owner: Evidence | Diagnostics) -> dict[str, np.ndarray]:
     return {name: np.asarray(getattr(owner, name)) for name in array_fields(kind)}
 
 
-def with_data_fingerprint(evidence: Evidence, fingerprint: str) -> Evidence:
-    """`evidence`, marked so that a comparison can tell if another model was fitted to other data."""
-    settings = tuple((evidence.settings | {"data": fingerprint}).items())
-    return dataclasses.replace(evidence, _record=dataclasses.replace(evidence._record, settings=settings))
+def with_settings(evidence: Evidence, **settings: object) -> Evidence:
+    listed = tuple((evidence.settings | settings).items())
+    return dataclasses.replace(evidence, _record=dataclasses.replace(evidence._record, settings=listed))
+
+
+def with_note(evidence: Evidence, note: str) -> Evidence:
+    record = dataclasses.replace(evidence._record, notes=(*evidence._record.notes, note))
+    return dataclasses.replace(evidence, _record=record)
+
+
+def joined(batches: Sequence[Evidence], like: Evidence | None = None) -> Evidence:
+    """One batch from several, with the labels of `like`, or else of them all. Shorter diagnostics end in zeros."""
+
+    def join(*leaves: Array) -> np.ndarray:
+        largest = np.max([np.shape(leaf) for leaf in leaves], axis=0)
+        spare = (np.r_[0, (largest - np.shape(leaf))[1:]] for leaf in leaves)
+        return np.concatenate([np.pad(x, np.c_[0 * more, more]) for x, more in zip(leaves, spare, strict=True)])
+
+    labelled = [like] if like else batches
+    notes = tuple(dict.fromkeys(note for each in labelled for note in each._record.notes))
+    settings = tuple(setting for setting in labelled[0]._record.settings if setting[0] != "batch")
+    mode_sites = max(each._record.mode_sites for each in batches)
+    record = dataclasses.replace(labelled[0]._record, notes=notes, settings=settings, mode_sites=mode_sites)
+    alike = [dataclasses.replace(each._aligned(), method=labelled[0].method, _record=record) for each in batches]
+    return jax.tree.map(join, *alike)
 
 
 def broadcast(evidence: Evidence, shape: tuple[int, ...]) -> Evidence:

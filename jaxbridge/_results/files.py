@@ -65,6 +65,7 @@ def save(
         "notes": record.notes,
         "improper": record.improper,
         "sites": [[name, [int(size) for size in shape]] for name, shape in record.sites],
+        "mode_sites": [[name, [int(size) for size in shape]] for name, shape in record.mode_sites],
         "diagnostics": _encode_arrays(diagnostics),
     }
     document = {"format": FORMAT, "version": FORMAT_VERSION, "sha256": checksum(content), "content": content}

@@ -62,6 +62,7 @@ def _decode(content: dict) -> Evidence:
         improper=_tuple_of(content["improper"], str),
         sites=tuple((_typed(name, str), _tuple_of(shape, int)) for name, shape in content["sites"]),
         version=_typed(content["library_version"], str),
+        mode_sites=tuple((_typed(name, str), _tuple_of(shape, int)) for name, shape in content.get("mode_sites", ())),
     )
     diagnostics = Diagnostics(**_decode_arrays(content["diagnostics"], Diagnostics, batch))
     method = _typed(content["method"], str)

@@ -14,3 +14,4 @@ class Record:
     improper: tuple[str, ...] = ()
     sites: tuple[tuple[str, tuple[int, ...]], ...] = ()  # names and shapes of the flat vector's parts
     version: str = __version__
+    mode_sites: tuple[tuple[str, tuple[int, ...]], ...] = ()  # the same for the points of modes, which are constrained

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxbridge._checks.flags import FAULTS, Flag, flags_of
+from jaxbridge._checks.modes import missed_share
 from jaxbridge._checks.table import MESSAGES
 from jaxbridge._results.batch import has_values, member_name
 from jaxbridge._results.diagnostics import Counts, Diagnostics, Numbers
@@ -86,6 +87,7 @@ def _message(result: Result, flag: Flag) -> str:
         improper=listing(list(result._record.improper)),
         suspect=f" (most clearly in {element_name(result._record.sites, suspect)})" if suspect >= 0 else "",
         missed=f"group{'s' * (len(groups) > 1)} {listing(groups)}, counted from 0",
+        missed_share=f"{missed_share(details.mode_shares, details.mode_visits):.0%}",
         more_effort=f"The posterior draws are the limit: about {needed:,} more are needed."
         if needed > 0
         else "The budget ended first: raise max_evaluations.",

@@ -1,8 +1,10 @@
 """A density that JAX cannot trace, as one JAX operation that calls back to Python for a whole chunk of points."""
 
 import abc
+import contextlib
 import functools
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -28,10 +30,33 @@ class Callback(abc.ABC):
     has_gradient = True
     failure: BaseException | None = None
     n_rejected = 0
+    is_exploring = False
 
     @abc.abstractmethod
     def evaluate(self, points: Rows, gradients: Rows | None) -> Values:
         """The log density at each point. If `gradients` is given, it holds zeros and is to be filled."""
+
+    @contextlib.contextmanager
+    def exploring(self) -> Iterator[None]:
+        """For a search far from the draws, where a sound function may well fail. That counts as zero density."""
+        self.is_exploring = True
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                yield
+        finally:
+            self.is_exploring = False
+
+    def explore(self, points: Rows, gradients: Rows | None) -> Values:
+        """`evaluate`, one point at a time. The repeats that fill a block are evaluated once."""
+        is_new = np.r_[True, (points[1:] != points[:-1]).any(1)]
+        values, originals = np.full(len(points), -np.inf), np.flatnonzero(is_new)
+        for row in originals:
+            with contextlib.suppress(Exception):
+                values[row] = self.evaluate(points[row, None], None if gradients is None else gradients[row, None])[0]
+        copied = originals[np.cumsum(is_new) - 1]
+        if gradients is not None:
+            gradients[:] = gradients[copied]
+        return values[copied]
 
     def __call__(self, point: Float[jax.Array, " parameter"]) -> Float[jax.Array, ""]:
         return _density.bind(point, callback=self, with_gradient=False)[0]
@@ -46,7 +71,8 @@ def _on_host(points: np.ndarray, *, callback: Callback, with_gradient: bool) -> 
     rows = np.array(points, np.float64).reshape(-1, points.shape[-1])
     gradients = np.zeros_like(rows) if with_gradient else None
     try:
-        values = callback.evaluate(rows, gradients).reshape(points.shape[:-1])
+        evaluate = callback.explore if callback.is_exploring else callback.evaluate
+        values = evaluate(rows, gradients).reshape(points.shape[:-1])
     except BaseException as error:
         callback.failure = error
         raise

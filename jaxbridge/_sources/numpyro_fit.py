@@ -23,6 +23,7 @@ from jaxbridge._types import Array
 
 Values = dict[str, Array]
 Energies = Float[np.ndarray, " chain"]
+_FEWEST_STEPS = 15  # for each draw; a last trajectory may be short by chance, and the sampler also had to compile
 _COARSE_MARGIN = 3  # times the largest effect of emulated rounding; a device rounds in its own order
 
 
@@ -124,9 +125,18 @@ def _only_warmed_up(mcmc: MCMC) -> bool:
     return mcmc.last_state is mcmc.post_warmup_state and (is_traced(steps) or np.max(steps) <= mcmc.num_warmup)
 
 
+def _gradients_taken(mcmc: MCMC) -> float:
+    """Unless the user collected `num_steps`, only each chain's last trajectory is known."""
+    steps = mcmc.get_extra_fields().get("num_steps", getattr(_last_step(mcmc.last_state), "num_steps", None))
+    if steps is None or is_traced(steps):
+        return 0
+    return max(float(np.mean(np.asarray(steps))), _FEWEST_STEPS) * mcmc.num_samples * mcmc.num_chains
+
+
 def _origin(mcmc: MCMC) -> Origin:
     fields = [field for name, field in mcmc.get_extra_fields(group_by_chain=True).items() if name.endswith("diverging")]
     origin = Origin(n_divergent=sum((jnp if is_traced(field) else np).sum(field) for field in fields))
+    origin.n_gradients = _gradients_taken(mcmc)
     blocks = getattr(mcmc.last_state, "block_states", ())
     if not fields and any(hasattr(block, "diverging") for block in blocks):
         field = "hmc_state.diverging" if hasattr(mcmc.last_state, "hmc_state") else "diverging"

@@ -30,7 +30,9 @@ def _mean_weight(log_weights: Float[Array, " point"]) -> jb.Evidence:
     return dataclasses.replace(mean, method="importance")
 
 
-def _estimate(random: np.random.Generator, model: Model, trials: Trials, effort: int) -> tuple[jb.Evidence, jb.Evidence]:
+def _estimate(
+    random: np.random.Generator, model: Model, trials: Trials, effort: int
+) -> tuple[jb.Evidence, jb.Evidence]:
     population = Population(random, model, trials, effort)
     mixture = population.explore()
 

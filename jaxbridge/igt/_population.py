@@ -72,7 +72,9 @@ class Population:
     def draw(self, mixture: Mixture, count: int) -> tuple[Sample, Float[np.ndarray, " point"]]:
         """Independent points, and the mixture's log density at them."""
         points = mixture.sample(self.random, count)
-        return self._at(points), np.concatenate([mixture.log_density(part) for part in np.split(points, count // CHUNK)])
+        return self._at(points), np.concatenate(
+            [mixture.log_density(part) for part in np.split(points, count // CHUNK)]
+        )
 
     def posterior(self, mixture: Mixture, steps: int) -> Sample:
         """The ends of short Metropolis chains. Those that began at one point are neighbours."""

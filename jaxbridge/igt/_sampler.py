@@ -121,7 +121,9 @@ class _Chains:
         _, sigma, values = self.state.draws
         count = values.shape[-1]
         precision = count / sigma**2 + 1 / self.prior.width**2
-        mu = values.sum(-1, keepdims=True) / sigma**2 / precision + self.random.normal(size=sigma.shape) / precision**0.5
+        mu = (
+            values.sum(-1, keepdims=True) / sigma**2 / precision + self.random.normal(size=sigma.shape) / precision**0.5
+        )
         squares = ((values - mu) ** 2).sum(-1, keepdims=True)
 
         def log_density(sigma: np.ndarray) -> np.ndarray:  # of log sigma

@@ -67,7 +67,9 @@ def _play(random: np.random.Generator, model: Model, values: jax.Array, n_trials
     decks = random.permuted(tens, axis=-1).reshape(count, 4, -1)
     choice, loss = (np.array(x).T for x in _trials(model, values, decks, random.gumbel(size=(n_trials, count, 4))))
     names = tuple(str(number + 1) for number in range(count))
-    return IGTData(choice.astype(np.int32), _GAINS[choice], loss.astype(float), np.full(count, n_trials, np.int32), names)
+    return IGTData(
+        choice.astype(np.int32), _GAINS[choice], loss.astype(float), np.full(count, n_trials, np.int32), names
+    )
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -48,7 +48,9 @@ def workbook_with(change):
     return bytearray(content.getvalue())
 
 
-@pytest.mark.parametrize("compress", [gzip.compress, bz2.compress, zstd().compress, lambda b: lzma.compress(b, preset=0)])
+@pytest.mark.parametrize(
+    "compress", [gzip.compress, bz2.compress, zstd().compress, lambda b: lzma.compress(b, preset=0)]
+)
 def test_a_compressed_r_file_is_measured(tmp_path, monkeypatch, compress):
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", MEGABYTE)
     packed = compress(b"RDX3\nX\n" + bytes(16 * MEGABYTE)) + compress(b"")  # its end declares nothing

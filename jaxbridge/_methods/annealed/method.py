@@ -22,7 +22,8 @@ from jaxbridge._types import Key
 
 _STEPS, _STEP_SIZE = 32, 0.3  # where there is no pilot; they suit a posterior that is roughly normal
 _FEWEST_STEPS, _PILOT_STEPS = 4, 12
-_STEP_SIZES, _POWERS = (0.1, 0.25, 0.6), (0.6, 1.6)
+_STEP_SIZES, _POWERS = (0.1, 0.25, 0.6), (1.0, 0.6, 1.6)
+_SHRINKING = 1.7  # of the step, tried whenever the paths grow: longer ones gather more of its error
 _GROWTH = 4  # of the length from one pilot to the next; a forecast holds about so far
 _PILOT_PATHS = 128  # in each direction
 _MOST_PATHS = 2**14  # backward; beyond, longer paths are the better buy
@@ -73,8 +74,9 @@ def _tuned(key: Key, task: Task, plan: AnnealedPlan, n_back: int, most_steps: in
 
     pilots: dict[tuple[int, float, float], Pilot] = {}
     steps = min(_PILOT_STEPS, most_steps)
-    _, (_, size, _) = best(*((steps, size, 1.0) for size in _STEP_SIZES))
-    pilot, (_, _, power) = best(*((steps, size, power) for power in (1.0, *_POWERS)))
+    sizes, powers, shrinking = (_STEP_SIZES, _POWERS, _SHRINKING) if task.shapes_are_free else ((_STEP_SIZE,), (1,), 1)
+    _, (_, size, _) = best(*((steps, size, 1.0) for size in sizes))
+    pilot, (_, _, power) = best(*((steps, size, power) for power in powers))
     while True:
         error = pilot.error(n_back, plan.n_forward)
         # The variance falls as one over the length, once the paths overlap.
@@ -83,7 +85,7 @@ def _tuned(key: Key, task: Task, plan: AnnealedPlan, n_back: int, most_steps: in
             return Schedule.of(wanted, size, power), error * math.sqrt(steps / wanted)
         steps *= _GROWTH
         task.announce(f"trying paths of {steps} steps")
-        pilot, (_, size, _) = best((steps, size, power), (steps, size / 1.7, power))
+        pilot, (_, size, _) = best((steps, size, power), (steps, size / shrinking, power))
 
 
 class Annealed(Method):

@@ -217,7 +217,7 @@ class Grouped(Method):
         if task.groups_declared or task.options.particles:
             return "the groups or their particles were given"
         one_level = len(task.target.separate(np.arange(task.target.size))[0]) <= FEW_SHARED
-        if not task.on_host:
+        if not task.shapes_are_free:
             return (
                 "a joint proposal would fail"
                 if one_level or task.n_draws < _DRAWS_PER_PARAMETER * task.target.size

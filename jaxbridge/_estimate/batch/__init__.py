@@ -1,0 +1,1 @@
+"""Many estimates through one compiled program."""

@@ -1,0 +1,103 @@
+"""An estimate for each part of a posterior with several modes, and their sum."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxbridge._checks.flags import FAULTS, Flag
+from jaxbridge._checks.modes import SLIGHT_SHARE, other_modes, unresolved_modes
+from jaxbridge._compute.trees import is_traced
+from jaxbridge._density.build import hold
+from jaxbridge._methods.interface import Task
+from jaxbridge._modes.parts import Modes, Weight
+from jaxbridge._posterior.posterior import Posterior
+from jaxbridge._results.evidence import Evidence
+from jaxbridge._types import Array, Key, Status
+
+T = TypeVar("T")
+InputsOf: TypeAlias = Callable[[Posterior], PyTree[Array]]  # a part's inputs, under that posterior's arguments
+
+# These speak of the model or of new arguments, whoever made the draws. The other faults advise on sampling.
+_NOT_OF_DRAWS = int(Flag.NAN_DENSITY | Flag.BAD_SPLIT | Flag.ROUNDING | Flag.WEAK_REWEIGHTING)
+
+
+def over_parts(
+    key: Key,
+    posterior: Posterior,
+    task: Task,
+    estimate: Callable[[Key, Task, InputsOf], tuple[Evidence, T]],
+    *,
+    reweighting: bool = False,
+) -> tuple[Evidence, T]:
+    """Call `estimate` for the whole posterior if it has one mode, and else for each part.
+
+    What `estimate` returns besides the evidence is passed on from one part, along with its diagnostics.
+    """
+    if (modes := posterior._modes) is None:
+        return estimate(key, task, lambda other: other._target.inputs)
+
+    def inputs_with(weight: Weight) -> InputsOf:
+        return lambda other: (other._target.inputs, weight)
+
+    targets = modes.targets(
+        task.target, shuffle=reweighting or not modes.verified or is_traced(posterior._target.inputs)
+    )
+    results = []
+    for number, (part, target) in enumerate(zip(modes.parts, targets, strict=True)):
+        own = dataclasses.replace(task, target=jax.tree.map(hold, target))
+        if part.fresh:  # neither the user's sampler nor the user's proposal knew of this mode
+            own = dataclasses.replace(own, proposal=None, n_divergent=0)
+        results.append(estimate(jax.random.fold_in(key, number), own, inputs_with(part.weight)))
+    total, speaker = _summed([evidence for evidence, _ in results], modes)
+    return total, results[speaker][1]
+
+
+def _status(evidence: Evidence, share: Array, fresh: bool) -> Status:
+    status = evidence.status * ~(share < SLIGHT_SHARE)
+    if not fresh:
+        return status
+    of_draws = FAULTS & ~_NOT_OF_DRAWS
+    return status & ~(of_draws | int(Flag.PROPOSAL_SIDE_ONLY)) | unresolved_modes(status & of_draws != 0)
+
+
+def _summed(parts: Sequence[Evidence], modes: Modes) -> tuple[Evidence, int]:
+    """The total, and the part whose diagnostics it shows: one at fault, or else the heaviest."""
+    traced = is_traced(parts, modes)
+    xp = jnp if traced else np
+    each, errors = (xp.stack([getattr(part, name) for part in parts], -1) for name in ("log_ml", "mcse"))
+    top = hold(each.max(-1, keepdims=True))
+    masses = xp.exp(each - top)
+    log_ml, shares = top[..., 0] + xp.log(masses.sum(-1)), hold(masses / masses.sum(-1, keepdims=True))
+
+    statuses = [_status(part, shares[..., number], modes.parts[number].fresh) for number, part in enumerate(parts)]
+    status = modes.status | other_modes(shares, modes.visits)
+    for own in statuses:
+        status = status | own
+    rank = [(np.any(own & FAULTS), shares[..., number].sum()) for number, own in enumerate(statuses) if not traced]
+    speaker = rank.index(max(rank)) if rank else 0
+
+    details = dataclasses.replace(
+        parts[speaker].diagnostics,
+        n_draws=sum(part.diagnostics.n_draws for part in parts),
+        n_proposals=sum(part.diagnostics.n_proposals for part in parts),
+    )
+    if modes.sites:
+        details = dataclasses.replace(
+            details,
+            mode_shares=shares,
+            mode_visits=xp.broadcast_to(modes.visits, shares.shape),
+            mode_points=xp.broadcast_to(modes.points, shares.shape[:-1] + modes.points.shape),
+        )
+    total = dataclasses.replace(
+        parts[speaker],
+        log_ml=(log_ml + modes.log_copies).astype(each.dtype),
+        mcse=xp.sqrt(((shares * errors) ** 2).sum(-1)),
+        status=status,
+        diagnostics=details,
+    )
+    return total, speaker

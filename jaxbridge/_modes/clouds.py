@@ -1,0 +1,115 @@
+"""From tops to modes with draws: the user's where the chains went, and fresh ones where they did not."""
+
+import dataclasses
+import itertools
+
+import numpy as np
+
+from jaxbridge._modes.climb import Lanes
+from jaxbridge._modes.features import invariants
+from jaxbridge._modes.labelling import aligned
+from jaxbridge._modes.landscape import LANES, Metric, Rows, evenly
+from jaxbridge._modes.peaks import Draws, Peak, Search
+from jaxbridge._modes.regions import Regions, fit_regions
+from jaxbridge._modes.sampler import Sampler
+
+_FEWEST_TO_FIT = 30  # draws
+_FREE_CROSSINGS = 80  # chains that cross between two modes this often weigh them well enough themselves
+_MOST_AMBIGUOUS = 0.03  # of the draws; with more between two clouds, they are one mode that mixes badly
+_DOUBT, _DOUBT_PER_PARAMETER = 7.0, 0.1  # how far the log of a rough mass may be too low, for a share of 1%
+_PLAIN_SHARE = 3.0  # a top that is within this of the heaviest is kept, whatever its draws suggest
+
+
+@dataclasses.dataclass(eq=False)
+class Cloud:
+    """Some draws of one mode. `sampler` gives more, where they are not the user's."""
+
+    peak: Peak
+    draws: Rows
+    summaries: Rows
+    log_mass: float  # rough, as if the mode were normal
+    sampler: Sampler | None = None
+
+
+def _cloud(search: Search, peak: Peak, draws: Rows, sampler: Sampler | None = None) -> Cloud:
+    placed = aligned(search.symmetries, draws[None], draws[-1])[0][0] if search.symmetries else draws
+    log_mass = np.median(search.land.heights(evenly(draws, LANES))) + Metric.of(placed - placed.mean(0)).log_volume
+    return Cloud(peak, draws, invariants(search.symmetries, draws), log_mass, sampler)
+
+
+def regions_of(clouds: list[Cloud]) -> Regions:
+    return fit_regions([cloud.summaries for cloud in clouds])
+
+
+def _crossings(first: np.ndarray, second: np.ndarray) -> int:
+    """How often the chains went from the draws of one mask to those of the other, or back."""
+    sides = (inside[either] for inside, either in zip(first, first | second, strict=True))
+    return sum(np.count_nonzero(np.diff(side)) for side in sides)
+
+
+def _visited(search: Search, draws: Draws) -> list[Cloud]:
+    """The user's draws, divided among the modes between which the chains do not move freely."""
+    joined, peaks = draws.reshape(-1, draws.shape[2]), [peak for peak in search.peaks if peak.seen]
+    summaries, places = invariants(search.symmetries, joined), search.place(joined)
+    tops = search.place(np.array([peak.end.point for peak in peaks]))
+    owners = np.argmin([((places - top) ** 2).sum(1) for top in tops], 0)
+    while True:
+        numbers = np.flatnonzero(np.bincount(owners) >= _FEWEST_TO_FIT)
+        if len(numbers) < 2:
+            return [_cloud(search, peaks[np.bincount(owners).argmax()], joined)]
+        for _ in range(2):
+            shares = np.exp(fit_regions([summaries[owners == number] for number in numbers]).log_shares(summaries))
+            refined = numbers[shares.argmax(1)]
+            owners = refined if np.bincount(refined, minlength=len(peaks))[numbers].min() >= _FEWEST_TO_FIT else owners
+        for first, second in itertools.combinations(range(len(numbers)), 2):
+            inside = [(owners == numbers[each]).reshape(draws.shape[:2]) for each in (first, second)]
+            ambiguous = np.minimum(shares[:, first], shares[:, second]).sum() / min(map(np.sum, inside))
+            if _crossings(*inside) >= _FREE_CROSSINGS or ambiguous > _MOST_AMBIGUOUS:
+                owners = np.where(owners == numbers[second], numbers[first], owners)
+                break
+        else:
+            return [_cloud(search, peaks[number], joined[owners == number]) for number in numbers]
+
+
+def settled(search: Search, peak: Peak, others: list[Cloud]) -> Cloud | None:
+    """Fresh draws around a top, unless they drain into one of the `others`."""
+    known = [cloud.peak.end.point for cloud in others]
+    tops = search.place(np.array([peak.end.point, *known]))
+    regions = regions_of(others)
+
+    def stays(points: Rows) -> Lanes:
+        nearest = np.linalg.norm(search.place(points)[:, None] - tops, axis=-1).argmin(1)
+        summaries = invariants(search.symmetries, points)
+        return (nearest == 0) | ~np.any([regions.is_typical(summaries, each) for each in range(len(others))], 0)
+
+    sampler = Sampler(search.land, peak.laplace, seed=search.peaks.index(peak))
+    draws = sampler.settle(stays)
+    return None if draws is None else _cloud(search, peak, draws, sampler)
+
+
+def _is_covered(cloud: Cloud, others: list[Cloud], summaries: Rows, shape: tuple[int, ...]) -> bool:
+    """Whether the user's chains move in and out of this cloud, or it is a known one again."""
+    regions = regions_of([cloud, *others])
+    if np.mean(np.exp(regions.log_shares(cloud.summaries)[:, 0])) < 1 - 5 * _MOST_AMBIGUOUS:
+        return True
+    inside = ((regions.choose(summaries) == 0) & regions.is_typical(summaries, 0)).reshape(shape)
+    return _crossings(inside, ~inside) >= _FREE_CROSSINGS
+
+
+def matters(cloud: Cloud, clouds: list[Cloud]) -> bool:
+    doubt = _DOUBT + _DOUBT_PER_PARAMETER * cloud.draws.shape[1]
+    if cloud.log_mass >= max(each.log_mass for each in clouds) - doubt:
+        return True
+    return cloud.peak.laplace.log_mass >= max(each.peak.laplace.log_mass for each in clouds) - _PLAIN_SHARE
+
+
+def gather(search: Search, draws: Draws, most: int) -> tuple[list[Cloud], list[Peak]]:
+    """The clouds that the chains visited, then up to `most` others; and the tops that are left over."""
+    clouds = _visited(search, draws)
+    summaries = invariants(search.symmetries, draws.reshape(-1, draws.shape[2]))
+    waiting = [peak for peak in search.weighty() if not peak.seen]
+    for peak in waiting[:most]:
+        cloud = settled(search, peak, clouds)
+        if cloud and matters(cloud, [cloud, *clouds]) and not _is_covered(cloud, clouds, summaries, draws.shape[:2]):
+            clouds.append(cloud)
+    return clouds, waiting[most:]

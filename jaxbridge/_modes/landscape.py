@@ -1,0 +1,81 @@
+"""The density as NumPy sees it. The search drives one compiled program, and compiles none of its own."""
+
+import dataclasses
+import functools
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbridge._compute.chunks import Work
+from jaxbridge._density.evaluate import evaluate_at
+from jaxbridge._density.target import Target
+
+Rows = Float[np.ndarray, "point parameter"]
+Row = Float[np.ndarray, " parameter"]
+Heights = Float[np.ndarray, " point"]  # values of log q
+
+LANES = 32  # points that climb, or chains that run, side by side
+MOST_DENSE = 256  # parameters; beyond this a full covariance costs more than it gives
+_DRAWS_PER_DENSE_PARAMETER = 5
+
+
+@dataclasses.dataclass(frozen=True)
+class Landscape:
+    target: Target
+    work: Work
+
+    @property
+    def epsilon(self) -> float:
+        return float(np.finfo(self.target.draws.dtype).eps)
+
+    def heights(self, points: Rows) -> Heights:
+        return self.slopes(points)[0]
+
+    def slopes(self, points: Rows) -> tuple[Heights, Rows]:
+        """log q and its gradient. Where either is not finite, the density counts as zero."""
+        values, gradients = evaluate_at(self.target, points.astype(self.target.draws.dtype), self.work)
+        gradients = np.zeros(points.shape) if gradients is None else np.asarray(gradients, float)
+        usable = np.isfinite(values) & np.isfinite(gradients).all(1)
+        return np.where(usable, np.asarray(values, float), -np.inf), np.where(usable[:, None], gradients, 0)
+
+
+@dataclasses.dataclass(frozen=True)
+class Metric:
+    """Units in which a mode is about one wide: a step is `(z @ mixing) * scale`."""
+
+    scale: Row
+    mixing: Float[np.ndarray, "parameter parameter"] | None = None
+
+    @classmethod
+    def of(cls, centred: Rows) -> "Metric":
+        count, size = centred.shape
+        scale = np.sqrt((centred**2).mean(0)) + 1e-12
+        if size > min(MOST_DENSE, count / _DRAWS_PER_DENSE_PARAMETER):
+            return cls(scale)
+        scaled = centred / scale
+        return cls(scale, np.linalg.cholesky(scaled.T @ scaled / count + 1e-6 * np.eye(size)).T)
+
+    @property
+    def log_volume(self) -> float:
+        return np.log(self.scale).sum() + (0 if self.mixing is None else np.linalg.slogdet(self.mixing)[1])
+
+    def step(self, z: Rows) -> Rows:
+        return (z if self.mixing is None else z @ self.mixing) * self.scale
+
+    def slope(self, gradient: Rows) -> Rows:
+        """The gradient with respect to z."""
+        return gradient * self.scale if self.mixing is None else (gradient * self.scale) @ self.mixing.T
+
+    def units(self, step: Rows) -> Rows:
+        """The inverse of `step`."""
+        return step / self.scale if self.mixing is None else (step / self.scale) @ self._unmixing
+
+    @functools.cached_property
+    def _unmixing(self) -> np.ndarray:
+        assert self.mixing is not None
+        return np.linalg.inv(self.mixing)
+
+
+def evenly(rows: np.ndarray, count: int) -> np.ndarray:
+    """`count` rows, from the middles of as many equal stretches."""
+    return rows[((np.arange(count) + 0.5) * len(rows) / count).astype(int)]

@@ -1,0 +1,171 @@
+"""The search for the tops of other modes."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbridge._modes.climb import Climb, End, Lanes
+from jaxbridge._modes.features import invariants
+from jaxbridge._modes.guesses import Guesses
+from jaxbridge._modes.labelling import Labelling
+from jaxbridge._modes.landscape import LANES, Landscape, Metric, Row, Rows, evenly
+from jaxbridge._modes.laplace import Laplace, laplace_at
+from jaxbridge._modes.starts import Starts
+from jaxbridge._modes.symmetry import Symmetries
+from jaxbridge._statistics.chains import split_rhat
+
+Draws = Float[np.ndarray, "chain draw parameter"]
+
+_STRETCHES = 8  # of a chain, each centred by itself, so that a jump between modes does not pass for width
+_NEAR = 3.0  # widths of the known mode, within which two tops are one
+_AGREEING_RHAT = 1.05
+_DIP = 1.0  # of log q, along the line between two tops
+_LINE = np.linspace(0, 1, 16)[:, None]
+_LOWEST, _LOWEST_PER_PARAMETER = 20.0, 3.0  # a top further down would need to be 20 times as wide in everything
+_DOUBT, _DOUBT_PER_PARAMETER = 10.0, 0.1  # how far the log of a rough mass may be too low, for a share of 1%
+_MOST_IN_VAIN = 6  # weighings of tops that prove to hold no mass, in one round
+_ALERT = 4  # times the effort, once a posterior is known to have several modes
+
+
+class Effort(NamedTuple):
+    guesses: int  # choices of sites for each number of labels
+    starts: int  # for each round
+    patience: int  # evaluations of all lanes, after which a round begins no more climbs
+    modes: int  # the most that are searched from, and estimated
+
+
+@dataclasses.dataclass(eq=False)
+class Peak:
+    """`seen` says that a climb from the draws led here, and `searched` that a round has started here."""
+
+    end: End
+    land: Landscape
+    metric: Metric
+    seen: bool
+    searched: bool = False
+
+    @functools.cached_property
+    def laplace(self) -> Laplace:
+        points = np.unique([self.end.point, self.end.crossing], axis=0)
+        return max((laplace_at(self.land, self.metric, point) for point in points), key=lambda each: each.log_mass)
+
+
+def _within_stretches(draws: Draws) -> Rows:
+    count = max(min(_STRETCHES, draws.shape[1] // 50), 1)
+    stretches = draws[:, : draws.shape[1] // count * count].reshape(len(draws) * count, -1, draws.shape[2])
+    centred = stretches - stretches.mean(1 if stretches.shape[1] > 1 else 0, keepdims=True)
+    return centred.reshape(-1, draws.shape[2])
+
+
+class Search:
+    """`draws` are in one labelling, and `typical` is the mean of log q in the best of their chains."""
+
+    def __init__(
+        self,
+        land: Landscape,
+        guesses: Guesses,
+        symmetries: Symmetries,
+        labelling: Labelling | None,
+        draws: Draws,
+        typical: float,
+    ) -> None:
+        self.land, self.symmetries, self.labelling, self.size = land, symmetries, labelling, draws.shape[2]
+        self.metric = Metric.of(_within_stretches(draws))
+        summaries = invariants(symmetries, draws.reshape(-1, self.size)).reshape(*draws.shape[:2], -1)
+        self.ruler = Metric.of(_within_stretches(summaries))
+        self.starts = Starts(land, guesses, self.metric.scale, np.random.default_rng(0))
+        self.ceiling = typical + self.size / 2  # the top of a normal posterior
+        self.floor = typical - _LOWEST - _LOWEST_PER_PARAMETER * self.size
+        self.peaks: list[Peak] = []
+        self.known, self.owners, self.near = np.zeros((0, summaries.shape[2])), [], _NEAR
+        self._climb_from_draws(draws, agree=not np.any(split_rhat(summaries) > _AGREEING_RHAT))
+
+    def place(self, points: Rows) -> Rows:
+        """Coordinates in which distance tells modes apart."""
+        return self.ruler.units(invariants(self.symmetries, points))
+
+    def run(self, effort: Effort) -> None:
+        """Search around the heaviest top that has not had its turn, until all that matter have."""
+        for _ in range(2 * effort.modes):
+            waiting = [peak for peak in self.weighty() if not peak.searched]
+            if not waiting:
+                return
+            peak, heaviest = waiting[0], waiting[0] is self.weighty()[0]
+            boost = _ALERT if heaviest and (self.symmetries or len(self.weighty()) > 1 or not peak.seen) else 1
+            climb = Climb(self.land, self.metric, peak.end.point, self.ceiling)
+            starts = self.starts.around(peak.end.point, boost * effort.starts)
+            self._sift(climb.ends(starts, boost * effort.patience, self._is_known), effort)
+            peak.searched = True
+
+    def weighty(self) -> list[Peak]:
+        """The tops that may hold mass that matters, the heaviest first."""
+        if len(self.peaks) == 1:
+            return self.peaks
+        ranked = sorted(self.peaks, key=lambda peak: -peak.laplace.log_mass)
+        least = ranked[0].laplace.log_mass - _DOUBT - _DOUBT_PER_PARAMETER * self.size
+        return [peak for peak in ranked if peak.laplace.log_mass >= least]
+
+    def _climb_from_draws(self, draws: Draws, agree: bool) -> None:
+        count = LANES // 2 if agree else np.clip(2 * len(draws), LANES, 8 * LANES)
+        starts = evenly(draws.reshape(-1, self.size), count)
+        ends = Climb(self.land, self.metric, starts[0], self.ceiling).ends(starts, len(starts) * LANES)
+        ends = sorted(map(self._aligned, ends), key=lambda end: -end.height)
+        places = self.place(np.array([end.point for end in ends]))
+        # On a ridge or on rough ground, climbs within one mode end far apart. That sets the scale of "near".
+        apart = np.linalg.norm(places[:, None] - places, axis=-1) + np.diag(np.full(len(ends), np.inf))
+        self.near = max(_NEAR, 1.5 * np.median(apart.min(1))) if len(ends) > 1 else _NEAR
+        for end, place in zip(ends, places, strict=True):
+            owner = self.peaks[0] if agree and self.peaks else self._owner(end, place)
+            self._record(end, place, owner, seen=True)
+
+    def relabelled(self, points: Rows) -> Rows:
+        """In the labelling that is most like the draws'."""
+        firm = np.full((len(points), self.symmetries.choices), 0.5)
+        return points if self.labelling is None else self.labelling.align(self.symmetries, points, firm)
+
+    def _aligned(self, end: End) -> End:
+        point, crossing = self.relabelled(np.stack([end.point, end.crossing]))
+        return end._replace(point=point, crossing=crossing)
+
+    def _distances(self, places: Rows) -> np.ndarray:
+        places, known = places - self.known[0], self.known - self.known[0]
+        return np.sqrt(np.abs((places**2).sum(1)[:, None] - 2 * places @ known.T + (known**2).sum(1)))
+
+    def _is_known(self, points: Rows) -> Lanes:
+        return self._distances(self.place(points)).min(1) < _NEAR
+
+    def _owner(self, end: End, place: Row) -> Peak | None:
+        """The known mode that this end belongs to: one that is near, or that no valley cuts off."""
+        if not self.peaks:
+            return None
+        distances = self._distances(place[None])[0]
+        point, owner = self.owners[distances.argmin()]
+        if distances.min() < self.near:
+            return owner
+        heights = self.land.heights(point + _LINE * (end.point - point))
+        rims = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
+        return None if np.any(heights < rims - _DIP) else owner
+
+    def _record(self, end: End, place: Row, owner: Peak | None, seen: bool) -> Peak:
+        if owner is None:
+            self.peaks.append(owner := Peak(end, self.land, self.metric, seen))
+        self.known = np.vstack([self.known, place])
+        self.owners.append((end.point, owner))
+        return owner
+
+    def _sift(self, ends: list[End], effort: Effort) -> None:
+        in_vain = 0
+        for end in sorted(ends, key=lambda end: -end.height):
+            if end.height < self.floor or in_vain >= _MOST_IN_VAIN or len(self.weighty()) > 4 * effort.modes:
+                return
+            end = self._aligned(end)
+            place = self.place(end.point[None])[0]
+            if self._owner(end, place) is not None:
+                continue
+            if self._record(end, place, None, seen=False) in self.weighty():
+                self.ceiling = max(self.ceiling, end.height + _DIP)
+            else:
+                in_vain += 1

@@ -1,0 +1,28 @@
+"""Points on the scale that the user's sampler knows."""
+
+import jax
+import numpy as np
+from numpyro.distributions.constraints import Constraint
+
+from jaxbridge._density import support
+from jaxbridge._density.build import Recipe
+from jaxbridge._density.target import Target
+from jaxbridge._modes.landscape import Rows
+
+
+def site_values(target: Target, kinds: tuple[str, ...], recipe: Recipe, points: Rows) -> dict[str, np.ndarray]:
+    """The constrained value of each site at each point. A bound may depend on other sites, so the model is run."""
+    names, anchors = [name for name, _ in target.sites], target.inputs[1][0]
+
+    def at(x: jax.Array) -> list[jax.Array]:
+        free, values = target.unflatten(x), {}
+
+        def visit(name: str, constraint: Constraint) -> jax.Array:
+            site = names.index(name)
+            values[name] = support.constrain(free[site], constraint, kinds[site], anchors[site])[0]
+            return values[name]
+
+        recipe.model(visit, recipe.arguments)
+        return [values[name] for name in names]
+
+    return dict(zip(names, jax.device_get(jax.jit(jax.vmap(at))(points.astype(target.draws.dtype))), strict=True))
