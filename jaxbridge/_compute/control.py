@@ -8,14 +8,21 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbridge._compute.trees import is_traced
+from jaxbridge._compute.trees import is_traced, under_transformation
 from jaxbridge._types import Truth
 
 State = TypeVar("State")
 
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
 
-def compiled(*static_names: str) -> Callable[[Callable[..., State]], Callable[..., State]]:
-    """`jax.jit` with full-precision products: accelerators otherwise round float32 to 8 or 11 bits."""
+
+def compiled(
+    *static_names: str, hasty: Callable[..., bool] | bool = False
+) -> Callable[[Callable[..., State]], Callable[..., State]]:
+    """`jax.jit` with full-precision products: accelerators otherwise round float32 to 8 or 11 bits.
+
+    `hasty`, which may be a function of the arguments, marks work so slight that optimising it would take longer.
+    """
 
     def decorate(function: Callable[..., State]) -> Callable[..., State]:
         @functools.wraps(function)
@@ -23,7 +30,17 @@ def compiled(*static_names: str) -> Callable[[Callable[..., State]], Callable[..
             with jax.default_matmul_precision("highest"):
                 return function(*args, **kwargs)
 
-        return jax.jit(precise, static_argnames=static_names)
+        usual = jax.jit(precise, static_argnames=static_names)
+        if not hasty:
+            return usual
+        quick = jax.jit(precise, static_argnames=static_names, compiler_options=_UNOPTIMISED)
+
+        def either(*args: object) -> State:
+            # Only an outermost program can have options.
+            slight = not under_transformation() and (hasty is True or hasty(*args))
+            return (quick if slight else usual)(*args)
+
+        return either
 
     return decorate
 

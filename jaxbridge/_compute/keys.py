@@ -60,6 +60,6 @@ _IMPLEMENTATION = define_prng_impl(
 )
 
 
-@compiled()
+@compiled(hasty=True)
 def own_key(key: jax.Array) -> jax.Array:
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=_IMPLEMENTATION)

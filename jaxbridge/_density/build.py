@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from jaxbridge._compute.chunks import Work, map_points
 from jaxbridge._compute.control import compiled
+from jaxbridge._compute.trees import is_traced
 from jaxbridge._density import support
 from jaxbridge._density.program import Binding, Program, spec_of
 from jaxbridge._density.target import Sites, Target
@@ -19,6 +20,8 @@ from jaxbridge._types import Array, Chains
 
 T = TypeVar("T")
 Index = jax.Array | EllipsisType
+
+_FEW_VALUES = 2**22  # unoptimised code maps so many in about the time that optimising takes
 
 
 class Visit(Protocol):
@@ -56,8 +59,8 @@ class Recipe(NamedTuple):
 class Faults(NamedTuple):
     """For each site, how many draws break its constraint and how many lie on its bound."""
 
-    outside: jax.Array
-    on_bound: jax.Array
+    outside: Array
+    on_bound: Array
 
 
 def as_scalar(value: object) -> jax.Array:
@@ -114,7 +117,11 @@ def trace_model(model: Model, binding: Binding, draws: dict[str, Array]) -> Trac
     return Traced(sites, tuple(kinds[name] for name in draw), inverse, forward, inverse_constants, constants)
 
 
-@compiled("to_real_line", "kinds")
+def _are_few(to_real_line: Program, kinds: tuple[str, ...], draws: dict[str, Array], inputs: PyTree[Array]) -> bool:
+    return sum(site.size for site in draws.values()) < _FEW_VALUES
+
+
+@compiled("to_real_line", "kinds", hasty=_are_few)
 def _unconstrain(
     to_real_line: Program, kinds: tuple[str, ...], draws: dict[str, jax.Array], inputs: PyTree[Array]
 ) -> tuple[Chains, list[jax.Array | None], Faults]:
@@ -141,6 +148,8 @@ def place_draws(traced: Traced, draws: dict[str, Array], inputs: list[Array]) ->
     # The draws stay where they are on the real line when an argument moves.
     held = jax.tree.map(hold, (draws, (traced.inverse_constants, inputs)))
     flat, anchors, faults = _unconstrain(traced.to_real_line, traced.kinds, *held)
+    if not is_traced(flat):  # slicing a NumPy array compiles nothing
+        flat, faults = jax.device_get((flat, faults))
     return Target(flat, (traced.constants, (anchors, inputs)), None, traced.density, traced.sites), faults
 
 

@@ -3,7 +3,6 @@
 The size of log q says little. A count likelihood subtracts terms of 1e8 to leave 10, and rounds as they do.
 """
 
-import functools
 from collections.abc import Callable
 
 import jax
@@ -117,8 +116,7 @@ def in_float64(program: Program, jitter: bool = False) -> Program:
     return program.derived[name]
 
 
-# It runs a few times only, so it is compiled in haste.
-@functools.partial(jax.jit, static_argnums=0, compiler_options={"xla_backend_optimization_level": 0})
+@compiled("program", hasty=True)
 def _at_one(program: Program, point: list[Array], inputs: PyTree[Array]) -> jax.Array:
     return program(point, inputs)
 

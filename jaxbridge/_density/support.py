@@ -162,9 +162,10 @@ def _unconstrain_matrix(x: jax.Array, constraint: constraints.Constraint) -> jax
     # One call for all three, since two batched factorisations at once can deadlock.
     u, near, further = transform.inv(jnp.stack([x * (1 - step * off_diagonal) for step in _SHRINKAGES]))
     inside = jnp.isfinite(u).all(-1, keepdims=True)
-    miss = jnp.abs(transform(jnp.where(inside, u, near)) - x).max((-2, -1))[..., None]
+    miss = jnp.abs(transform(jnp.where(inside, u, near)) - x)
     # A Cholesky factor's diagonal moves by the square root of the shrinkage.
-    fits = miss <= jnp.where(inside, _ROUND_TRIP, 10 * _ROUND_TRIP) * jnp.abs(x).max()
+    allowed = jnp.where(inside, _ROUND_TRIP, 10 * _ROUND_TRIP) * jnp.abs(x).max()
+    fits = (miss <= allowed[..., None]).all((-2, -1))[..., None]
     runaway = jnp.arange(u.shape[-1]) == jnp.argmax(jnp.abs(near - further), axis=-1, keepdims=True)
     on_bound = jnp.where(runaway, jnp.copysign(jnp.inf, near - further), near)
     return jnp.where(fits, jnp.where(inside, u, on_bound), jnp.nan)

@@ -64,7 +64,7 @@ def _arguments(name: str, value: object) -> tuple[object, ...]:
 def _vet(source: Source, notes: list[str]) -> int:
     """Raise on bad draws; return the flags of lesser faults, and add their notes."""
     vetting.refuse_bad_draws(source)
-    on_bound = zip(source.target.sites, np.asarray(source.faults.on_bound), strict=True)
+    on_bound = zip(source.target.sites, np.asarray(source.on_bound), strict=True)
     notes += [
         f"{name} lay on its bound in {count:,} draw{'s' * int(count > 1)}." for (name, _), count in on_bound if count
     ]
@@ -255,7 +255,7 @@ class Posterior:
         target, faults = source.target, source.faults
         xp = jnp if is_traced(target) or under_trace() else np
         self._rounding, self._twin = xp.asarray(rounding, np.float32), None
-        on_bound = xp.max(xp.asarray(faults.on_bound))
+        on_bound = xp.max(xp.asarray(source.on_bound))
         many = on_bound > max(_FEW_ON_BOUND * target.draws.shape[0] * target.draws.shape[1], 1)
         bound_flag = xp.where(many, int(Flag.ROUNDING), (on_bound > 0) * int(Flag.DRAWS_ON_BOUND))
         self._status = xp.asarray(

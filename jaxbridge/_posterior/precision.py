@@ -41,13 +41,19 @@ def _too_coarse(draws: Array, share: float) -> bool:
         return bool(np.any(~(spacing <= share * values.std((0, 1))) & (np.ptp(values, axis=(0, 1)) > 0)))
 
 
+def _plain_sites(source: Source) -> dict[str, Array]:
+    """The draws as given, less sites such as a correlation matrix, whose fixed elements vary by rounding alone."""
+    kinds = {name: kind for (name, _), kind in zip(source.target.sites, source.kinds, strict=True)}
+    return {name: site for name, site in source.recipe.draws.items() if kinds[name] != "other"}
+
+
 def _loses_draws(source: Source) -> bool:
     """Whether float32 blurs the draws, or rounds some of them onto a bound."""
     raw = source.recipe.draws.values()
     on_bound = any(np.any(count) for count in jax.device_get(source.faults))
     if on_bound and any(site.dtype == np.float64 for site in raw):
         return True
-    return any(_too_coarse(draws, _COARSE) for draws in (*raw, source.target.draws))
+    return any(_too_coarse(draws, _COARSE) for draws in (*_plain_sites(source).values(), source.target.draws))
 
 
 def _twin(source: Source, binding: Binding, traced: Traced) -> tuple[Source, float]:
@@ -130,7 +136,7 @@ def _lasting_damage(source: Source, inherited: float) -> tuple[tuple[str, ...], 
     """Notes on what float64 cannot mend, and whether the draws are among it."""
     notes = [
         f"The draws of {name} were made in float32, which is too coarse for them. Sample in float64."
-        for name, site in source.recipe.draws.items()
+        for name, site in _plain_sites(source).items()
         if np.array_equal(site, np.asarray(site, np.float32)) and _too_coarse(site, _SPOILT)
     ]
     spoilt = bool(notes)

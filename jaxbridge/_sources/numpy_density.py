@@ -51,7 +51,8 @@ class _NumpyDensity(Callback):
             return function(jax.tree.unflatten(self.structure, sites), *self.args)
         except Exception as error:
             error.add_note(
-                f"The parameters were {jax.tree.unflatten(self.structure, sites)}. The density is also evaluated far from "
+                f"The parameters were {jax.tree.unflatten(self.structure, sites)}. "
+                "The density is also evaluated far from "
                 "the draws; declare bounds in support=, and return -inf where it is zero."
             )
             raise

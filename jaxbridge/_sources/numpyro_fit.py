@@ -58,7 +58,7 @@ def _replay(model: NumPyroModel, sites: Sites, binding: Binding, point: Point) -
     return Program(replay, spec_of(jax.tree.map(lambda site: site[0], point)), binding.specs).hoisted()
 
 
-@compiled("program", "coarse")
+@compiled("program", "coarse", hasty=True)
 def _at_each(program: Program, points: Point, inputs: PyTree[Array], coarse: bool) -> PyTree[jax.Array]:
     return jax.lax.map(lambda point: coarsely(program, point, inputs) if coarse else program(point, inputs), points)
 
@@ -127,7 +127,7 @@ def _only_warmed_up(mcmc: MCMC) -> bool:
 
 def _gradients_taken(mcmc: MCMC) -> float:
     """Unless the user collected `num_steps`, only each chain's last trajectory is known."""
-    steps = mcmc.get_extra_fields().get("num_steps", getattr(_last_step(mcmc.last_state), "num_steps", None))
+    steps = mcmc.get_extra_fields(group_by_chain=True).get("num_steps", getattr(_last_step(mcmc.last_state), "num_steps", None))
     if steps is None or is_traced(steps):
         return 0
     return max(float(np.mean(np.asarray(steps))), _FEWEST_STEPS) * mcmc.num_samples * mcmc.num_chains
@@ -135,7 +135,7 @@ def _gradients_taken(mcmc: MCMC) -> float:
 
 def _origin(mcmc: MCMC) -> Origin:
     fields = [field for name, field in mcmc.get_extra_fields(group_by_chain=True).items() if name.endswith("diverging")]
-    origin = Origin(n_divergent=sum((jnp if is_traced(field) else np).sum(field) for field in fields))
+    origin = Origin(n_divergent=sum((field if is_traced(field) else np.asarray(field)).sum() for field in fields))
     origin.n_gradients = _gradients_taken(mcmc)
     blocks = getattr(mcmc.last_state, "block_states", ())
     if not fields and any(hasattr(block, "diverging") for block in blocks):

@@ -52,7 +52,7 @@ def _covers(latent: dist.Distribution, observed: dist.Distribution) -> bool:
     return any(base_of(latent.support) is wide for wide in (constraints.real, base_of(observed.support)))
 
 
-@compiled("program")
+@compiled("program", hasty=True)
 def _evaluate(program: Program, values: Values, inputs: PyTree[Array]) -> Survey:
     return program(values, inputs)
 

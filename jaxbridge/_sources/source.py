@@ -56,6 +56,11 @@ class Source:
     status: int = 0  # flags that only the adapter can know of
     callback: Callback | None = None  # the density, if it runs outside JAX
     float64: bool = False  # the model is written for float64, so outside a trace it is always evaluated so
+    moved_inside: Array | int = 0  # for each site, draws that the adapter itself took off a bound
+
+    @property
+    def on_bound(self) -> Array:
+        return self.faults.on_bound + self.moved_inside
 
 
 def open_draws(draws: object, num_chains: int | None) -> tuple[PyTree[Array], Origin]:

@@ -17,7 +17,7 @@ from jaxbridge._types import Array, Scalar
 from jaxbridge.igt._data import IGTData
 from jaxbridge.igt._likelihood import LANES, softmax_parts
 
-DECKS = np.arange(4)[:, None]
+DECKS = np.arange(4, dtype=np.int32)[:, None]
 MAX_PARAMETERS = 24  # beyond this, importance sampling within one participant fails
 
 Parameters: TypeAlias = Mapping[str, Float[jax.Array, " participant"]]

@@ -77,7 +77,7 @@ def test_a_very_small_marginal_likelihood_and_rounding():
     first, second = estimate(-1e5), estimate(-1e5 - 1)
     assert_recovers(first, -1e5, 0.02)
     assert jb.compare({"a": first, "b": second}).probabilities[0] == pytest.approx(special.expit(1), abs=0.01)
-    assert ("rounding" in estimate(-1e6).flags) == (jnp.result_type(float) == jnp.float32)
+    assert_recovers(estimate(-1e6), -1e6, 0.001, slack=1e-6)
 
 
 def beta(params, shape):

@@ -12,7 +12,7 @@ from jaxbridge._checks.flags import Flag
 from jaxbridge._cli import ev
 from jaxbridge._cli.main import main
 from jaxbridge._compute.progress import counter
-from jaxbridge._estimate.progress import stages
+from jaxbridge._estimate.progress import Stages
 
 SOUND = jb.Evidence(-10.0, 0.1)
 DOUBTFUL = jb.Evidence(-11.0, 0.1, status=np.int32(Flag.CROSS_CHECK_FAILED))
@@ -46,7 +46,7 @@ def work():
     with counter(True, "NUTS", 500, "draws") as bar:
         for _ in range(500):
             bar.update(1)
-    with stages(True, 500) as announce:
+    with Stages(True, 500) as announce:
         for member in range(500):
             announce(f"member {member}")
 

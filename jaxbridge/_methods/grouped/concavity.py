@@ -6,26 +6,29 @@ from jaxbridge._compute.chunks import Work
 from jaxbridge._density.evaluate import evaluate_at
 from jaxbridge._density.target import Target
 
-_PAIRS = 128
-_REACH = 3.0  # SDs of all groups' draws pooled: as far as the search for modes looks
-_STEP = 0.2  # of those SDs, between the two points of a pair
+_SETS, _POINTS = 64, 16  # values of the shared parameters, and points for the groups at each
+_REACH = (0.3, 6.0)  # SDs of all groups' draws pooled
 _ROUNDING = 1e-3  # of the gradients themselves
 
 
 def is_concave(rng: np.random.Generator, target: Target, work: Work) -> bool:
-    """With the shared parameters held, each group's slope must fall along every step."""
+    """With the shared parameters held, each group's slope must fall from any point to any other.
+
+    So one point on the flank of a mode gives it away, however narrow the mode is.
+    """
     draws = np.asarray(target.draws).reshape(-1, target.size)
-    points = draws[np.linspace(0, len(draws) - 1, _PAIRS).astype(int)]
-    places = target.separate(np.arange(target.size))[1]
-    own = points[:, places]
-    spread = own.std((0, 2), keepdims=True)
-    start = own + spread * rng.uniform(0, _REACH, (_PAIRS, 1, own.shape[2])) * rng.normal(size=own.shape)
-    step, pairs = _STEP * spread * rng.normal(size=own.shape), np.stack([points, points])
-    pairs[..., places] = start, start + step
-    scores = evaluate_at(target, pairs.reshape(-1, target.size), work)[1]
-    if scores is None:
-        return False
-    before, after = np.reshape(scores, pairs.shape)[..., places]
-    with np.errstate(all="ignore"):
-        rising = ((after - before) * step).sum(1) > _ROUNDING * np.abs(before * step).sum(1)
-    return not rising.any()
+    centres, places = draws[np.linspace(0, len(draws) - 1, _SETS).astype(int)], target.separate(np.arange(target.size))[1]
+    spread = centres[:, places].std((0, 2))[:, None]
+    for some in np.split(centres, _SETS // 8):
+        points = np.repeat(some[:, None], _POINTS, 1)
+        reach = np.exp(rng.uniform(*np.log(_REACH), (*points.shape[:2], 1, places.shape[1])))
+        points[..., places] += spread * reach * rng.normal(size=points[..., places].shape)
+        if (scores := evaluate_at(target, points.reshape(-1, target.size), work)[1]) is None:
+            return False
+        x, slope = points[..., places], np.reshape(scores, points.shape)[..., places]
+        for turn in range(1, _POINTS // 2 + 1):
+            step, after = np.roll(x, turn, 1) - x, np.roll(slope, turn, 1)
+            with np.errstate(all="ignore"):
+                if np.any(((after - slope) * step).sum(2) > _ROUNDING * ((abs(slope) + abs(after)) * abs(step)).sum(2)):
+                    return False
+    return True

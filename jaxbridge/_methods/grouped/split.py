@@ -4,31 +4,37 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
+from jaxbridge._compute.chunks import DEFAULT_MEMORY, Work
 from jaxbridge._compute.control import compiled
 from jaxbridge._compute.trees import is_traced, under_trace
+from jaxbridge._density.evaluate import evaluate_at
 from jaxbridge._density.program import Program
 from jaxbridge._density.target import SCATTERED, SHARED, Split, Target
 from jaxbridge._density.terms import terms_of
+from jaxbridge._types import Array, Count, Truth
 
 MIN_GROUPS = 4
 MAX_GROUP_SIZE = 24  # beyond this, importance sampling within a group fails as a joint proposal does
 _PAIRS = 3
+_PLAIN_TIE = 1e-2  # a change of a gradient, beside its typical size, that no rounding explains
 FEW_SHARED = 20  # up to here, a normal fits the shared parameters about as well as any base
 
 Axes = tuple[int | None, ...]
+Sites = list[Array]
 
 
-@compiled("program")
-def _changed(program: Program, inputs: Any, before: Any, after: Any, moved: Any) -> list[jax.Array]:
+@compiled("program", hasty=True)
+def _changed(program: Program, inputs: PyTree[Array], before: Sites, after: Sites, moved: Sites) -> list[jax.Array]:
     """Which terms change when the `moved` elements of each site go from `before` to `after`."""
 
-    def compare(first: Any, second: Any) -> list[jax.Array]:
+    def compare(first: Sites, second: Sites) -> list[jax.Array]:
         both = [jnp.stack([a, jnp.where(m, b, a)]) for a, b, m in zip(first, second, moved, strict=True)]
         terms = jax.vmap(program, (0, None))(both, inputs)
         rounding = 4 * jnp.finfo(terms[0].dtype).eps
@@ -38,10 +44,10 @@ def _changed(program: Program, inputs: Any, before: Any, after: Any, moved: Any)
     return [change.any(0) for change in jax.vmap(compare)(before, after)]
 
 
-def _owners(target: Target, axes: Axes, count: int) -> tuple[list[Any], Any]:
+def _owners(target: Target, axes: Axes, count: int) -> tuple[list[Array], Truth]:
     """Each term's group, spelt by which bits of the group number move it; and whether any couples two."""
     traced = is_traced(target) or under_trace()
-    xp: Any = jnp if traced else np
+    xp: ModuleType = jnp if traced else np
     joined = xp.asarray(target.draws).reshape(-1, target.size)
     picks = np.linspace(0, len(joined) - 1, 2 * _PAIRS).astype(int)
     before, after = target.unflatten(joined[picks[:_PAIRS]]), target.unflatten(joined[picks[_PAIRS:]])
@@ -51,7 +57,7 @@ def _owners(target: Target, axes: Axes, count: int) -> tuple[list[Any], Any]:
         lambda x: x + 0.01 * (x == 0).astype(x.dtype) if x.size == 1 and x.dtype == joined.dtype else x, target.inputs
     )
 
-    def probe(bit: Any, value: Any) -> list[Any]:
+    def probe(bit: Count, value: Count) -> list[jax.Array]:
         chosen = (xp.arange(count) >> bit) & 1 == value
         moved = [
             xp.zeros(shape, bool)
@@ -105,6 +111,19 @@ def split_along(target: Target, axes: Axes) -> Split | None:
     return Split(kept, count, axes, routes)
 
 
+def _plainly_tied(target: Target, axes: Axes, count: int) -> bool:
+    """Whether moving every other group changes the gradient of the rest. That needs no new program to be compiled."""
+    first, last = np.asarray(target.draws).reshape(-1, target.size)[[0, -1]]
+    places = with_split(target, Split((), count, axes, ())).separate(np.arange(target.size))[1]
+    points = np.stack([first, first, last])
+    points[1, places[:, ::2]] = last[places[:, ::2]]
+    scores = evaluate_at(target, points, Work.plan(DEFAULT_MEMORY, None))[1]
+    if scores is None:
+        return False
+    before, after, elsewhere = scores[:, places[:, 1::2]]
+    return bool(np.median(abs(after - before)) > _PLAIN_TIE * np.median(abs(before) + abs(elsewhere)))
+
+
 def _candidates(target: Target) -> Iterator[tuple[int, Split]]:
     """For each number of groups, add sites, largest first, while the split still verifies."""
     shapes = [shape for _, shape in target.sites]
@@ -116,7 +135,8 @@ def _candidates(target: Target) -> Iterator[tuple[int, Split]]:
             size = math.prod(shapes[site])
             for axis in np.flatnonzero(np.array(shapes[site]) == count).tolist():
                 trial = (*axes[:site], axis, *axes[site + 1 :])
-                if covered + size <= MAX_GROUP_SIZE * count and (split := split_along(target, trial)):
+                hopeful = covered + size <= MAX_GROUP_SIZE * count and not _plainly_tied(target, trial, count)
+                if hopeful and (split := split_along(target, trial)):
                     axes, best, covered = trial, split, covered + size
                     break
         # The shared parameters get a plainer proposal than a joint method's, so the split must pay for that.
@@ -136,7 +156,7 @@ def with_split(target: Target, split: Split | None) -> Target:
     return dataclasses.replace(target, split=split)
 
 
-def is_wrong_at(target: Target, key: jax.Array, x: jax.Array, log_q: jax.Array, other: jax.Array) -> Any:
+def is_wrong_at(target: Target, key: jax.Array, x: jax.Array, log_q: jax.Array, other: jax.Array) -> Truth:
     """Whether the split fails at the draw `x`, given `other` values for the groups' parameters.
 
     The terms must add up to `log_q`, and a group-by-group mix of the two points, with the shared

@@ -156,7 +156,7 @@ def stan_source(program: StanProgram, draws: object, data: StanData, num_chains:
         furthest = (np.abs(free[moved] - np.median(free, axis=0)) / free.std(0)).argmax(1)
         owners = [spans[name] for name, _ in source.target.sites]
         counts = [np.sum((span.start <= furthest) & (furthest < span.stop)) for span in owners]
-        source.faults = source.faults._replace(on_bound=jnp.asarray(counts))
+        source.moved_inside = np.array(counts, np.int32)
     return dataclasses.replace(
         source,
         origin=origin,
