@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy import stats as jstats
-from scipy import signal, special, stats
+from scipy import linalg, signal, special, stats
 
 import jaxbridge as jb
 
@@ -163,3 +163,17 @@ def normal_groups(y: np.ndarray, sigma: np.ndarray) -> Target:
 # Rubin (1981).
 SCHOOL_EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
 SCHOOL_ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+
+def _field_density(x, diagonal, beside):
+    return -jnp.sum(diagonal * x**2) / 2 - jnp.sum(beside * x[1:] * x[:-1])
+
+
+def sparse_field(size: int, draws: int) -> tuple[jb.Posterior, float]:
+    """A normal field in which each parameter is tied to its two neighbours, with exact draws; and its log Z."""
+    random = np.random.default_rng(0)
+    diagonal, beside = random.uniform(2.05, 2.5, size), -random.uniform(0.8, 1, size - 1)
+    root = linalg.cholesky_banded([np.r_[0, beside], diagonal])
+    x = linalg.solve_banded((0, 1), root, random.normal(size=(size, draws))).T.astype(np.float32)
+    log_z = size * np.log(2 * np.pi) / 2 - np.log(root[1]).sum()
+    return jb.Posterior(_field_density, x.reshape(2, -1, size), args=(diagonal, beside)), log_z

@@ -16,7 +16,7 @@ Values = tuple[Float[Array, " point"], Points | None]
 
 _BLOCK_VALUES = 2**21  # numbers sent to the device at once
 _CPU_BLOCK_BYTES = 2**22  # of live values; enough work to outweigh the call, and little to waste on a few points
-_FEWEST_POINTS, _MOST_POINTS = 128, 4096
+_FEWEST_POINTS, _MOST_POINTS = 32, 4096  # the search for modes asks for the fewest, many times
 
 
 def value_and_score(target: Target, x: Point) -> tuple[Scalar, Point | None]:

@@ -21,6 +21,7 @@ _RANDOM_NUMBER = 6  # with the work of storing and summing it
 # Where the sampler does not say: NUTS takes 15 to 63 gradients a draw on most models.
 GRADIENTS_PER_DRAW = 31
 _SAMPLER_STEP, _SAMPLER_PARAMETER = 10_000, 10  # what a step of NUTS costs beside its gradient
+_WITH_WARMUP, _SAMPLER_COMPILATION = 1.5, 6e9
 
 
 def _own_operations(eqn: JaxprEqn) -> float:
@@ -63,6 +64,7 @@ def seconds_for(cost: float, work: Work) -> float:
 def sampling_budget(target: Target, n_gradients: float) -> float:
     """What an estimate may cost, and still be quicker than the sampler that took `n_gradients` for its draws.
 
-    What the sampler spent on warming up is left for our fitting and pilots.
+    Its warm-up counts too. Its compilation takes longer than ours, and the difference is part of the budget.
     """
-    return n_gradients * (gradient_cost(target) + _SAMPLER_PARAMETER * target.size + _SAMPLER_STEP)
+    each = gradient_cost(target) + _SAMPLER_PARAMETER * target.size + _SAMPLER_STEP
+    return _WITH_WARMUP * n_gradients * each + _SAMPLER_COMPILATION

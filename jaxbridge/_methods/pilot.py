@@ -11,6 +11,7 @@ from jaxbridge._statistics.chains import autocorrelation_time
 
 _PILOT_SHARE, _FIT_SHARE = 0.08, 0.25  # a base that is fitted with scores gains little from more draws
 _FEWEST_IN_PILOT = 2  # of each chain
+_FEW_SHARED = 8  # points where the two sides overlap; with so few, a forecast is about half of the real error
 _NO_OVERLAP = 50.0  # in a log ratio; beyond it, how far makes no difference
 
 
@@ -52,4 +53,8 @@ class Pilot(NamedTuple):
         s1, drawn = effective / (effective + n_proposals), self.posterior.size / ratio.size
         weight = 1 / ((s1 * ratio + 1 - s1) * (drawn * ratio + 1 - drawn))
         overlap, distance = np.mean(ratio * weight), np.mean((ratio - 1) ** 2 * weight)
-        return math.sqrt(distance / (overlap * (effective + n_proposals)))
+        # The two sides always seem to share a point or two, however far apart they are.
+        shared = np.sum(ratio / (1 + ratio) ** 2) * 4
+        return math.sqrt(distance / (overlap * (effective + n_proposals))) * (
+            1 + (_FEW_SHARED / max(shared, 1e-3)) ** 2
+        )

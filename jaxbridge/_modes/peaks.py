@@ -27,6 +27,8 @@ _LINE = np.linspace(0, 1, 16)[:, None]
 _LOWEST, _LOWEST_PER_PARAMETER = 20.0, 3.0  # a top further down would need to be 20 times as wide in everything
 _DOUBT, _DOUBT_PER_PARAMETER = 10.0, 0.1  # how far the log of a rough mass may be too low, for a share of 1%
 _MOST_IN_VAIN = 6  # weighings of tops that prove to hold no mass, in one round
+_LIGHT = 3.0  # in the log of a rough mass, below the heaviest
+_RIDGE_CLIMBS, _RISE = 3, 0.05  # a true top stops rising sooner
 _ALERT = 4  # times the effort, once a posterior is known to have several modes
 
 
@@ -156,6 +158,23 @@ class Search:
         self.owners.append((end.point, owner))
         return owner
 
+    def _drains(self, peak: Peak) -> bool:
+        """Whether a light top is only a point on a curved ridge, which keeps rising towards a mode that is known.
+
+        A climb stalls on a ridge that is far thinner than the mode. In the ridge's own widths it goes on.
+        """
+        if peak.laplace.log_mass > self.weighty()[0].laplace.log_mass - _LIGHT:
+            return False
+        end, local, rises = peak.end, peak.laplace, 0
+        while rises < _RIDGE_CLIMBS:
+            further = Climb(self.land, local.metric, end.point, np.inf).ends(end.point[None], 0)
+            if not further or further[0].height < end.height + _RISE:
+                break
+            end, rises = further[0], rises + 1
+            local = laplace_at(self.land, self.metric, end.point)
+        nearest = self._distances(self.place(end.point[None]))[0, :-1].min()
+        return rises == _RIDGE_CLIMBS or end.height > peak.end.height + _DIP and nearest < self.near
+
     def _sift(self, ends: list[End], effort: Effort) -> None:
         in_vain = 0
         for end in sorted(ends, key=lambda end: -end.height):
@@ -165,7 +184,10 @@ class Search:
             place = self.place(end.point[None])[0]
             if self._owner(end, place) is not None:
                 continue
-            if self._record(end, place, None, seen=False) in self.weighty():
+            if (peak := self._record(end, place, None, seen=False)) in self.weighty() and self._drains(peak):
+                self.owners[-1] = end.point, self.peaks[0]
+                self.peaks.pop()
+            if peak in self.weighty():
                 self.ceiling = max(self.ceiling, end.height + _DIP)
             else:
                 in_vain += 1

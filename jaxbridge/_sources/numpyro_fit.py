@@ -127,7 +127,9 @@ def _only_warmed_up(mcmc: MCMC) -> bool:
 
 def _gradients_taken(mcmc: MCMC) -> float:
     """Unless the user collected `num_steps`, only each chain's last trajectory is known."""
-    steps = mcmc.get_extra_fields(group_by_chain=True).get("num_steps", getattr(_last_step(mcmc.last_state), "num_steps", None))
+    steps = mcmc.get_extra_fields(group_by_chain=True).get(
+        "num_steps", getattr(_last_step(mcmc.last_state), "num_steps", None)
+    )
     if steps is None or is_traced(steps):
         return 0
     return max(float(np.mean(np.asarray(steps))), _FEWEST_STEPS) * mcmc.num_samples * mcmc.num_chains

@@ -23,7 +23,8 @@ from jaxbridge._types import Key
 _STEPS, _STEP_SIZE = 32, 0.3  # where there is no pilot; they suit a posterior that is roughly normal
 _FEWEST_STEPS, _PILOT_STEPS = 4, 12
 _STEP_SIZES, _POWERS = (0.1, 0.25, 0.6), (1.0, 0.6, 1.6)
-_SHRINKING = 1.7  # of the step, tried whenever the paths grow: longer ones gather more of its error
+_SHRINKING = 0.35  # longer paths gather more of the step's error, so the step falls as this power of the length
+_NEARBY = (1.0, 0.6, 1.6)  # multiples of that step, tried whenever the paths grow
 _GROWTH = 4  # of the length from one pilot to the next; a forecast holds about so far
 _PILOT_PATHS = 128  # in each direction
 _MOST_PATHS = 2**14  # backward; beyond, longer paths are the better buy
@@ -61,9 +62,8 @@ def _tuned(key: Key, task: Task, plan: AnnealedPlan, n_back: int, most_steps: in
     )
 
     def best(*settings: tuple[int, float, float]) -> tuple[Pilot, tuple[int, float, float]]:
-        for setting in (
-            set(settings) - pilots.keys()
-        ):  # all share their random numbers, so that they differ less by chance
+        # All share their random numbers, so that they differ less by chance.
+        for setting in set(settings) - pilots.keys():
             trial = dataclasses.replace(
                 plan, key=key, schedule=Schedule.of(*setting), n_forward=2 * _PILOT_PATHS - len(starts)
             )
@@ -73,19 +73,19 @@ def _tuned(key: Key, task: Task, plan: AnnealedPlan, n_back: int, most_steps: in
         return pilots[chosen], chosen
 
     pilots: dict[tuple[int, float, float], Pilot] = {}
-    steps = min(_PILOT_STEPS, most_steps)
-    sizes, powers, shrinking = (_STEP_SIZES, _POWERS, _SHRINKING) if task.shapes_are_free else ((_STEP_SIZE,), (1,), 1)
-    _, (_, size, _) = best(*((steps, size, 1.0) for size in sizes))
-    pilot, (_, _, power) = best(*((steps, size, power) for power in powers))
+    steps, free = min(_PILOT_STEPS, most_steps), task.shapes_are_free
+    _, (_, size, _) = best(*((steps, size, 1.0) for size in (_STEP_SIZES if free else [_STEP_SIZE])))
+    pilot, (_, _, power) = best(*((steps, size, power) for power in (_POWERS if free else [1.0])))
     while True:
         error = pilot.error(n_back, plan.n_forward)
         # The variance falls as one over the length, once the paths overlap.
         wanted = int(np.clip(math.ceil(min(steps * (error / task.aim) ** 2, MAX_STEPS)), _FEWEST_STEPS, most_steps))
-        if wanted <= _GROWTH * steps:
+        longer = min(wanted, _GROWTH * steps)
+        size *= min(steps / longer, 1) ** (_SHRINKING * free)
+        if wanted == longer:
             return Schedule.of(wanted, size, power), error * math.sqrt(steps / wanted)
-        steps *= _GROWTH
-        task.announce(f"trying paths of {steps} steps")
-        pilot, (_, size, _) = best((steps, size, power), (steps, size / shrinking, power))
+        task.announce(f"trying paths of {longer} steps")
+        pilot, (steps, size, _) = best(*((longer, size * factor, power) for factor in (_NEARBY if free else [1])))
 
 
 class Annealed(Method):

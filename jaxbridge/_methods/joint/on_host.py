@@ -23,6 +23,7 @@ from jaxbridge._types import Array, Key, PerPoint, Points
 Numbers = Int[Array, " point"]
 Found = tuple[PerPoint, PerPoint, PerPoint]  # log q, log g, and whether q was NaN
 
+_ROWS_FOR_PRODUCTS, _MOST_VALUES = 256, 2**22  # fewer points at once would mostly wait for a base's matrices
 _EVALUATIONS_PER_DRAW = 18  # of Warp-III at the default number of proposal draws
 
 
@@ -44,7 +45,9 @@ def fold_on_host(
     key: Key, base: Base, warp: bool, draws: Points, numbers: Numbers, target: Target, work: Work
 ) -> tuple[Found, Found]:
     """At `draws`, and at the proposal draws with these `numbers`."""
-    rows, evaluations = block_size(target, work), _EVALUATIONS_PER_DRAW * math.prod(target.draws.shape[:2])
+    block = block_size(target, work)
+    rows = block * max(min(_ROWS_FOR_PRODUCTS, _MOST_VALUES // target.size) // block, 1)
+    evaluations = _EVALUATIONS_PER_DRAW * math.prod(target.draws.shape[:2])
     # The program that checked the draws also serves here, unless its needless gradients cost more than another.
     scores, bare = gradient_cost(target) * evaluations < COMPILATION, target.bare()
 

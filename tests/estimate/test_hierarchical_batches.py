@@ -1,0 +1,102 @@
+"""What a batch learns from its first member; its second pass, its padding, and its saved parts."""
+
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from scipy import special, stats
+
+import jaxbridge as jb
+from benchmarks import batches
+from tests.estimate.test_batches import DATA, SHAPES, gamma_kernel, make_posterior
+from tests.helpers import KEY, assert_recovers, quietly
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [batches.with_nuts, batches.with_stored_draws])
+def test_groups_are_found_without_being_declared(make):
+    data, truth = batches.poisson_sets(3, groups=150)
+    batch = jb.bridge_batch(KEY, make, data)
+    assert_recovers(batch, truth, 0.05)
+    assert batch.method == "grouped"
+
+
+def effects(y, present):
+    mu = numpyro.sample("mu", dist.Normal())
+    with numpyro.plate("groups", len(y)):
+        z = numpyro.sample("z", dist.Normal())
+        numpyro.sample("y", dist.Normal(mu + z).mask(present), obs=y)
+
+
+@pytest.mark.slow
+def test_padding_leaves_z_exact():
+    random = np.random.default_rng(0)
+    sets, fits = [random.normal(1, 1.4, size) for size in (9, 5, 12)], []
+    for y in sets:
+        mu = random.normal(y.sum() / (2 + len(y)), (1 + len(y) / 2) ** -0.5, (2, 1000))
+        fits.append({"mu": mu, "z": random.normal((y - mu[..., None]) / 2, 0.5**0.5)})
+    data = jb.pad(fits, key=KEY)[0], jb.pad(sets)
+    batch = jb.bridge_batch(KEY, lambda key, m: jb.Posterior.from_numpyro(effects, m[0], model_args=m[1]), data)
+    assert_recovers(batch, [stats.multivariate_normal(cov=2 * np.eye(len(y)) + 1).logpdf(y) for y in sets], 0.02)
+
+
+def test_pad_fills_every_axis_and_refuses_unlike_members():
+    values, present = jb.pad([{"y": np.array([[4], [5]]), "n": 6}, {"y": np.array([[1, 2]]), "n": 3}])
+    assert values["y"].tolist() == [[[4, 4], [5, 5]], [[1, 2], [1, 2]]]
+    assert present["y"].tolist() == [[[True, False], [True, False]], [[True, True], [False, False]]]
+    assert values["n"].tolist() == [6, 3]
+    with pytest.raises(jb.InputError, match="same arrays"):
+        jb.pad([{"y": 1}, {"x": 1}])
+
+
+def test_a_run_that_was_cut_off_resumes(tmp_path):
+    whole = jb.bridge_batch(KEY, make_posterior, DATA, save=tmp_path)
+    kept, *lost = sorted(tmp_path.iterdir())
+    stamp = kept.stat().st_mtime_ns
+    for file in lost:
+        file.unlink()
+    again = jb.bridge_batch(KEY, make_posterior, DATA, save=tmp_path)
+    assert_recovers(again, special.gammaln(SHAPES), 0.003)
+    np.testing.assert_array_equal(again.log_ml, whole.log_ml)
+    assert kept.stat().st_mtime_ns == stamp
+    assert sum(len(jb.load(file)) for file in tmp_path.iterdir()) == len(SHAPES)
+
+    def changed(key, member):
+        return jb.Posterior(
+            lambda x, a: gamma_kernel(x, a) + 1, member["draws"], support=(0, None), args=(member["shape"],)
+        )
+
+    for make, data in ((make_posterior, jax.tree.map(lambda x: x[::-1], DATA)), (changed, DATA)):
+        with pytest.raises(jb.InputError, match="other data or another model"):
+            jb.bridge_batch(KEY, make, data, save=tmp_path)
+
+
+@pytest.mark.slow
+def test_a_member_that_float32_cannot_hold_gets_a_second_pass():
+    n = np.array([20.0, 1e7, 50.0])
+    draws = np.random.default_rng(0).beta(0.3 * n[:, None, None] + 1, 0.7 * n[:, None, None] + 1, (3, 2, 1000))
+
+    def make(key, member):
+        return jb.Posterior(
+            lambda p, n: jax.scipy.stats.binom.logpmf(3 * n // 10, n, p), member[0], support=(0, 1), args=member[1:]
+        )
+
+    batch = jb.bridge_batch(KEY, make, (draws, n))
+    assert_recovers(batch, -np.log1p(n), 0.01)
+    assert "estimated again" in batch.notes[-1]
+
+
+@pytest.mark.slow
+def test_a_prior_without_its_constant_is_flagged_in_every_member():
+    class Bare(dist.Distribution):
+        support = dist.constraints.real
+
+        def log_prob(self, x):
+            return -(x**2) / 2
+
+    def make(key, draws):
+        return jb.Posterior.from_numpyro(lambda: numpyro.sample("x", Bare()), {"x": draws})
+
+    batch = quietly(jb.bridge_batch, KEY, make, np.random.default_rng(0).normal(size=(3, 2, 500)))
+    assert [member.flags for member in batch] == [("unnormalised_prior",)] * 3

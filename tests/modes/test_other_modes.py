@@ -1,0 +1,49 @@
+"""Modes that no symmetry relates."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxbridge as jb
+from benchmarks import multimodal, targets
+from tests.helpers import KEY, assert_recovers, nuts, quietly
+
+
+@pytest.mark.parametrize("size", [2, *(pytest.param(size, marks=pytest.mark.slow) for size in (10, 50))])
+def test_a_missed_mode_is_counted_and_handed_over(size, tmp_path):
+    case = multimodal.two_modes(size, 0)
+    with pytest.warns(jb.ReliabilityWarning, match="missed 80% of the posterior mass"):
+        evidence = jb.bridge_sample(KEY, case.posterior())
+    assert_recovers(evidence, 0, 0.01)
+    evidence.save(tmp_path / "result.json")
+    greater, lesser = jb.load(tmp_path / "result.json").modes
+    assert (greater.share, lesser.share_of_draws) == pytest.approx((0.8, 1), abs=0.01)
+    assert np.all(np.abs(greater.point["x"] - case.means[1]) < 5 * case.sds[1])
+
+
+def test_chains_in_different_modes_are_weighed_by_mass():
+    evidence = jb.bridge_sample(KEY, multimodal.two_modes(2, 0).posterior(chains=(0, 0, 0, 1)))
+    assert_recovers(evidence, 0, 0.01)
+    assert [mode.share for mode in evidence.modes] == pytest.approx([0.8, 0.2], abs=0.01)
+
+
+@pytest.mark.slow
+def test_derivatives_count_every_mode():
+    case = multimodal.two_modes(2, 0)
+    posterior, (centres, scales, log_weights) = case.posterior(), case.args
+    slopes = jax.grad(lambda w: quietly(jb.bridge_sample, KEY, posterior.with_args(centres, scales, w)).log_ml)
+    np.testing.assert_allclose(slopes(log_weights), [0.2, 0.8], atol=0.005)
+    found = quietly(jb.gradient, KEY, lambda w: posterior.with_args(centres, scales, w), log_weights)
+    assert np.all(np.abs(found.value - [0.2, 0.8]) < 3.5 * found.mcse) and found.mcse.max() < 0.005
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_funnel_is_one_mode(seed):
+    assert targets.funnel(10).posterior(seed)._modes is None
+
+
+@pytest.mark.slow
+def test_exchange_rates_with_two_factors(shared_data):
+    case = multimodal.exchange_rates(shared_data / "classic" / "ier.csv")
+    evidence = quietly(jb.bridge_sample, KEY, nuts(case.model, *case.args, draws=2000, warmup=1000))
+    assert_recovers(evidence, case.log_z, 0.05, slack=0.01)
