@@ -49,7 +49,7 @@ def over_parts(
     )
     results = []
     for number, (part, target) in enumerate(zip(modes.parts, targets, strict=True)):
-        own = dataclasses.replace(task, target=jax.tree.map(hold, target))
+        own = dataclasses.replace(task, target=jax.tree.map(hold, target), kept={})
         if part.fresh:  # neither the user's sampler nor the user's proposal knew of this mode
             own = dataclasses.replace(own, proposal=None, n_divergent=0)
         results.append(estimate(jax.random.fold_in(key, number), own, inputs_with(part.weight)))

@@ -79,10 +79,10 @@ def test_a_member_that_float32_cannot_hold_gets_a_second_pass():
 
     def make(key, member):
         return jb.Posterior(
-            lambda p, n: jax.scipy.stats.binom.logpmf(3 * n // 10, n, p), member[0], support=(0, 1), args=member[1:]
+            lambda p, k, n: jax.scipy.stats.binom.logpmf(k, n, p), member[0], support=(0, 1), args=member[1:]
         )
 
-    batch = jb.bridge_batch(KEY, make, (draws, n))
+    batch = jb.bridge_batch(KEY, make, (draws, np.round(0.3 * n), n))
     assert_recovers(batch, -np.log1p(n), 0.01)
     assert "estimated again" in batch.notes[-1]
 

@@ -51,6 +51,11 @@ def _owners(target: Target, axes: Axes, count: int) -> tuple[list[Array], Truth]
     joined = xp.asarray(target.draws).reshape(-1, target.size)
     picks = np.linspace(0, len(joined) - 1, 2 * _PAIRS).astype(int)
     before, after = target.unflatten(joined[picks[:_PAIRS]]), target.unflatten(joined[picks[_PAIRS:]])
+    # In one pair the groups change places. Far apart, the components of a mixture would pass for independent.
+    after = [
+        site if axis is None else xp.concatenate([xp.roll(site[:1], 1, axis + 1), site[1:]])
+        for site, axis in zip(after, axes, strict=True)
+    ]
 
     # A coefficient of zero hides a dependence that its derivative would show.
     inputs = jax.tree.map(
