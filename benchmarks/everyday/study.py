@@ -110,9 +110,10 @@ def main():
         pooled = []
         for name in (name for name in HALVES[half] if name in (arguments.models or [name])):
             rows, methods = study(name, arguments.seeds, arguments.methods, arguments.out / name)
+            share = rows[0]["seconds"] / rows[0]["nuts"]
             others = "; ".join(f"{method}: {row['mcse']:.2g}, {row['seconds']:.1f}" for method, row in methods.items())
             print(
-                f"{line(name, rows)} {rows[0]['seconds'] / rows[0]['nuts']:.2f} | {rows[0]['peak_mb']:.0f} | {others} |",
+                f"{line(name, rows)} {share:.2f} | {rows[0]['peak_mb']:.0f} | {others} |",
                 flush=True,
             )
             pooled += rows

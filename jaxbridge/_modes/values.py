@@ -4,6 +4,7 @@ import jax
 import numpy as np
 from numpyro.distributions.constraints import Constraint
 
+from jaxbridge._compute.linalg import serially
 from jaxbridge._density import support
 from jaxbridge._density.build import Recipe
 from jaxbridge._density.target import Target
@@ -25,4 +26,5 @@ def site_values(target: Target, kinds: tuple[str, ...], recipe: Recipe, points: 
         recipe.model(visit, recipe.arguments)
         return [values[name] for name in names]
 
-    return dict(zip(names, jax.device_get(jax.jit(jax.vmap(at))(points.astype(target.draws.dtype))), strict=True))
+    values = jax.jit(jax.vmap(serially(at)))(points.astype(target.draws.dtype))
+    return dict(zip(names, jax.device_get(values), strict=True))

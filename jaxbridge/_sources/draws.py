@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
+from jaxbridge._compute.linalg import serially
 from jaxbridge._compute.trees import is_traced
 from jaxbridge._errors import InputError
 from jaxbridge._limits import MAX_DRAWS, MAX_PARAMETERS, MAX_VALUES, check_limit
@@ -172,7 +173,7 @@ def refuse_unless_smooth(name: str, draws: dict[str, Array], log_density: Callab
     picks = np.linspace(0, len(_columns(draws[name])) - 1, _TRIED_DRAWS).astype(int)
     tried = {key: _columns(site)[picks].reshape(-1, *site.shape[2:]).astype(float) for key, site in draws.items()}
     step = _whole(draws[name]).reshape(draws[name].shape[2:])
-    evaluate = jax.jit(jax.vmap(log_density))
+    evaluate = jax.jit(jax.vmap(serially(log_density)))
     here, near, beyond = (np.ravel(evaluate(tried | {name: tried[name] + part * step})) for part in (0, 0.25, 1))
     with np.errstate(invalid="ignore"):
         follows = np.abs(near - (0.75 * here + 0.25 * beyond)) < 0.05 * step.sum() + 1e-5 * np.abs(here)

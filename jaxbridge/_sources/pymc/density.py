@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
+from jaxbridge._compute.linalg import serially
 from jaxbridge._errors import InputError
 from jaxbridge._sources.pymc.graphs import JaxFunction, Shape, as_tensor
 
@@ -72,7 +73,7 @@ def _to_real_line(model: pm.Model, draws: Mapping[str, np.ndarray]) -> dict[str,
     inputs = {variable: draws[variable.name].shape[2:] for variable in model.free_RVs}
     parts = {variable.name: forward(model, variable) for variable in inputs}
     function = _convert_or_blame(inputs, list(parts.values()), parts)
-    values = jax.jit(jax.vmap(jax.vmap(function)))(*(draws[name] for name in parts))
+    values = jax.jit(jax.vmap(jax.vmap(serially(function))))(*(draws[name] for name in parts))
     free = dict(zip(parts, jax.device_get(values), strict=True))
     for name, value in free.items():
         if count := np.sum(~np.isfinite(value).reshape(*value.shape[:2], -1).all(-1)):
@@ -109,7 +110,7 @@ class Density:
     def reproduces(self, stored: np.ndarray) -> bool:
         """Whether this is the sampler's log density, or its potential energy, up to a constant."""
         with jax.enable_x64(True):
-            ours = np.asarray(jax.jit(jax.vmap(self._function))(*self.spread_draws(_COMPARED_DRAWS))[0])
+            ours = np.asarray(jax.jit(jax.vmap(serially(self._function)))(*self.spread_draws(_COMPARED_DRAWS))[0])
         stored = _spread(stored, _COMPARED_DRAWS)
         single = 8 * np.finfo(np.float32).eps * np.abs(stored).max()  # the sampler may have run in float32
         return bool(min(np.std(ours - stored), np.std(ours + stored)) < _SAME_DENSITY + single)

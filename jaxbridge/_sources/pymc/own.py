@@ -13,6 +13,7 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.math import Sum
 from scipy import special
 
+from jaxbridge._compute.linalg import serially
 from jaxbridge._sources.pymc.catalogue import depends_on
 from jaxbridge._sources.pymc.density import Density
 from jaxbridge._sources.pymc.graphs import JaxFunction, as_tensor, evaluate
@@ -87,7 +88,7 @@ def _log_total(density: Density, term: Variable, value: Variable, data: np.ndarr
         def at(x: jax.Array) -> jax.Array:
             return function(*values[:position], x.reshape(shape), *values[position + 1 :])[0].ravel()
 
-        return jax.vmap(at)(grid)
+        return jax.vmap(serially(at))(grid)
 
     def given(values: list[np.ndarray]) -> LogDensity:
         return lambda grid: np.asarray(terms_at(values, grid))

@@ -9,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import jaxbridge as jb
+from jaxbridge._compute.linalg import serially
 from tests.helpers import assert_recovers
 
 pm = pytest.importorskip("pymc")
@@ -159,7 +160,8 @@ def alone(name, **options):
     def log_density(points):
         function = JaxFunction({model.rvs_to_values[s]: (), value: shape}, [model.logp(variable)])
         with jax.enable_x64(True):
-            return np.asarray(jax.jit(jax.vmap(lambda x: function(np.float64(1.1), x.reshape(shape))[0]))(points))
+            at_point = serially(lambda x: function(np.float64(1.1), x.reshape(shape))[0])
+            return np.asarray(jax.jit(jax.vmap(at_point))(points))
 
     return model, int(np.prod(shape)), log_density
 
