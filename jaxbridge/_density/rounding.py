@@ -26,6 +26,7 @@ _EXACT_BITS = 10  # so many trailing zeros come by chance once in a thousand, so
 _LARGE = 2**10  # a constant this large with trailing zeros may be the difference of two larger ones
 _MOST_CANCELLED = 32  # in units of the last place
 _SMALL_COUNT = 2**16
+_LARGEST_CODE = 2**18  # above this, rounding alone makes one float32 in thirty whole
 _SCRAMBLE = np.uint32(0x9E3779B1)
 
 
@@ -38,19 +39,23 @@ def widened(tree: PyTree[Array]) -> PyTree[Array]:
 
 
 def _jittered(value: Array, pattern: int) -> Array:
-    """In float64, a value that might have been rounded to this float32 one. Equal values move alike."""
+    """In float64, a value that might have been rounded to this float32 one.
+
+    Equal and opposite values move alike, and codes such as 2 or 0.5 stay, since a model may test them for equality.
+    """
     if not _is_single(value) or not value.size:
         return widened(value)
     single = np.asarray(value)
-    bits = single.reshape(-1).view(np.uint32).reshape(single.shape)
+    bits = np.abs(single).reshape(-1).view(np.uint32).reshape(single.shape)
     with np.errstate(all="ignore"):
         common = np.bitwise_or.reduce(bits, axis=None) | np.uint32(1 << 23)
         zeros = int(common & -common).bit_length() - 1
         if zeros * len(np.unique(bits.ravel()[: 10 * _EXACT_BITS])) >= _EXACT_BITS:
             return widened(single)
         grain = np.spacing(np.abs(single)) * np.where(np.abs(single) > _LARGE, min(2**zeros, _MOST_CANCELLED), 1)
-        sign = 1.0 - 2 * ((bits * _SCRAMBLE) >> np.uint32(31 - pattern) & 1)
-        return np.asarray(single + np.where(np.isfinite(grain) & (single != 0), sign * grain / np.sqrt(12), 0.0))
+        sign = np.sign(single) * (1.0 - 2 * ((bits * _SCRAMBLE) >> np.uint32(31 - pattern) & 1))
+        is_code = (bits % 2**_EXACT_BITS == 0) | ((single == np.round(single)) & (np.abs(single) < _LARGEST_CODE))
+        return np.asarray(single + np.where(np.isfinite(grain) & ~is_code, sign * grain / np.sqrt(12), 0.0))
 
 
 class _InFloat64(Rewrite):

@@ -9,7 +9,7 @@ from jaxbridge._modes.climb import Lanes
 from jaxbridge._modes.features import invariants
 from jaxbridge._modes.labelling import aligned
 from jaxbridge._modes.landscape import LANES, Metric, Rows, evenly
-from jaxbridge._modes.peaks import Draws, Peak, Search
+from jaxbridge._modes.peaks import Draws, Effort, Peak, Search
 from jaxbridge._modes.regions import Regions, fit_regions
 from jaxbridge._modes.sampler import Sampler
 
@@ -103,13 +103,15 @@ def matters(cloud: Cloud, clouds: list[Cloud]) -> bool:
     return cloud.peak.laplace.log_mass >= max(each.peak.laplace.log_mass for each in clouds) - _PLAIN_SHARE
 
 
-def gather(search: Search, draws: Draws, most: int) -> tuple[list[Cloud], list[Peak]]:
-    """The clouds that the chains visited, then up to `most` others; and the tops that are left over."""
+def gather(search: Search, draws: Draws, effort: Effort) -> tuple[list[Cloud], list[Peak]]:
+    """The clouds that the chains visited, then others, the heaviest first; and the tops that are left over."""
     clouds = _visited(search, draws)
     summaries = invariants(search.symmetries, draws.reshape(-1, draws.shape[2]))
     waiting = [peak for peak in search.weighty() if not peak.seen]
-    for peak in waiting[:most]:
+    for turn, peak in enumerate(waiting):
+        if turn == effort.modes or (turn and search.is_spent(effort, alert=len(clouds) > 1)):
+            return clouds, waiting[turn:]
         cloud = settled(search, peak, clouds)
         if cloud and matters(cloud, [cloud, *clouds]) and not _is_covered(cloud, clouds, summaries, draws.shape[:2]):
             clouds.append(cloud)
-    return clouds, waiting[most:]
+    return clouds, []

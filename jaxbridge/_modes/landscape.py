@@ -19,10 +19,11 @@ MOST_DENSE = 256  # parameters; beyond this a full covariance costs more than it
 _DRAWS_PER_DENSE_PARAMETER = 5
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclasses.dataclass
 class Landscape:
     target: Target
     work: Work
+    evaluations: int = 0  # so far; a call costs as much as all its lanes
 
     @property
     def epsilon(self) -> float:
@@ -33,6 +34,7 @@ class Landscape:
 
     def slopes(self, points: Rows) -> tuple[Heights, Rows]:
         """log q and its gradient. Where either is not finite, the density counts as zero."""
+        self.evaluations += max(len(points), LANES)
         values, gradients = evaluate_at(self.target, points.astype(self.target.draws.dtype), self.work)
         gradients = np.zeros(points.shape) if gradients is None else np.asarray(gradients, float)
         usable = np.isfinite(values) & np.isfinite(gradients).all(1)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from jaxbridge._methods.cost import GRADIENTS_PER_DRAW, gradient_cost
 from jaxbridge._modes.climb import Climb, End, Lanes
 from jaxbridge._modes.features import invariants
 from jaxbridge._modes.guesses import Guesses
@@ -30,6 +31,8 @@ _MOST_IN_VAIN = 6  # weighings of tops that prove to hold no mass, in one round
 _LIGHT = 3.0  # in the log of a rough mass, below the heaviest
 _RIDGE_CLIMBS, _RISE = 3, 0.05  # a true top stops rising sooner
 _ALERT = 4  # times the effort, once a posterior is known to have several modes
+_SAMPLERS_SHARE = 0.1  # of the gradients that the draws typically took; a costly density gets no more
+_SLIGHT_WORK = 1e10  # operations that any density may have: some seconds
 
 
 class Effort(NamedTuple):
@@ -37,6 +40,7 @@ class Effort(NamedTuple):
     starts: int  # for each round
     patience: int  # evaluations of all lanes, after which a round begins no more climbs
     modes: int  # the most that are searched from, and estimated
+    allowance: int  # multiplies the work after which no further top is followed up
 
 
 @dataclasses.dataclass(eq=False)
@@ -82,6 +86,8 @@ class Search:
         self.ceiling = typical + self.size / 2  # the top of a normal posterior
         self.floor = typical - _LOWEST - _LOWEST_PER_PARAMETER * self.size
         self.peaks: list[Peak] = []
+        sampling = GRADIENTS_PER_DRAW * len(draws) * draws.shape[1]
+        self.allowed = max(_SAMPLERS_SHARE * sampling, _SLIGHT_WORK / (1 + gradient_cost(land.target)))
         self.known, self.owners, self.near = np.zeros((0, summaries.shape[2])), [], _NEAR
         self._climb_from_draws(draws, agree=not np.any(split_rhat(summaries) > _AGREEING_RHAT))
 
@@ -89,11 +95,15 @@ class Search:
         """Coordinates in which distance tells modes apart."""
         return self.ruler.units(invariants(self.symmetries, points))
 
+    def is_spent(self, effort: Effort, alert: bool = False) -> bool:
+        """Large hierarchies have endless tops that hold no mass, and each takes many gradients to dismiss."""
+        return self.land.evaluations > self.allowed * effort.allowance * (_ALERT**2 if alert or self.symmetries else 1)
+
     def run(self, effort: Effort) -> None:
         """Search around the heaviest top that has not had its turn, until all that matter have."""
-        for _ in range(2 * effort.modes):
+        for turn in range(2 * effort.modes):
             waiting = [peak for peak in self.weighty() if not peak.searched]
-            if not waiting:
+            if not waiting or (turn and self.is_spent(effort)):
                 return
             peak, heaviest = waiting[0], waiting[0] is self.weighty()[0]
             boost = _ALERT if heaviest and (self.symmetries or len(self.weighty()) > 1 or not peak.seen) else 1
@@ -179,6 +189,8 @@ class Search:
         in_vain = 0
         for end in sorted(ends, key=lambda end: -end.height):
             if end.height < self.floor or in_vain >= _MOST_IN_VAIN or len(self.weighty()) > 4 * effort.modes:
+                return
+            if len(self.weighty()) > 1 and self.is_spent(effort):
                 return
             end = self._aligned(end)
             place = self.place(end.point[None])[0]

@@ -28,7 +28,10 @@ from jaxbridge._sources.source import Source
 
 Setting = Literal["auto", "thorough", "off"]
 
-EFFORTS = {"auto": Effort(guesses=64, starts=240, patience=40, modes=24), "thorough": Effort(1024, 4000, 1000, 120)}
+EFFORTS = {
+    "auto": Effort(guesses=64, starts=240, patience=40, modes=24, allowance=1),
+    "thorough": Effort(guesses=1024, starts=4000, patience=1000, modes=120, allowance=50),
+}
 _FEWEST_DRAWS = 20  # in all; fewer say nothing of a mode's width
 _ENOUGH_DRAWS, _ENOUGH_SHARE = 500, 0.2  # of the user's draws in a mode; with fewer than both, it is sampled afresh
 _FRESH_SHAPE = (4, 1000)
@@ -153,7 +156,7 @@ def survey(target: Target, source: Source, setting: Setting) -> Modes | None:
         symmetries, search = _search(Landscape(target, Work.plan(DEFAULT_MEMORY, None)), guesses, draws, effort)
         clouds, in_doubt = [], False
         if search and len(search.peaks) > 1:
-            clouds, left_over = gather(search, draws, effort.modes)
+            clouds, left_over = gather(search, draws, effort)
             in_doubt = len(clouds) > 1 and _is_cut_short(search, left_over)
         notes = words.about_symmetries(symmetries, guesses.sites)
         if search and len(clouds) > 1:

@@ -136,3 +136,20 @@ def test_a_device_without_float64_gets_no_twin_and_a_large_error(monkeypatch):
     assert posterior._twin is None
     assert posterior._rounding > 1
     assert "This device has no float64." in posterior._facts.notes
+
+
+def test_codes_and_ties_among_the_data_are_not_taken_for_rounded_numbers():
+    random = np.random.default_rng(0)
+    y, gain = random.normal(size=(2, 60))
+    table = np.stack([y, random.choice([1, 2, 100_003], 60), gain, -gain]).astype(np.float32)
+
+    def log_density(mean, table):
+        y, code, gain, loss = table
+        counts = ((code == 2) | (code == 100_003)) & (gain + loss == 0)
+        return jnp.sum(counts * jax.scipy.stats.norm.logpdf(y, mean)) + jax.scipy.stats.norm.logpdf(mean)
+
+    used = y[table[1] > 1]
+    draws = random.normal(used.sum() / (len(used) + 1), (len(used) + 1) ** -0.5, (2, 1000))
+    evidence = jb.bridge_sample(KEY, jb.Posterior(log_density, draws, args=(table,)))
+    assert_recovers(evidence, stats.multivariate_normal(cov=np.eye(len(used)) + 1).logpdf(used), 0.001)
+    assert evidence.settings["precision"] == "float32"

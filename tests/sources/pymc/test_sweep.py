@@ -158,7 +158,7 @@ def alone(name, **options):
     shape = shapes_of([forward(model, variable)])[0]
 
     def log_density(points):
-        function = JaxFunction({model.rvs_to_values[s]: (), value: shape}, [model.logp(variable)])
+        function = JaxFunction({model.rvs_to_values[s]: (), value: shape}, [model.logp(sum=False)[1].sum()])
         with jax.enable_x64(True):
             at_point = serially(lambda x: function(np.float64(1.1), x.reshape(shape))[0])
             return np.asarray(jax.jit(jax.vmap(at_point))(points))
@@ -225,9 +225,10 @@ def test_all_likelihoods_at_once():
         for name, observed in zip(names, data, strict=True):
             add(name, s, observed=observed)
     with pytensor.config.change_flags(cxx=""):
-        log_p = model.compile_logp(mode="FAST_COMPILE")
+        terms = model.compile_logp(sum=False, mode="FAST_COMPILE")  # in Python, one sum takes at most 32 terms
     knots, grid = np.linspace(0.93, 1.07, 29), np.linspace(0.93, 1.07, 2001)
-    log_joint = np.polynomial.Chebyshev.fit(knots, [log_p({"s": knot}) for knot in knots], 8)(grid)
+    at_knots = [sum(map(np.sum, terms({"s": knot}))) for knot in knots]
+    log_joint = np.polynomial.Chebyshev.fit(knots, at_knots, 8)(grid)
     draws, truth = on_grid(grid, log_joint)
     assert_recovers(estimate(model, {"s": draws}), truth, 0.003, slack=1e-4)
 
