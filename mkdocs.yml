@@ -15,12 +15,16 @@ nav:
       - docs/trust.md
       - docs/saving.md
   - Bring your model:
-      - docs/samplers.md
+      - docs/numpyro.md
+      - docs/pymc.md
       - docs/stan.md
+      - docs/samplers.md
+      - docs/distributions.md
       - docs/draw-files.md
       - docs/from-r.md
   - Larger and harder models:
       - docs/hierarchical.md
+      - docs/modes.md
       - docs/precision.md
       - docs/scaling.md
   - The Iowa gambling task:

@@ -140,8 +140,11 @@ def exchange_rate_model(y):
 
 
 def exchange_rates(path) -> Case:
-    """West and Harrison's data, with the estimate of Gronau, Singmann and Wagenmakers (2020)."""
-    return Case(exchange_rate_model, (np.loadtxt(path, delimiter=",", skiprows=1),), -903.452)
+    """West and Harrison's data. The second factor's loadings have a mode of either sign.
+
+    Gronau, Singmann and Wagenmakers (2020) give -903.452, which is the mass of the positive one alone.
+    """
+    return Case(exchange_rate_model, (np.loadtxt(path, delimiter=",", skiprows=1),), np.logaddexp(-903.452, -904.749))
 
 
 def two_normals_density(x, centres, scales, log_weights):

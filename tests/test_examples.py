@@ -76,6 +76,28 @@ def test_simulation_study(run):
 
 
 @pytest.mark.slow
+def test_batch_prior(run):
+    found, sds = run("batch_prior"), np.linspace(1, 2, 101)
+    exact = [stats.multivariate_normal(cov=1 + (1 + sd**2) * np.eye(20)).logpdf(found["scores"]).sum() for sd in sds]
+    assert np.exp(found["log_sd"]) == pytest.approx(sds[np.argmax(exact)], abs=0.03)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("default::jaxbridge.ReliabilityWarning")
+def test_mixture_components(run):
+    results = run("mixture_components")["results"]
+    assert max(results, key=lambda name: results[name].log_ml) == "K = 3"
+    assert Path("mixture_components.png").exists()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("default::jaxbridge.ReliabilityWarning")
+def test_ev_recovery(run):
+    log_bf = run("ev_recovery", "--studies", 4)["factor"].log_bf
+    assert log_bf[1::2].mean() > 0 > log_bf[0::2].mean()
+
+
+@pytest.mark.slow
 def test_blackjax(run):
     assert_recovers(run("blackjax_schools")["evidence"], -31.31135, 0.02)
 
@@ -83,7 +105,7 @@ def test_blackjax(run):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(p, marks=[pytest.mark.slow] * (p.stem in ("hierarchical", "scaling", "stan")), id=p.stem)
+        pytest.param(p, marks=[pytest.mark.slow] * (p.stem in ("hierarchical", "modes", "scaling", "stan")), id=p.stem)
         for p in PAGES
     ],
 )

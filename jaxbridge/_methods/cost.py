@@ -16,6 +16,7 @@ _PRODUCTS_PER_OPERATION = 12  # a matrix product runs this much faster than elem
 _FREE = {"reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "slice", "copy", "stop_gradient"}
 _FUSED = 4  # elementwise steps that the compiler runs in one pass over memory
 _LOOP_TURNS = 10  # a guess, for a loop whose length depends on the data
+_OPAQUE_CALL = 200_000  # a guess, for a density outside JAX; it makes evaluations count as the sampler's do
 _RANDOM_NUMBER = 6  # with the work of storing and summing it
 
 # Where the sampler does not say: NUTS takes 15 to 63 gradients a draw on most models.
@@ -26,6 +27,8 @@ _WITH_WARMUP, _SAMPLER_COMPILATION = 1.5, 6e9
 
 def _own_operations(eqn: JaxprEqn) -> float:
     sizes = [math.prod(getattr(v.aval, "shape", ())) for v in (*eqn.outvars, *eqn.invars)]
+    if eqn.primitive.name.endswith("callback"):
+        return _OPAQUE_CALL
     if eqn.primitive.name == "dot_general":
         # The sizes of an (i, k) by (k, j) product multiply to the square of its i j k products.
         return math.sqrt(math.prod(sizes)) / _PRODUCTS_PER_OPERATION + sizes[0]
