@@ -1,5 +1,11 @@
-"""Batches of a hierarchical model whose groups nobody declares: Poisson counts with normal effects."""
+"""Batches of a hierarchical model whose groups nobody declares: Poisson counts with normal effects.
 
+Run `python -m benchmarks.batches`.
+"""
+
+import time
+
+import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
@@ -8,6 +14,7 @@ from numpyro.infer import MCMC, NUTS
 from scipy import special, stats
 
 import jaxbridge as jb
+from benchmarks.jobs import peak_mb
 
 _VISITS, _MOST_COUNT = 3, 400  # observations of each group; and the largest total that the table holds
 _MU, _SD, _EFFECT = np.linspace(0, 2, 201), np.linspace(0.2, 1, 161), np.linspace(-4, 6, 801)
@@ -74,3 +81,20 @@ def with_nuts(key, member):
     )
     mcmc.run(key, member["counts"])
     return mcmc
+
+
+def report(label, make_posterior, data, truth):
+    start = time.perf_counter()
+    found = jb.bridge_batch(jax.random.key(0), make_posterior, data)
+    seconds, worst = time.perf_counter() - start, np.max(np.abs(found.log_ml - truth) / found.mcse)
+    figures = f"{found.reliable.sum()} | {found.mcse.max():.3f} | {worst:.1f} | {seconds:.0f} | {peak_mb():.0f}"
+    print(f"| {label} | {len(truth)} | {found.method} | {figures} |", flush=True)
+
+
+if __name__ == "__main__":
+    # All the draws are made first, so that the peak memory shows only what a larger batch adds.
+    data, truth = poisson_sets(200, draws=500)
+    print("| draws | sets | method | reliable | largest mcse | worst, in errors | seconds | peak MB so far |")
+    for count in (20, 200):
+        report("stored", with_stored_draws, jax.tree.map(lambda x, count=count: x[:count], data), truth[:count])
+    report("NUTS inside", with_nuts, {"counts": data["counts"][:8]}, truth[:8])

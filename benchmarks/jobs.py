@@ -64,7 +64,8 @@ def _trials(folder):
     return choice.astype(np.int32), gain, loss
 
 
-def ev_bridge(folder, centred):
+def ev_bridge(folder, centred, in_float64=False):
+    jax.config.update("jax_enable_x64", bool(in_float64))
     x, data = np.loadtxt(folder / "draws"), _trials(folder)
     mu, sigma, k = x[:, :3], x[:, 3:6], x[:, 6:].reshape(len(x), 3, -1).swapaxes(1, 2)
     draws = {"mu": mu, "sigma": sigma, "k": k if centred else (k - mu[:, None]) / sigma[:, None]}

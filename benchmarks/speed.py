@@ -67,6 +67,7 @@ def measure(part, folder, data_path):
         yield from ours("NumPy, the paper's recipe", "ev_numpy", platforms=["cpu"])
         yield from ours("jaxbridge, centred", "ev_bridge", 1)
         yield from ours("jaxbridge, non-centred", "ev_bridge", 0)
+        yield from ours("jaxbridge, centred, float64", "ev_bridge", 1, 1)
     elif part == "likelihood":
         if shutil.which("cc") and sys.platform == "linux":
             yield from ours("C", "likelihood", 1, platforms=["cpu"])

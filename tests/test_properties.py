@@ -11,7 +11,9 @@ from scipy import optimize, special, stats
 import jaxbridge as jb
 from benchmarks import targets
 from jaxbridge._compute.keys import own_key
-from jaxbridge._methods.joint.normal import Defended, Normal
+from jaxbridge._methods.grouped.mixture import Conditional
+from jaxbridge._methods.grouped.shared import SharedProposal
+from jaxbridge._methods.joint.normal import Normal
 from jaxbridge._statistics import chains, pareto
 from tests.helpers import KEY, assert_recovers, quietly
 
@@ -91,7 +93,7 @@ def test_own_keys_give_independent_uniforms(precision):
             assert stats.chisquare(np.histogram2d(first.ravel(), second.ravel(), 64)[0].ravel()).pvalue > 1e-3
 
 
-@pytest.mark.parametrize("wrap", [lambda normal: normal, Defended])
+@pytest.mark.parametrize("wrap", [lambda normal: normal, lambda normal: SharedProposal(normal, jnp.array([0.5, -0.3]))])
 def test_a_proposal_scores_what_it_samples(wrap):
     proposal = wrap(Normal.of(jnp.array([1.0, -1.0]), jnp.array([[2.0, 0.0], [1.0, 0.5]])))
 
@@ -101,6 +103,19 @@ def test_a_proposal_scores_what_it_samples(wrap):
         )
 
     assert_recovers(jb.importance_sample(KEY, narrower, proposal), 0, 0.005)
+
+
+def test_the_uniforms_behind_a_particle_are_uniform_and_lead_back_to_it():
+    """The posterior side of the grouped bridge is exact only if they are."""
+    count, scale = 20_000, np.array([[[2.0, 0], [0, 2]], [[1, 0], [0.5, 0.4]], [[0.3, 0], [0, 1]]])
+    parts = np.array([[0, 0], [1, -1], [-1, 0.5]]), scale, np.linalg.inv(scale), np.array([0.2, 0.5, 0.3])
+    mixture = Conditional.of(*(jnp.asarray(np.repeat(part[..., None], count, -1)) for part in parts))
+    x = jax.jit(mixture.sample)(KEY)
+    uniforms = np.asarray(jax.jit(mixture.uniforms_behind)(x, jax.random.key(1)))
+    assert stats.chisquare(np.histogramdd(uniforms.T, 6, [(0, 1)] * 3)[0].ravel()).pvalue > 1e-3
+    chosen = np.searchsorted([0.2, 0.7], uniforms[2])
+    white = np.asarray(mixture.score(x).white)[chosen, :, np.arange(count)].T
+    assert np.mean(np.sign(white) == np.sign(uniforms[:2] - 0.5)) > 0.999
 
 
 def test_many_short_chains_in_separate_modes_disagree():

@@ -5,7 +5,7 @@ from jaxtyping import Float
 from jaxbridge._checks.flags import Flag, check, found_elsewhere
 from jaxbridge._compute.arrays import namespace
 from jaxbridge._statistics import chains
-from jaxbridge._types import Array, Chains, Count, Scalar, Truth
+from jaxbridge._types import Array, Chains, Count, Scalar, Status, Truth
 
 MAX_RHAT = 1.1  # Gelman and Rubin's customary limit
 MAX_TOLERATED_RHAT = 1.3  # for a method that can do without the draws from MAX_RHAT on
@@ -52,7 +52,7 @@ SLOW_MIXING = 0.1  # effective draws for each draw; with divergences, the mark o
 _SHORT_RUN = 500  # draws; in a shorter run a share of divergences is one or two by chance
 
 
-def sampler_doubts(n_divergent: Count, n_draws: int) -> Truth:
+def sampler_doubts(n_divergent: Count | int, n_draws: int) -> Truth:
     return n_divergent > _DOUBTED_DIVERGENCES * max(n_draws, _SHORT_RUN)
 
 
@@ -69,7 +69,7 @@ def many_divergences(n_divergent: Count, n_draws: int, worst_ess: Scalar, uses_d
 
 
 @check(Flag.DIVERGENCES, "{n_divergent} transitions diverged; the estimate stands.")
-def some_divergences(n_divergent: Count, many: Truth) -> Truth:
+def some_divergences(n_divergent: Count, many: Truth | Status) -> Truth:
     return (n_divergent > 0) & namespace(many).logical_not(many)
 
 

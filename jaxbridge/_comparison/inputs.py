@@ -136,7 +136,7 @@ class Inputs:
     def sound(self) -> list[Bool[Array, "*batch"]]:
         """For each model, whether its estimate can be trusted."""
         return [
-            functools.reduce(operator.and_, (~fault for fault in _own_faults(e).values()), e.reliable)
+            functools.reduce(operator.and_, (~fault for fault in _own_faults(e).values()), e.reliable)  # type: ignore[misc]
             for e in self.estimates
         ]
 

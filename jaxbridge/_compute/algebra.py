@@ -32,7 +32,7 @@ def _inverse_lower(matrix: Array) -> Array:
     return inverse * np.nan if failed else inverse
 
 
-_ON_HOST = Algebra(_cholesky, _eigh, lambda rows: np.linalg.qr(rows, mode="r"), _inverse_lower)
+_ON_HOST = Algebra(_cholesky, _eigh, lambda rows: np.asarray(np.linalg.qr(rows, mode="r")), _inverse_lower)
 _IN_JAX = Algebra(
     linalg.cholesky,
     linalg.eigh,

@@ -39,7 +39,7 @@ def _widened(leaf: Array) -> Array:
 
 def _narrowed(leaf: Array) -> Array:
     leaf = np.asarray(leaf)
-    return leaf.astype({"f": jnp.result_type(float), "i": np.int32}.get(leaf.dtype.kind, leaf.dtype))
+    return leaf.astype({"f": jnp.result_type(float), "i": np.dtype("i4")}.get(leaf.dtype.kind, leaf.dtype))
 
 
 def summary(function: Callable[..., T]) -> Callable[..., T]:
@@ -58,7 +58,7 @@ def log_sum_exp(x: Array) -> Array:
     xp = namespace(x)
     if xp is jnp:
         return jax.nn.logsumexp(x)
-    top = np.nan_to_num(x.max(), neginf=0)
+    top: np.ndarray = np.nan_to_num(x.max(), neginf=0)
     return np.log(np.exp(x - top).sum()) + top
 
 

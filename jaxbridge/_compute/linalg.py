@@ -18,7 +18,8 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxbridge._compute.rewrite import Rewrite
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 Operation = tuple[Primitive, tuple[tuple[str, object], ...]]  # a primitive and its parameters
 
 # The first operand of each is a matrix, or a batch of them.

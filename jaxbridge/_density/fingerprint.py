@@ -33,7 +33,7 @@ def digest(value: object) -> Hashable:
     if isinstance(value, jax.core.Tracer):
         return object()
     if value is None or isinstance(value, bool | int | float | complex | str | bytes | range):
-        return type(value), repr(value)
+        return type(value), repr(value)  # type: ignore[return-value]
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         with jax.ensure_compile_time_eval():
             return value.dtype, digest(jax.random.key_data(value))

@@ -8,7 +8,7 @@ import collections
 import functools
 import threading
 from collections.abc import Callable, Hashable, Sequence
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from jaxbridge._errors import InputError
 from jaxbridge._types import Array
 
 T = TypeVar("T")
-Specs = PyTree[jax.ShapeDtypeStruct]
+Specs: TypeAlias = PyTree[jax.ShapeDtypeStruct]
 _KEPT = 128  # programs; an estimate uses about three
 
 # JAX keeps the trace of a jitted helper or a loop's body for as long as that function lives, whatever
@@ -54,7 +54,7 @@ class Program:
         with jax.default_matmul_precision("highest"), _occasion(_occasions if afresh else 0):
             trace = jax.make_jaxpr(lambda *both: function(*both), return_shape=True)
             self.closed, self.output = trace(point, inputs)
-        self.derived: dict[str, Program] = {}
+        self.derived: dict[Hashable, Program] = {}
 
     def __call__(self, point: PyTree[Array], inputs: PyTree[Array]) -> PyTree[jax.Array]:
         flat = jax.core.eval_jaxpr(self.closed.jaxpr, self.closed.consts, *jax.tree.leaves((point, inputs)))
@@ -97,7 +97,7 @@ _programs_lock = threading.RLock()
 
 def _kept(key: Hashable, make: Callable[[], Program]) -> Program:
     with _programs_lock:
-        program = _programs[key] = _programs.pop(key, None) or make()
+        program = _programs[key] = _programs.pop(key) if key in _programs else make()
         if len(_programs) > _KEPT:
             _programs.popitem(last=False)
         return program
@@ -148,7 +148,7 @@ class Binding:
     def inputs(self, arguments: PyTree[object]) -> list[Array]:
         """The traced leaves of `arguments`, which must differ from the original ones in nothing else."""
         leaves, structure = jax.tree.flatten(arguments)
-        if self.structure != structure:
+        if self.structure != structure:  # type: ignore[operator]
             raise InputError(f"Expected arguments laid out as {self.structure}, got {structure}.")
         inputs, specs = [], iter(self.specs)
         for leaf, traced, fixed in zip(leaves, self.traced, self.fixed, strict=True):

@@ -16,7 +16,7 @@ from jaxbridge._compute.rewrite import CUSTOM_DERIVATIVES, Rewrite, bind, spec_o
 from jaxbridge._density.build import hold
 from jaxbridge._density.program import Program
 from jaxbridge._density.target import Target
-from jaxbridge._types import Array, Point, Points, Scalar
+from jaxbridge._types import Array, Points, Scalar
 
 _POINTS = 16  # they give the size of the error to a fifth, which is all that is asked
 _PATTERNS = 3  # of jitter, when its effect on log Z is wanted
@@ -117,7 +117,7 @@ def in_float64(program: Program, jitter: bool = False) -> Program:
 
     if name not in program.derived:
         specs = jax.tree.unflatten(jax.tree.structure(program.specs), map(rewrite.spec, program.closed.jaxpr.invars))
-        program.derived[name] = Program(run, *specs, afresh=False)
+        program.derived[name] = Program(run, specs[0], specs[1], afresh=False)
     return program.derived[name]
 
 
@@ -173,20 +173,22 @@ def inherited_rounding(target: Target) -> float:
     return float(np.sqrt(np.mean([np.where(np.isfinite(shift), shift, 0).mean() ** 2 for shift in shifts])))
 
 
-@compiled()
-def _spread_when_shaken(target: Target) -> Scalar:
-    closed = target.program.closed
+@compiled("program")
+def spread_when_shaken(program: Program, points: PyTree[Array], inputs: PyTree[Array]) -> Scalar:
+    """The typical rounding error of the program's first output, erring high. `points` have a first axis."""
+    closed = program.closed
 
-    def gap(point: Point, salt: jax.Array) -> jax.Array:
-        arguments = jax.tree.leaves((target.unflatten(point), target.inputs))
-        return _Shaken(salt).run(closed.jaxpr, closed.consts, arguments)[0] - target.log_q(point)
+    def gap(point: PyTree[Array], salt: jax.Array) -> jax.Array:
+        shaken = _Shaken(salt).run(closed.jaxpr, closed.consts, jax.tree.leaves((point, inputs)))[0]
+        return shaken - jax.tree.leaves(program(point, inputs))[0]
 
-    salts = np.arange(_POINTS, dtype=np.uint32) * _SCRAMBLE
-    gaps = jax.lax.map(lambda pair: gap(*pair), (_some_draws(target), salts))
+    points = jax.tree.map(lambda x: x[np.arange(_POINTS) % len(x)], points)
+    gaps = jax.lax.map(lambda pair: gap(*pair), (points, np.arange(_POINTS, dtype=np.uint32) * _SCRAMBLE))
     # A result rounds by half of its last place at most, and a shake moves it by a whole one or more.
     return jnp.sqrt(jnp.mean(jnp.where(jnp.isfinite(gaps), gaps, 0) ** 2)) / 2
 
 
 def bounded_rounding(target: Target) -> Scalar:
     """The typical error of log q, erring high. It needs neither float64 nor concrete values."""
-    return _spread_when_shaken(jax.tree.map(hold, target))
+    target = jax.tree.map(hold, target)
+    return spread_when_shaken(target.program, target.unflatten(_some_draws(target)), target.inputs)

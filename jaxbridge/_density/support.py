@@ -54,7 +54,7 @@ def as_constraint(name: str, declared: object) -> Support:
     return constraints.real if np.isinf(low).all() and np.isinf(high).all() else Bounds(low, high)
 
 
-def base_of(constraint: Support) -> Support:
+def base_of(constraint: constraints.Constraint) -> constraints.Constraint:
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
     return constraint
@@ -81,9 +81,8 @@ def kind_of(name: str, constraint: Support) -> str:
 
 def _bounds(constraint: Support) -> tuple[jax.Array, jax.Array]:
     if isinstance(constraint, Bounds):
-        low, high = constraint.low, constraint.high
-    else:
-        low, high = getattr(constraint, "lower_bound", -np.inf), getattr(constraint, "upper_bound", np.inf)
+        return jnp.asarray(constraint.low, float), jnp.asarray(constraint.high, float)
+    low, high = getattr(constraint, "lower_bound", -np.inf), getattr(constraint, "upper_bound", np.inf)
     return jnp.asarray(low, float), jnp.asarray(high, float)
 
 

@@ -110,6 +110,7 @@ class Target:
             if route == SHARED:
                 common += term.sum()
             elif route == SCATTERED:
+                assert owners is not None
                 sums = jax.ops.segment_sum(term.ravel(), owners.ravel() - SHARED, count + 1)
                 common, each = common + sums[0], each + sums[1:]
             else:

@@ -57,7 +57,7 @@ def _sample(key: jax.Array, distributions: PyTree[Proposal]) -> PyTree[Array]:
 
 def _log_prob(distributions: PyTree[Proposal], point: PyTree[Array]) -> jax.Array:
     each = jax.tree.map(lambda d, x: jnp.sum(d.log_prob(x)), distributions, point, is_leaf=_is_distribution)
-    return sum(jax.tree.leaves(each))
+    return jnp.asarray(sum(jax.tree.leaves(each)))
 
 
 def _as_points(draws: PyTree[ArrayLike]) -> tuple[PyTree[Array], int]:

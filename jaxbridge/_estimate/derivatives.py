@@ -7,7 +7,7 @@ log Z(φ) = log Z(φ₀) + log Σ w l(φ) / l(φ₀) is right to every order.
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +31,7 @@ from jaxbridge._statistics.chains import autocorrelation_time, variance_of_mean
 from jaxbridge._statistics.pareto import pareto_k
 from jaxbridge._types import Array, Scalar
 
-Inputs = PyTree[Array]
+Inputs: TypeAlias = PyTree[Array]
 
 
 class _Held(NamedTuple):
@@ -71,7 +71,7 @@ def variance_of_sum(first: Side, second: Side, ratios: Ratios, solution: Solutio
 def _log_change(inputs: Inputs, held: _Held, work: Work) -> jax.Array:
     plan, target, ratios, log_z, weight = held
     new = plan.ratios_under(target, inputs, ratios, work)
-    return jax.nn.logsumexp(jnp.append(*log_weights(new, ratios, log_z, weight)))
+    return jax.nn.logsumexp(jnp.concatenate(log_weights(new, ratios, log_z, weight), axis=None))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
@@ -115,7 +115,7 @@ def reweighted(plan: Plan, found: Findings, target: Target, inputs: Inputs, work
     evidence, _ = conclude(found, target.size, SolverOptions())
     new = plan.ratios_under(target, inputs, ratios, work)
     sides = log_weights(new, ratios, solution.log_z, solution.weight)
-    pooled = jnp.append(*sides)
+    pooled = jnp.append(sides[0], sides[1])
     change = jax.nn.logsumexp(pooled)
     first, second = (jnp.exp(side - change) for side in sides)
     noise = jnp.sqrt(jnp.log1p(variance_of_sum(first, second, ratios, solution)))

@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 import jax
+from jaxtyping import Int
 
 from jaxbridge._checks.estimate import target_missed
 from jaxbridge._checks.flags import FAULTS, Flag
@@ -13,7 +14,7 @@ from jaxbridge._limits import MAX_DRAWS
 from jaxbridge._methods.interface import NEAR_ENOUGH, Run, Task
 from jaxbridge._results.evidence import Evidence
 from jaxbridge._solver.conclude import SolverOptions, conclude
-from jaxbridge._types import Count, Key, Scalar
+from jaxbridge._types import Array, Key, Scalar
 
 # Aiming below the target makes the stop depend on the plan, not on a lucky dip in the estimated error.
 _MARGIN = 1.2
@@ -24,7 +25,7 @@ _WORTHWHILE = 0.6  # the same for the default aim, where doubling the time must 
 
 
 @summary
-def _draws_needed(mcse: Scalar, share: Scalar, target_mcse: float, count: int) -> Count:
+def _draws_needed(mcse: Scalar, share: Scalar, target_mcse: float, count: int) -> Int[Array, ""]:
     xp = namespace(mcse)
     variance = xp.expm1(mcse**2)
     room = xp.maximum(target_mcse**2 - (1 - share) * variance, target_mcse**2 / 2)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import ParamSpec
 
 import jax
+from jaxtyping import PyTree
 from numpyro.infer import MCMC
 
 from jaxbridge._compute.devices import off_mesh
@@ -34,7 +35,7 @@ def at_working_precision(estimate: Callable[P, Evidence]) -> Callable[P, Evidenc
             return estimate(*args, **kwargs)  # for Python's own message
         given |= {name: kwargs.pop(name) for name in named}
         with off_mesh():
-            call = ((as_key(given["key"]), as_posterior(given["posterior"]), *args[2:]), kwargs)
+            call: PyTree[object] = ((as_key(given["key"]), as_posterior(given["posterior"]), *args[2:]), kwargs)
             posteriors = list(filter(_is_posterior, jax.tree.leaves(call, _is_posterior)))
             if is_traced(call) or under_trace() or any(posterior._twin is None for posterior in posteriors):
                 return estimate(*call[0], **call[1])

@@ -135,7 +135,7 @@ def _mean_slope(slopes: tuple[Side, Side], ratios: Ratios, solution: Solution) -
     pairs = [(weight / total, np.where(weight > 0, slope, 0)) for weight, slope in zip(weights, slopes, strict=True)]
     mean = sum((weight * slope).sum() for weight, slope in pairs)
     first, second = (weight * (slope - mean) for weight, slope in pairs)
-    return mean, variance_of_sum(first, second, ratios, solution)
+    return np.asarray(mean), variance_of_sum(first, second, ratios, solution)
 
 
 def _slopes_of(run: Run, task: Task, directions: Iterator[Direction]) -> Float[np.ndarray, "2 setting"]:

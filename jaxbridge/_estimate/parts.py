@@ -83,8 +83,8 @@ def _summed(parts: Sequence[Evidence], modes: Modes) -> tuple[Evidence, int]:
 
     details = dataclasses.replace(
         parts[speaker].diagnostics,
-        n_draws=sum(part.diagnostics.n_draws for part in parts),
-        n_proposals=sum(part.diagnostics.n_proposals for part in parts),
+        n_draws=xp.asarray(sum(part.diagnostics.n_draws for part in parts)),
+        n_proposals=xp.asarray(sum(part.diagnostics.n_proposals for part in parts)),
     )
     if modes.sites:
         details = dataclasses.replace(
@@ -97,7 +97,7 @@ def _summed(parts: Sequence[Evidence], modes: Modes) -> tuple[Evidence, int]:
         parts[speaker],
         log_ml=(log_ml + modes.log_copies).astype(each.dtype),
         mcse=xp.sqrt(((shares * errors) ** 2).sum(-1)),
-        status=status,
+        status=xp.asarray(status),
         diagnostics=details,
     )
     return total, speaker

@@ -19,7 +19,8 @@ class Stages:
 
     def __init__(self, shown: bool | None, expected: int) -> None:
         self._shown, self._expected, self._warned = shown, expected, False
-        self._lines, self._bar = PlainLines(_PLAIN_STAGES), None
+        self._lines = PlainLines(_PLAIN_STAGES)
+        self._bar: tqdm | None = None
 
     def __call__(self, stage: str) -> None:
         if self._shown and not can_redraw():

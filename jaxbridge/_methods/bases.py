@@ -101,4 +101,4 @@ def tried_bases(key: Key, task: Task) -> Iterator[Tried]:
                 task.kept[kind] = _try(key, kind, task)
             except np.linalg.LinAlgError:  # draws that the checks find invalid
                 continue
-        yield task.kept[kind]
+        yield Tried(*task.kept[kind])

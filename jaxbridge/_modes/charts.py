@@ -85,7 +85,7 @@ class StickBreaking(Plain):
     def lower(self, lifted: Array) -> Array:
         xp, size = namespace(lifted), lifted.shape[-1]
         later = xp.exp(lifted) @ np.tri(size, size - 1, -1, lifted.dtype)
-        return lifted[..., :-1] - xp.log(later / np.arange(size - 1, 0, -1, lifted.dtype))
+        return lifted[..., :-1] - xp.log(later / np.arange(size - 1, 0, -1, dtype=lifted.dtype))
 
 
 @dataclasses.dataclass(frozen=True)

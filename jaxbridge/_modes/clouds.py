@@ -44,7 +44,7 @@ def regions_of(clouds: list[Cloud]) -> Regions:
 def _crossings(first: np.ndarray, second: np.ndarray) -> int:
     """How often the chains went from the draws of one mask to those of the other, or back."""
     sides = (inside[either] for inside, either in zip(first, first | second, strict=True))
-    return sum(np.count_nonzero(np.diff(side)) for side in sides)
+    return sum(int(np.count_nonzero(np.diff(side))) for side in sides)
 
 
 def _visited(search: Search, draws: Draws) -> list[Cloud]:

@@ -71,5 +71,5 @@ def invariants(symmetries: Symmetries, x: Points) -> Float[Array, "point invaria
         unlabelled[relabelling.places] = False
         columns.append(xp.sort(label_features(symmetries, relabelling, x), 1).reshape(len(x), -1))
     places = np.flatnonzero(unlabelled)
-    rest = xp.where(symmetries.flipped.any(0)[places], xp.abs(x[:, places]), x[:, places])
+    rest = xp.where(symmetries.flipped[:, places].any(0), xp.abs(x[:, places]), x[:, places])
     return xp.concatenate([rest, *columns], 1)

@@ -75,7 +75,8 @@ class Guesses:
 
         # Draws that came on the real line may hide any of the samplers' own maps.
         hidden = all(each.kind == "real" for each in self.sites)
-        linear: list[charts.Chart] = {"simplex": [charts.LogRatios()], "other": [charts.ZeroSum()]}.get(site.kind, [])
+        by_kind: dict[str, list[charts.Chart]] = {"simplex": [charts.LogRatios()], "other": [charts.ZeroSum()]}
+        linear = by_kind.get(site.kind, [])
         if hidden and shape:
             linear = [charts.Helmert(), charts.StickBreaking(), charts.LogRatios(), charts.ZeroSum()]
         for chart in linear[: 1 if shape[-1:] == (1,) else None]:

@@ -94,7 +94,7 @@ def _uniforms_of(x: Point, symmetries: Symmetries) -> Float[Array, "1 choice"]:
 
 
 def _weighted(whole: Target, symmetries: Symmetries, example: Weight, shuffle: bool) -> Program:
-    density, layout = whole.program, Target(None, None, None, whole.program, whole.sites)
+    density, layout = whole.program, Target(np.empty(0), None, None, whole.program, whole.sites)
 
     def log_part(sites: list[jax.Array], inputs: tuple[PyTree[Array], Weight]) -> jax.Array:
         x = jnp.concatenate([site.ravel() for site in sites])

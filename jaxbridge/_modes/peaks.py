@@ -88,7 +88,8 @@ class Search:
         self.peaks: list[Peak] = []
         sampling = GRADIENTS_PER_DRAW * len(draws) * draws.shape[1]
         self.allowed = max(_SAMPLERS_SHARE * sampling, _SLIGHT_WORK / (1 + gradient_cost(land.target)))
-        self.known, self.owners, self.near = np.zeros((0, summaries.shape[2])), [], _NEAR
+        self.owners: list[tuple[Row, Peak]] = []
+        self.known, self.near = np.zeros((0, summaries.shape[2])), _NEAR
         self._climb_from_draws(draws, agree=not np.any(split_rhat(summaries) > _AGREEING_RHAT))
 
     def place(self, points: Rows) -> Rows:

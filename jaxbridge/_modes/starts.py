@@ -46,7 +46,7 @@ class Starts:
         return points[np.r_[order[~inexact[order]][:2], order[inexact[order]]]]
 
     def _spread(self, limits: tuple[float, float], count: int) -> Rows:
-        return np.exp(self.random.uniform(*np.log(limits), (count, 1)))
+        return np.exp(self.random.uniform(np.log(limits[0]), np.log(limits[1]), (count, 1)))
 
     def _from_prior(self, centre: Row, count: int) -> Rows:
         return self._spread(_WIDTHS, count) * self.random.normal(size=(count, len(centre)))

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbridge._checks.flags import Flag
 from jaxbridge._compute.chunks import DEFAULT_MEMORY, Work
-from jaxbridge._density.target import Target
+from jaxbridge._density.target import Sites, Target
 from jaxbridge._errors import InputError
 from jaxbridge._modes import words
 from jaxbridge._modes.clouds import Cloud, gather, matters, regions_of, settled
@@ -122,7 +122,7 @@ def _divide(search: Search, clouds: list[Cloud], draws: Draws) -> tuple[list[Par
     for number, cloud in enumerate(clouds):
         if not matters(cloud, clouds):
             continue
-        own, weight = joined[owners == number], Weight(None, regions, np.int32(number))
+        own, weight = joined[owners == number], Weight(None, regions, np.array(number, np.int32))
         if cloud.sampler is None and len(own) < min(_ENOUGH_DRAWS, _ENOUGH_SHARE * len(joined)):
             cloud = settled(search, cloud.peak, [each for each in clouds if each is not cloud]) or cloud
         visits.append(len(own) / len(joined))
@@ -154,7 +154,8 @@ def survey(target: Target, source: Source, setting: Setting) -> Modes | None:
         return None
     with np.errstate(all="ignore"), source.callback.exploring() if source.callback else contextlib.nullcontext():
         symmetries, search = _search(Landscape(target, Work.plan(DEFAULT_MEMORY, None)), guesses, draws, effort)
-        clouds, in_doubt = [], False
+        clouds: list[Cloud] = []
+        in_doubt = False
         if search and len(search.peaks) > 1:
             clouds, left_over = gather(search, draws, effort)
             in_doubt = len(clouds) > 1 and _is_cut_short(search, left_over)
@@ -163,11 +164,12 @@ def survey(target: Target, source: Source, setting: Setting) -> Modes | None:
             parts, visits, has_strays = _divide(search, clouds, draws)
             in_doubt |= has_strays
         elif symmetries:
-            parts, visits = [_part(symmetries, draws, Weight(None, None, np.int32(0)))], [1.0]
+            parts, visits = [_part(symmetries, draws, Weight(None, None, np.zeros((), np.int32)))], [1.0]
         else:
             return None
-    points, sites = np.zeros((len(parts), 0)), ()
-    if len(clouds) > 1:
+    points = np.zeros((len(parts), 0))
+    sites: Sites = ()
+    if search and len(clouds) > 1:
         values = site_values(target, source.kinds, source.recipe, np.array([part.draws[0, -1] for part in parts]))
         points = np.concatenate([value.reshape(len(parts), -1) for value in values.values()], 1)
         sites = tuple((name, value.shape[1:]) for name, value in values.items())

@@ -6,7 +6,7 @@ from numpyro.distributions.constraints import Constraint
 
 from jaxbridge._compute.linalg import serially
 from jaxbridge._density import support
-from jaxbridge._density.build import Recipe
+from jaxbridge._density.build import Index, Recipe
 from jaxbridge._density.target import Target
 from jaxbridge._modes.landscape import Rows
 
@@ -18,7 +18,7 @@ def site_values(target: Target, kinds: tuple[str, ...], recipe: Recipe, points: 
     def at(x: jax.Array) -> list[jax.Array]:
         free, values = target.unflatten(x), {}
 
-        def visit(name: str, constraint: Constraint) -> jax.Array:
+        def visit(name: str, constraint: Constraint, at: Index | None = None) -> jax.Array:
             site = names.index(name)
             values[name] = support.constrain(free[site], constraint, kinds[site], anchors[site])[0]
             return values[name]

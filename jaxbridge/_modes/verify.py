@@ -63,7 +63,7 @@ def images_of(guesses: Guesses, x: Row, most_swaps: int) -> Images:
     for each in guesses.relabellings:
         steps, terms = zip(*(change(reading, each.count) for reading in each.readings), strict=True)
         points.append(x + sum(steps))
-        log_jacobians.append(sum(terms))
+        log_jacobians.append(np.asarray(sum(terms)))
     for masks in guesses.flips:
         points.append(np.where(evenly(masks, min(most_swaps, len(masks))), -x, x))
         log_jacobians.append(np.zeros(len(points[-1])))
@@ -88,7 +88,7 @@ class _Judge:
             return np.zeros(0, bool)
         images, log_jacobians = map(np.concatenate, zip(*(each(self.points[:draws]) for each in maps), strict=True))
         after = (self.land.heights(images) + log_jacobians).reshape(len(maps), draws)
-        return is_unchanged(self.heights[:draws], after, images.shape[1], self.land.epsilon).all(1)
+        return np.all(is_unchanged(self.heights[:draws], after, images.shape[1], self.land.epsilon), axis=1)
 
     def separates(self, maps: list[Map]) -> Bool[np.ndarray, " map"]:
         """Whether a valley lies between the chain and its image. If none does, the chain covers both."""

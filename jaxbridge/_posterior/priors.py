@@ -64,7 +64,7 @@ def _on_line(doubt: Doubt, constraint: constraints.Constraint) -> Integral:
     gaps = np.where(weights > 1, weights, 0) if discrete else weights
 
     def log_integrand(u: jax.Array) -> jax.Array:
-        value, log_slope = (u.astype(doubt.value.dtype), 0.0) if discrete else support.constrain(u, constraint, kind, 0)
+        value, log_slope = (u.astype(doubt.value.dtype), 0.0) if discrete else support.constrain(u, constraint, kind, u)
         log_density = doubt.distribution.log_prob(value) + log_slope
         return jnp.where(constraint(value) & (log_density < jnp.inf), log_density, -jnp.inf)
 
@@ -82,7 +82,7 @@ def _on_line(doubt: Doubt, constraint: constraints.Constraint) -> Integral:
 
         zeros = jnp.zeros_like(centre)
         nodes = jnp.asarray(np.stack([offsets, weights, gaps], axis=1), centre.dtype)
-        return jax.lax.scan(add, (zeros - jnp.inf, zeros, zeros, zeros), nodes)[0][:2]
+        return jax.lax.scan(add, (zeros - jnp.inf, zeros, zeros, zeros), nodes)[0][:2]  # type: ignore[arg-type]
 
     shape = np.broadcast_shapes(doubt.value.shape, doubt.distribution.batch_shape)
     log_total, roughness = np.asarray(integrate(np.broadcast_to(doubt.value, shape).astype(float)), float)

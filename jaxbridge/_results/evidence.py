@@ -165,7 +165,7 @@ class Evidence(Batched):
 @functools.cache
 def array_fields(owner: type) -> dict[str, np.ndarray]:
     """The array fields of `Evidence` or `Diagnostics`, each with an example for a single result."""
-    example = Evidence(0.0, 0.0) if owner is Evidence else Diagnostics()
+    example = Evidence(np.zeros(()), np.zeros(())) if owner is Evidence else Diagnostics()
     fields = [field.name for field in dataclasses.fields(example) if not field.metadata.get("static")]
     return {name: np.asarray(getattr(example, name)) for name in fields if name != "diagnostics"}
 
@@ -207,11 +207,11 @@ def broadcast(evidence: Evidence, shape: tuple[int, ...]) -> Evidence:
 
     def spread(owner: Evidence | Diagnostics) -> dict[str, Array]:
         leaves = {}
-        for name, example in array_fields(owner.__class__).items():
+        for name, example in array_fields(owner.__class__).items():  # type: ignore[arg-type]
             leaf = getattr(owner, name)
             wanted = shape + np.shape(leaf)[np.ndim(leaf) - example.ndim :]
             leaves[name] = leaf if np.shape(leaf) == wanted else array_module(leaf).broadcast_to(leaf, wanted)
         return leaves
 
     diagnostics = Diagnostics(**spread(evidence.diagnostics))
-    return dataclasses.replace(evidence, **spread(evidence), diagnostics=diagnostics)
+    return dataclasses.replace(evidence, **spread(evidence), diagnostics=diagnostics)  # type: ignore[arg-type]

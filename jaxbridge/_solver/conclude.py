@@ -86,13 +86,13 @@ def report(solution: Solution, ratios: Ratios, checks: Checks, size: int, **deta
         worst_ess=checks.worst_ess,
         n_nan=n_nan,
         posterior_share=solution.posterior_variance / variance,
-        suspect=checks.suspect,
+        suspect=xp.asarray(checks.suspect),
         posterior_ratios=_sample(ratios.posterior, log_ml),
         proposal_ratios=_sample(ratios.proposal, log_ml),
         effort=_effort(solution, mcse),
-        **details,
+        **details,  # type: ignore[arg-type]
     )
-    return Evidence(log_ml, mcse, status, solution.overlap, solution.iterations, diagnostics)
+    return Evidence(log_ml, mcse, xp.asarray(status), solution.overlap, xp.asarray(solution.iterations), diagnostics)
 
 
 def solution_of(found: Findings, options: SolverOptions) -> Solution:

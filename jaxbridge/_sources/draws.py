@@ -168,12 +168,12 @@ def refuse_discrete(name: str) -> InputError:
     )
 
 
-def refuse_unless_smooth(name: str, draws: dict[str, Array], log_density: Callable[[dict[str, Array]], Array]) -> None:
+def refuse_unless_smooth(name: str, draws: dict[str, Array], log_density: Callable[[dict[str, Array]], object]) -> None:
     """Whole-number draws were rounded only if the density passes smoothly between whole numbers."""
     picks = np.linspace(0, len(_columns(draws[name])) - 1, _TRIED_DRAWS).astype(int)
     tried = {key: _columns(site)[picks].reshape(-1, *site.shape[2:]).astype(float) for key, site in draws.items()}
     step = _whole(draws[name]).reshape(draws[name].shape[2:])
-    evaluate = jax.jit(jax.vmap(serially(log_density)))
+    evaluate: Callable[..., Array] = jax.jit(jax.vmap(serially(log_density)))
     here, near, beyond = (np.ravel(evaluate(tried | {name: tried[name] + part * step})) for part in (0, 0.25, 1))
     with np.errstate(invalid="ignore"):
         follows = np.abs(near - (0.75 * here + 0.25 * beyond)) < 0.05 * step.sum() + 1e-5 * np.abs(here)

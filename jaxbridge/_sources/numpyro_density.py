@@ -50,7 +50,7 @@ def _piece(visit: Visit, latent: Latent, site: Message) -> jax.Array | None:
     elif latent.kept.any():
         places = jnp.asarray(np.maximum(latent.kept.cumsum() - 1, 0).reshape(latent.elements))[at]
         kept = jnp.expand_dims(jnp.asarray(latent.kept)[at], tuple(range(-constraint.event_dim, 0)))
-        value = jnp.where(kept, visit(name, constraint, places), placeholder(site))
+        value = jnp.where(kept, visit(name, constraint, places), jnp.asarray(placeholder(site)))
     else:
         return placeholder(site)
     if constraint is not constraints.circular:

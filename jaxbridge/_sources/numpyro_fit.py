@@ -13,6 +13,7 @@ from numpyro.infer.util import potential_energy
 from jaxbridge._compute.control import compiled
 from jaxbridge._compute.trees import is_traced, under_trace
 from jaxbridge._density.program import Binding, Program, spec_of
+from jaxbridge._density.rounding import spread_when_shaken
 from jaxbridge._errors import InputError
 from jaxbridge._sources.coarse_products import COARSE_NOTE, coarsely, has_products
 from jaxbridge._sources.numpyro_enumeration import enumerated
@@ -24,6 +25,7 @@ from jaxbridge._types import Array
 Values = dict[str, Array]
 Energies = Float[np.ndarray, " chain"]
 _FEWEST_STEPS = 15  # for each draw; a last trajectory may be short by chance, and the sampler also had to compile
+_ROUNDINGS = 4  # typical rounding errors, by which two compilations of one density may differ
 _COARSE_MARGIN = 3  # times the largest effect of emulated rounding; a device rounds in its own order
 
 
@@ -100,7 +102,10 @@ def _check_last_state(mcmc: MCMC, arguments: Arguments, origin: Origin, binding:
     program, constants = _replay(mcmc.sampler.model, sites, binding, points)
     inputs = (constants, binding.inputs(arguments))
     ours, values = jax.device_get(_at_each(program, points, inputs, False))
-    if energy is not None and not _agree(ours, theirs := np.atleast_1d(energy)):
+    theirs = ours if energy is None else np.atleast_1d(energy)
+    if not _agree(ours, theirs) and not (
+        np.abs(ours - theirs).max() < _ROUNDINGS * spread_when_shaken(program, points, inputs)
+    ):
         products = has_products(program)
         if not (products and _is_coarse(ours, np.asarray(_at_each(program, points, inputs, True)), theirs)):
             raise InputError(

@@ -88,7 +88,7 @@ def _scored(name: str, latent: Latent, draws: list[Values], surveys: list[Survey
 
     first, second = surveys
     sites = [site for site, allowed in first.may_score[name].items() if allowed]
-    observed = np.sort(np.concatenate([[], *(pairs(first.observed[y], second.observed[y]) for y in sites)]))
+    observed = np.sort(np.concatenate([np.zeros(0)] + [pairs(first.observed[y], second.observed[y]) for y in sites]))
     own = pairs(draws[0][name], draws[1][name])
     count = np.searchsorted(observed, own, "right") - np.searchsorted(observed, own, "left")
     return ((count == 1) & (own.real != own.imag)).reshape(*latent.elements, -1).all(-1)

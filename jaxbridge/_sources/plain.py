@@ -22,7 +22,8 @@ def _is_declaration(node: object) -> bool:
     if node is None or isinstance(node, constraints.Constraint):
         return True
     nested = tuple | Mapping | constraints.Constraint
-    return type(node) in (tuple, list) and len(node) == 2 and not any(isinstance(x, nested) for x in node)
+    is_pair = isinstance(node, tuple | list) and type(node) in (tuple, list) and len(node) == 2
+    return is_pair and not any(isinstance(x, nested) for x in node)  # type: ignore[attr-defined]
 
 
 def _declared(support: object, path: jax.tree_util.KeyPath) -> object:
@@ -35,7 +36,7 @@ def _declared(support: object, path: jax.tree_util.KeyPath) -> object:
             support = support.get(name)
         elif isinstance(name, str):
             support = getattr(support, name, support)
-        elif isinstance(support, tuple | list) and name < len(support):
+        elif isinstance(support, tuple | list) and isinstance(name, int) and name < len(support):
             support = support[name]
     return support
 
@@ -74,8 +75,8 @@ def plain_source(
         return {name: as_constraint(name, _declared(declared, path)) for name, path in paths.items()}
 
     depends_on_args = callable(support) and not isinstance(support, constraints.Constraint)
-    resolved = resolve(support(*args) if depends_on_args else support)
-    arguments = (args, {}, support if depends_on_args else resolved)
+    resolved = resolve(support(*args) if depends_on_args else support)  # type: ignore[operator]
+    arguments: tuple[object, dict[str, object], object] = (args, {}, support if depends_on_args else resolved)
 
     def build(binding: Binding) -> Source:
         def bare(values: list[Array], inputs: list[Array]) -> object:

@@ -43,7 +43,7 @@ def _estimate(
     draws = population.posterior(mixture, effort * _METROPOLIS_STEPS)
     at_draws, at_proposals = draws.log_density() - mixture.log_density(draws.points), log_weights(_FIRST_PROPOSALS)
     # A pilot sets the number of draws, so that the stop cannot depend on a lucky dip in the final error.
-    growth = np.nan_to_num(jb.solve_bridge(at_draws, at_proposals).mcse / _AIM, nan=1) ** 2
+    growth = float(np.nan_to_num(jb.solve_bridge(at_draws, at_proposals).mcse / _AIM, nan=1)) ** 2
     if growth > 1:
         count = CHUNK * math.ceil(min(growth * _FIRST_PROPOSALS, effort * _MOST_PROPOSALS) / CHUNK)
         at_proposals = np.append(at_proposals, log_weights(count - _FIRST_PROPOSALS))

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -15,7 +16,9 @@ LANES = 8
 _TRIALS_PER_LOG = 60  # a denominator is at most 4, and 4^60 fits in float32
 
 
-def softmax_parts(valences: Any, sensitivity: jax.Array, chosen: jax.Array) -> tuple[jax.Array, jax.Array]:
+def softmax_parts(
+    valences: jax.Array | Sequence[jax.Array], sensitivity: jax.Array | float, chosen: jax.Array
+) -> tuple[jax.Array, jax.Array]:
     """The chosen deck's log numerator, and the denominator. Sorting out the best deck saves one exponential."""
     a, b, c, d = valences
     first, second = jnp.maximum(a, b), jnp.maximum(c, d)

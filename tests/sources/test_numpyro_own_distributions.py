@@ -28,7 +28,7 @@ class Own(dist.Distribution):
 
 def verdict(model, x=Z, **options):
     posterior = jb.Posterior.from_numpyro(model, {"x": x}, groups=None, **options)
-    return bool(posterior._status & Flag.UNNORMALISED_PRIOR), " ".join(posterior._facts.notes)
+    return bool(posterior._status & Flag.UNNORMALISED_PRIOR), " ".join(posterior._facts.normalisation)
 
 
 def test_a_prior_without_its_constant_is_named_with_the_constant():

@@ -174,7 +174,7 @@ def posterior_of(priors, draws=None, observed=(), length=1000):
 
     if draws is None:
         keys = jax.random.split(KEY, len(priors))
-        draws = jax.jit(lambda: [prior.sample(key, (4, length)) for prior, key in zip(priors, keys, strict=True)])()
+        draws = jax.jit(lambda keys: [prior.sample(keys[i], (4, length)) for i, prior in enumerate(priors)])(keys)
     return jb.Posterior.from_numpyro(model, {f"x{index:02}": site for index, site in enumerate(draws)}, groups=None)
 
 
@@ -190,7 +190,9 @@ def test_every_distribution_is_swept():
     elsewhere = {dist.Delta, dist.ImproperUniform, dist.MaskedDistribution, dist.SineBivariateVonMises, dist.Unit}
     exported = {item for item in vars(dist).values() if inspect.isclass(item) and issubclass(item, dist.Distribution)}
     assert exported - swept - elsewhere == {dist.Distribution}
-    assert [case for case in (*scalars(), *vectors(), *constrained(), *counts()) if not is_normalised(case)] == []
+    unknown = [case for case in (*scalars(), *vectors(), *constrained(), *counts()) if not is_normalised(case)]
+    # This one holds a private class, and so is integrated whenever it is met.
+    assert [type(case.base_dist).__name__ for case in unknown] == ["_HurdleNegativeBinomial2"]
 
 
 def test_scalar_priors_integrate_to_one():
@@ -245,14 +247,14 @@ def test_every_likelihood_passes_unchanged_and_unflagged():
     ],
 )
 def test_priors_that_lose_or_gain_mass_are_named(prior):
-    notes = posterior_of([prior()], [spread_over(prior())])._facts.notes
+    notes = posterior_of([prior()], [spread_over(prior())])._facts.normalisation
     assert any("prior of x00 integrates to" in note for note in notes), notes
 
 
 def test_a_flat_prior_inside_another_is_improper():
     flat = dist.ImproperUniform(constraints.real, (), ())
     priors = [
-        dist.MixtureGeneral(_coin(), [dist.Normal(), flat]),
+        dist.MixtureGeneral(_coin(), [dist.Normal(), flat], support=constraints.real),
         dist.TransformedDistribution(flat, transforms.ExpTransform()),
         dist.TransformedDistribution(dist.Normal().mask(False), transforms.ExpTransform()),
     ]

@@ -6,6 +6,7 @@ import math
 import os
 import warnings
 from collections.abc import Callable, Iterable, Iterator
+from typing import TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -30,7 +31,7 @@ from jaxbridge._posterior.posterior import Posterior, as_posterior
 from jaxbridge._results.evidence import Evidence, joined, with_note
 from jaxbridge._types import Array, Count, Key
 
-Data = PyTree[Array]
+Data: TypeAlias = PyTree[Array]
 MakePosterior = Callable[[Key, Data], Posterior | MCMC]
 
 _CPU_MEMBERS, _CPU_BYTES = 16, 2**27  # more members at once only spill the cache

@@ -24,7 +24,7 @@ def is_concave(rng: np.random.Generator, target: Target, work: Work) -> bool:
     spread = centres[:, places].std((0, 2))[:, None]
     for some in np.split(centres, _SETS // 8):
         points = np.repeat(some[:, None], _POINTS, 1)
-        reach = np.exp(rng.uniform(*np.log(_REACH), (*points.shape[:2], 1, places.shape[1])))
+        reach = np.exp(rng.uniform(np.log(_REACH[0]), np.log(_REACH[1]), (*points.shape[:2], 1, places.shape[1])))
         points[..., places] += spread * reach * rng.normal(size=points[..., places].shape)
         if (scores := evaluate_at(target, points.reshape(-1, target.size), work)[1]) is None:
             return False

@@ -26,9 +26,10 @@ from jaxbridge._methods.grouped.concavity import is_concave
 from jaxbridge._methods.grouped.mixture import DRAWS, LOCAL, LOCAL_SIZE, Mixture, fit_mixture, novelty
 from jaxbridge._methods.grouped.particles import particle_bytes
 from jaxbridge._methods.grouped.plan import PROBED_DRAWS, ROUND, GroupedPlan, split_fails
+from jaxbridge._methods.grouped.shared import SharedProposal
 from jaxbridge._methods.grouped.split import FEW_SHARED
 from jaxbridge._methods.interface import Method, Offer, Plan, Run, Task
-from jaxbridge._methods.joint.normal import Defended, Normal, fit_normal, gram_factor
+from jaxbridge._methods.joint.normal import Normal, fit_normal
 from jaxbridge._solver.conclude import SolverOptions, conclude
 from jaxbridge._solver.fixed_point import log_mean, solve
 from jaxbridge._solver.ratios import Findings, Ratios
@@ -56,8 +57,8 @@ def _point_counts(groups: int) -> tuple[int, int]:
 
 
 @compiled()
-def _fit(target: Target, time: jax.Array) -> tuple[Mixture, jax.Array]:
-    """From the first half of each chain: the mixtures, and draws moved to the shared parameters' centre."""
+def _fit(target: Target, time: jax.Array) -> tuple[SharedProposal, Mixture, jax.Array]:
+    """From the first half of each chain: the proposals, and draws moved to the shared parameters' centre."""
     half = thin(target.draws[:, : target.draws.shape[1] // 2], _FIT_DRAWS)[0]
     shared, grouped = target.separate(half.reshape(-1, target.size))
     count, size = shared.shape
@@ -66,7 +67,8 @@ def _fit(target: Target, time: jax.Array) -> tuple[Mixture, jax.Array]:
     else:
         frame = Normal(jnp.zeros(0), jnp.zeros((0, 0)), jnp.zeros((0, 0)))
     mixture, some = fit_mixture(frame, shared, grouped), slice(None, None, math.ceil(count / _SEEDS))
-    return mixture, grouped[some] - jnp.einsum("dsg,ns->ndg", mixture.slope[DRAWS], frame.whiten(shared[some]))
+    seeds = grouped[some] - jnp.einsum("dsg,ns->ndg", mixture.slope[DRAWS], frame.whiten(shared[some]))
+    return SharedProposal.fitted(frame, shared, jnp.full(count, 1 / count), count / time), mixture, seeds
 
 
 @compiled("work")
@@ -97,26 +99,16 @@ def _judge(ratios: Ratios, novel_mass: Float[Array, " group"], count: int) -> tu
 
 
 @compiled()
-def _refit_shared(plan: GroupedPlan, log_l: jax.Array) -> Normal:
-    """Move the shared proposal to its weighted draws, tempered until enough of them count."""
-    old, log_l = plan.shared.normal, log_l.ravel()
+def _refitted(plan: GroupedPlan, log_l: jax.Array) -> GroupedPlan:
+    """With new random numbers, so that the proposal is not judged by the points that fitted it."""
     points = jax.vmap(plan.proposed)(math.prod(plan.draws.shape[:2]) + jnp.arange(log_l.size))
-    powers, enough = 0.7 ** jnp.arange(24), min(20 + 5 * len(old.mean), log_l.size / 4)
-    sizes = jax.vmap(lambda power: weight_ess(power * log_l))(powers)
-    power = powers[jnp.argmax((sizes >= enough).at[-1].set(True))]
-    weight = jax.nn.softmax(power * log_l)
-    mean, effective = weight @ points, 1 / jnp.sum(weight**2)
-    trust = effective / (effective + len(mean) ** 2 / 2 + 5)
-    # While tempered, the way on is unknown: stay wide along the last move.
-    rows = [
-        jnp.sqrt(trust * weight)[:, None] * (points - mean),
-        jnp.sqrt(1 - trust) * old.scale.T,
-        jnp.sqrt(1 - power) * (mean - old.mean)[None] / 2,
-    ]
-    return Normal.of(mean, gram_factor(jnp.concatenate(rows)))
+    shared, key = plan.shared.refitted(points, log_l.ravel()), jax.random.split(plan.key)[1]
+    return dataclasses.replace(plan, key=key, shared=shared, mixture=plan.mixture.moved_to(shared.normal))
 
 
-_moved = compiled()(Mixture.moved_to)
+def _improved(plan: GroupedPlan, ratios: Ratios, target: Target, work: Work) -> GroupedPlan:
+    settle_key, plan = jax.random.split(plan.key)[0], _refitted(plan, ratios.proposal)
+    return dataclasses.replace(plan, mixture=search.settle(settle_key, target, plan.mixture, work)[0])
 
 
 def _repair(plan: GroupedPlan, ratios: Ratios, target: Target, work: Work) -> tuple[GroupedPlan, Ratios]:
@@ -124,10 +116,7 @@ def _repair(plan: GroupedPlan, ratios: Ratios, target: Target, work: Work) -> tu
 
     def step(state: _Repairing) -> _Repairing:
         number, _, plan, ratios = state
-        frame = _refit_shared(plan, ratios.proposal)
-        settle_key, key = jax.random.split(plan.key)
-        mixture, _ = search.settle(settle_key, target, _moved(plan.mixture, frame), work)
-        plan = dataclasses.replace(plan, key=key, shared=Defended(frame), mixture=mixture)
+        plan = _improved(plan, ratios, target, work)
         return number + 1, summary(weight_ess)(ratios.proposal), plan, plan.ratios(target, work)
 
     def uneven(state: _Repairing) -> Truth:
@@ -136,7 +125,8 @@ def _repair(plan: GroupedPlan, ratios: Ratios, target: Target, work: Work) -> tu
         gaining = (ess > 1.3 * before) | (ess < 0.05 * plan.n_proposals)
         return (number < _REPAIRS) & gaining & (ess < _GOOD_ESS * plan.n_proposals)
 
-    return repeat_while(uneven, step, (0, 0.0, plan, ratios))[2:] if len(plan.shared.normal.mean) else (plan, ratios)  # type: ignore[return-value]
+    start: _Repairing = 0, 0.0, plan, ratios
+    return (repeat_while(uneven, step, start) if len(plan.shared.lean) else start)[2:]
 
 
 def _cost(plan: Plan, target: Target) -> float:
@@ -158,7 +148,7 @@ def _run(key: Key, task: Task) -> tuple[GroupedPlan, Findings]:
     announce("searching each group for modes")
     # The search is not sharded: it is a small part of the work, in many short steps.
     alone = dataclasses.replace(work, mesh=None)
-    mixture, seeds = _fit(target, checks.time)
+    shared, mixture, seeds = _fit(target, checks.time)
     mixture, chi_square = search.settle(
         settle_key, target, search.explore(explore_key, target, mixture, seeds, alone), alone
     )
@@ -177,7 +167,7 @@ def _run(key: Key, task: Task) -> tuple[GroupedPlan, Findings]:
     bar = _novelty_bar(target, mixture, alone)
     plan = GroupedPlan(
         key,
-        Defended(mixture.frame),
+        shared,
         mixture,
         draws,
         bar,
@@ -193,7 +183,7 @@ def _run(key: Key, task: Task) -> tuple[GroupedPlan, Findings]:
     missed, disagree = _judge(ratios, novel_mass, min(chains * length, 1024))
     doubt = missed.any() | disagree | task.is_doubted | (checks.rhat > MAX_RHAT)
     plan, ratios = when(doubt, lambda state: _repair(*state, target, work), (plan, ratios))
-    details = {"missed_mass": missed, "particles": np.int32(ROUND * rounds)}
+    details: dict[str, Array | Count] = {"missed_mass": missed, "particles": np.int32(ROUND * rounds)}
     return plan, Findings(ratios, checks.adding(missed_modes(missed.any())), doubt, details)
 
 

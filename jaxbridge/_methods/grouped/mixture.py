@@ -4,7 +4,9 @@ Arrays end in the group axis, so that each operation is a wide one however small
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,7 @@ import numpy as np
 
 from jaxbridge._compute import linalg
 from jaxbridge._compute.trees import pytree
-from jaxbridge._methods.joint.normal import Normal, student_constant
+from jaxbridge._methods.joint.normal import Normal
 
 # The components: a wide one that bounds the weights, one fitted to the draws, and those that adapt.
 WIDE, DRAWS, BODY, FIRST_FOUND = 0, 1, 2, 3
@@ -24,12 +26,17 @@ _WIDE_SHARE, _KEPT_SHARE = 0.03, 0.03
 _FREEDOM, _WIDE_FREEDOM = 6, 2
 
 
+def student_constant(freedom: float, size: int) -> float:
+    """The log density of a standard multivariate Student-t at its centre."""
+    return math.lgamma((freedom + size) / 2) - math.lgamma(freedom / 2) - size * math.log(freedom * math.pi) / 2
+
+
 def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """(..., i, j, group) times (..., j, group), unrolled so that it fuses with its neighbours."""
     return sum(matrix[..., j, :] * vector[..., j, None, :] for j in range(vector.shape[-2]))  # type: ignore[return-value]
 
 
-def _per_group(function: Any, matrix: jax.Array) -> jax.Array:
+def _per_group(function: Callable[[jax.Array], jax.Array], matrix: jax.Array) -> jax.Array:
     return jnp.moveaxis(function(jnp.moveaxis(matrix, -1, -3)), -3, -1)
 
 
@@ -78,12 +85,19 @@ class Conditional:
         return cls(mean, scale, inverse, weight, jnp.log(weight) + constant[:, None] - log_volume)
 
     def sample(self, key: jax.Array, component: int | None = None) -> jax.Array:
-        count, size, groups = self.mean.shape
-        # One call: drawing random bits has a fixed cost that rivals the density's.
-        uniform = jax.random.uniform(key, (size + 4, groups), minval=jnp.finfo(self.mean.dtype).epsneg)
+        return self.at(self.uniforms(key), component)
+
+    def uniforms(self, key: jax.Array) -> jax.Array:
+        """In one call: drawing random bits has a fixed cost that rivals the density's."""
+        _, size, groups = self.mean.shape
+        return jax.random.uniform(key, (size + 4, groups), minval=jnp.finfo(self.mean.dtype).epsneg)
+
+    def at(self, uniform: jax.Array, component: int | None = None) -> jax.Array:
+        """The rows of `uniform` give a normal vector, then the component, and last the Student-t's stretch."""
+        count, size, _ = self.mean.shape
         z = np.sqrt(2).item() * jax.lax.erf_inv(2 * uniform[:size] - 1)
         pick, first, second, third = uniform[size:]
-        index: Any = component
+        index: jax.Array | int | None = component
         if component is None:
             edges = jnp.cumsum(self.weight, axis=0)
             index = sum((pick >= edges[k]).astype(jnp.int32) for k in range(count - 1))
@@ -94,11 +108,26 @@ class Conditional:
         options = self.mean + times(self.scale, z)
         return sum(jnp.where(index == k, options[k], 0) for k in range(count))  # type: ignore[return-value]
 
+    def uniforms_behind(self, x: jax.Array, key: jax.Array) -> jax.Array:
+        """The first rows of `uniforms`, up to the component's, drawn given that they led to the particle x."""
+        (count, size, groups), scored = self.mean.shape, self.score(x)
+        uniform = jax.random.uniform(key, (size + 5, groups), minval=jnp.finfo(x.dtype).epsneg)
+        pick, within, first, second, third = uniform[size:]
+        index = (pick >= jnp.cumsum(jnp.exp(scored.each - scored.log_g), 0)[:-1]).sum(0)
+        chosen, wide = np.arange(count)[:, None] == index, index == WIDE
+        white = jnp.where(chosen[:, None], scored.white, 0).sum(0)
+        # Given x, the Student-t's precision is a chi-square with `size` more degrees of freedom, rescaled.
+        more = 2 * jnp.sum(jax.lax.erf_inv(2 * uniform[:size] - 1) ** 2, 0)
+        chi_square = more - 2 * jnp.log(jnp.where(wide, first, first * second * third))
+        z = white * jnp.sqrt(chi_square / (jnp.where(wide, _WIDE_FREEDOM, _FREEDOM) + (white**2).sum(0)))
+        place = jnp.where(chosen, jnp.cumsum(self.weight, 0) - within * self.weight, 0).sum(0)
+        return jnp.nan_to_num(jnp.concatenate([jax.scipy.special.ndtr(z), place[None]]))
+
     def score(self, x: jax.Array) -> Scored:
         count, size = self.mean.shape[:2]
         freedom = _freedoms(count).astype(x.dtype)
         white = times(self.inverse, x - self.mean)
-        squared: Any = sum(white[:, i] ** 2 for i in range(size))
+        squared = jnp.asarray(sum(white[:, i] ** 2 for i in range(size)))
         each = self.log_peak - (freedom + size) / 2 * jnp.log(1 + squared / freedom)
         return Scored(white, squared, each, _log_sum_exp(each))
 
@@ -129,12 +158,12 @@ class Mixture:
     def given(self, shared: jax.Array) -> Conditional:
         return Conditional.of(self.centres(shared), self.scale, self.inverse, self.weight)
 
-    def changed(self, **fields: Any) -> "Mixture":
+    def changed(self, **fields: jax.Array) -> "Mixture":
         if "scale" in fields:
             fields["inverse"] = _invert(fields["scale"])
         if "weight" in fields:
             fields["weight"] = _with_floors(fields["weight"])
-        return dataclasses.replace(self, **fields)
+        return dataclasses.replace(self, **fields)  # type: ignore[arg-type]
 
     def moved_to(self, frame: Normal) -> "Mixture":
         """The same mixtures, expressed around another centre."""
@@ -201,7 +230,7 @@ def sums_of(scored: Scored, weight: jax.Array) -> Sums:
     return Sums(mass.sum(0), (mass**2).sum(0), precision.sum(0), first.sum(0), second)
 
 
-def em_step(mixture: Mixture, sums: Sums, rate: Any) -> Mixture:
+def em_step(mixture: Mixture, sums: Sums, rate: jax.Array | float) -> Mixture:
     """Move each adaptive component toward its weighted moments, as far as its effective draws warrant."""
     count, size = mixture.mean.shape[:2]
     effective = sums.mass**2 / (sums.squared_mass + 1e-30)

@@ -2,21 +2,43 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxbridge._compute.chunks import Work
 from jaxbridge._density.target import Target, zero_if_invalid
 from jaxbridge._methods.grouped.mixture import DRAWS, LOCAL, STUDENT_WIDTH, Conditional, Mixture
+from jaxbridge._types import Count
+
+T = TypeVar("T")
+# For one to four coordinates, the root of x^(n + 1) = x + 1. Multiples of its powers fill a cube evenly.
+_EVEN_ROOTS = (1.6180339887, 1.3247179572, 1.2207440846, 1.1673039783)
+
+
+def evened(
+    fresh: jax.Array, anchor: jax.Array, number: jax.Array, anchored: jax.Array, count: Count | int
+) -> jax.Array:
+    """The uniforms of one of `count` particles that are spread evenly, with the `anchored` one at `anchor`.
+
+    That covers the component and the first few coordinates. In more, so few points gain nothing, and stay `fresh`.
+    """
+    size = len(anchor) - 1
+    even = min(size, len(_EVEN_ROOTS))
+    steps = (_EVEN_ROOTS[even - 1] ** -np.arange(1.0, even + 1)).astype(fresh.dtype)[:, None]
+    spread = anchor[:even] + (number * steps) % 1 - (anchored * steps) % 1
+    pick = anchor[size:] + (number - anchored).astype(fresh.dtype) / count
+    tiny = jnp.finfo(fresh.dtype).epsneg
+    return jnp.concatenate([spread % 1, fresh[even:size], pick % 1, fresh[size + 1 :]]).clip(tiny, 1 - tiny)
 
 
 def particle_bytes(target: Target) -> int:
     return target.program.point_bytes + 16 * target.size * target.draws.dtype.itemsize
 
 
-def over_particles(function: Callable[[Any], Any], particles: jax.Array, target: Target, work: Work) -> Any:
+def over_particles(function: Callable[[jax.Array], T], particles: jax.Array, target: Target, work: Work) -> T:
     """`vmap`, in pieces if all the particles at once would break the budget."""
     count, most = len(particles), max(work.memory // particle_bytes(target), 1)
     if count <= most:

@@ -17,10 +17,10 @@ from jaxbridge._compute.control import compiled
 from jaxbridge._compute.trees import is_traced, pytree, static, under_trace
 from jaxbridge._density.target import Target, zero_if_invalid
 from jaxbridge._methods.grouped.mixture import DRAWS, Mixture, novelty
-from jaxbridge._methods.grouped.particles import conditional_at, over_particles, particle_bytes
+from jaxbridge._methods.grouped.particles import conditional_at, evened, over_particles, particle_bytes
+from jaxbridge._methods.grouped.shared import SharedProposal
 from jaxbridge._methods.grouped.split import is_wrong_at
 from jaxbridge._methods.interface import LOG_ZERO, NEGLIGIBLE, Plan
-from jaxbridge._methods.joint.normal import Defended
 from jaxbridge._solver.ratios import Block, Ratios
 from jaxbridge._types import Array, Count, Key, Status, Truth
 
@@ -39,7 +39,7 @@ class _Points(NamedTuple):
 @pytree
 class GroupedPlan(Plan):
     key: Key
-    shared: Defended
+    shared: SharedProposal
     mixture: Mixture
     draws: jax.Array  # the bridged draws, (chain, draw, parameter)
     novel: jax.Array  # for each group, the novelty that few of its draws exceed
@@ -91,14 +91,14 @@ def split_fails(key: jax.Array, target: Target, probe: Probe, mixture: Mixture, 
     """Whether the split fails, on draws mixed with other draws and with particles."""
     draws = probe.draws.reshape(-1, target.size)
 
-    def check(i: jax.Array) -> jax.Array:
+    def check(i: jax.Array) -> Truth:
         pair_key, particle_key, mix_key = jax.random.split(jax.random.fold_in(key, i), 3)
         first, second = jax.random.randint(pair_key, (2,), 0, len(draws))
         particle = mixture.given(target.separate(draws[first])[0]).sample(particle_key)
         other = jnp.where(i % 2 == 0, target.separate(draws[second])[1], particle)
         return is_wrong_at(target, mix_key, draws[first], probe.log_q.ravel()[first], other)
 
-    return map_points(check, _SPLIT_CHECKS, 3 * particle_bytes(target), work).any()
+    return jnp.any(map_points(check, _SPLIT_CHECKS, 3 * particle_bytes(target), work))
 
 
 def _is_near(squared: jax.Array, size: int) -> jax.Array:
@@ -134,10 +134,16 @@ def _evaluate(
         if usable is not None and work.differentiating:
             shared = jnp.where(usable[i], shared, safe_shared)
         conditional, key = conditional_at(target, plan.mixture, shared, work), jax.random.fold_in(plan.key, i)
+        # At a posterior draw, one particle is the draw's own, and the others are spread from there.
+        rounds, (which_key, anchor_key) = plan.fixed_rounds or plan.rounds, jax.random.split(key)
+        anchored = (jax.random.bits(which_key, (), jnp.uint32) >> 1).astype(jnp.int32) % (ROUND * rounds)
+        behind = conditional.uniforms_behind(own, anchor_key)
+        anchor = jnp.where(is_draw, behind, conditional.uniforms(anchor_key)[: size + 1])
 
         def particle(number: jax.Array) -> tuple[jax.Array, ...]:
-            # At a posterior draw, the first particle is the draw's own.
-            x = jnp.where(is_draw & (number == 0), own, conditional.sample(jax.random.fold_in(key, number + 1)))
+            fresh = conditional.uniforms(jax.random.fold_in(key, number + 1))
+            x = conditional.at(evened(fresh, anchor, number, anchored, ROUND * rounds))
+            x = jnp.where(is_draw & (number == anchored), own, x)
             scored, (common, each) = conditional.score(x), terms(shared, x)
             each, invalid = zero_if_invalid(each)
             near = _is_near(scored.squared[DRAWS], size)
@@ -160,7 +166,6 @@ def _evaluate(
 
         zero, no = jnp.zeros(groups), jnp.array(False)
         body = jax.checkpoint(add_round) if work.differentiating else add_round
-        rounds = plan.fixed_rounds or plan.rounds
         state = jax.lax.fori_loop(0, rounds, body, (jnp.zeros(()), zero + LOG_ZERO, zero, zero, no, no))
         common, top, total, novel_total, near_nan, any_nan = state
         common, invalid = zero_if_invalid(common)

@@ -4,7 +4,8 @@ It needs no gradient. Climbers go uphill on q / g, to where the mixture falls sh
 is put at the best of them; and weighted EM refits the mixture to fresh particles.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +32,12 @@ class Climbers(NamedTuple):
     step: jax.Array
 
 
+State = TypeVar("State")
+Ranked: TypeAlias = tuple[Climbers, jax.Array]  # with each one's log(q / g)
+Fitted: TypeAlias = tuple[Mixture, jax.Array]  # with each group's chi-square
+Exploring: TypeAlias = tuple[Mixture, Climbers]
+
+
 def _log_g(mixture: Mixture, particles: jax.Array) -> jax.Array:
     return jax.vmap(mixture.given(mixture.frame.mean).score)(particles).log_g
 
@@ -48,7 +55,7 @@ def _scatter(key: jax.Array, target: Target, mixture: Mixture, seeds: jax.Array,
     # The far climbers keep their first finite start: the heaviest would lie in the known mode's basin.
     selective = (np.arange(_CLIMBERS) < _CLIMBERS - _FAR)[:, None]
 
-    def step(best: Any, item: Any) -> Any:
+    def step(best: Ranked, item: jax.Array) -> tuple[Ranked, None]:
         climbers, height = best
         wide = jax.vmap(lambda k: conditional.sample(k, WIDE))(jax.random.split(item, _CLIMBERS))
         wide = conditional.mean[WIDE] + reach[:, None, None] * (wide - conditional.mean[WIDE])
@@ -67,10 +74,10 @@ def _scatter(key: jax.Array, target: Target, mixture: Mixture, seeds: jax.Array,
     return jax.lax.scan(step, (first, lowest), jax.random.split(key, _STARTS))[0][0]
 
 
-def _climb(key: jax.Array, target: Target, mixture: Mixture, climbers: Climbers, work: Work) -> Any:
+def _climb(key: jax.Array, target: Target, mixture: Mixture, climbers: Climbers, work: Work) -> Ranked:
     """A (1 + 1) evolution strategy, whose step grows on success and shrinks on failure."""
 
-    def step(state: Any, key: jax.Array) -> Any:
+    def step(state: Ranked, key: jax.Array) -> tuple[Ranked, None]:
         climbers, height = state
         noise = times(mixture.scale[WIDE], jax.random.normal(key, climbers.position.shape))
         position = climbers.position + climbers.step[:, None] * noise
@@ -98,7 +105,9 @@ def _widths(target: Target, mixture: Mixture, centre: jax.Array, work: Work) -> 
 
 
 @compiled("work")
-def _add_component(key: jax.Array, target: Target, mixture: Mixture, climbers: Climbers, slot: Any, work: Work) -> Any:
+def _add_component(
+    key: jax.Array, target: Target, mixture: Mixture, climbers: Climbers, slot: int, work: Work
+) -> Exploring:
     climbers, height = _climb(key, target, mixture, climbers, work)
     centre = jnp.take_along_axis(climbers.position, jnp.argmax(height, axis=0)[None, None], axis=0)[0]
     scale = mixture.scale[DRAWS] * _widths(target, mixture, centre, work)
@@ -111,10 +120,10 @@ def _add_component(key: jax.Array, target: Target, mixture: Mixture, climbers: C
 
 
 @compiled("work")
-def _refit(key: jax.Array, target: Target, mixture: Mixture, spread: Any, rate: Any, work: Work) -> Any:
+def _refit(key: jax.Array, target: Target, mixture: Mixture, spread: float, rate: float, work: Work) -> Fitted:
     """One EM step at shared values `spread` SDs around the centre. Also gives each group's chi-square."""
 
-    def block(key: jax.Array) -> Any:
+    def block(key: jax.Array) -> tuple[mixtures.Sums, jax.Array]:
         shared_key, key = jax.random.split(key)
         shared = mixture.frame.mean + spread * (mixture.frame.sample(shared_key) - mixture.frame.mean)
         conditional = conditional_at(target, mixture, shared, work)
@@ -129,7 +138,7 @@ def _refit(key: jax.Array, target: Target, mixture: Mixture, spread: Any, rate: 
     width = max(size for size in (1, 2, 4, 8, _BLOCKS) if size <= fitting)
     keys = jax.random.split(key, (_BLOCKS // width, width))
 
-    def add(total: Any, keys: jax.Array) -> Any:
+    def add(total: State, keys: jax.Array) -> tuple[State, None]:
         return jax.tree.map(lambda a, b: a + b.sum(0), total, jax.vmap(block)(keys)), None
 
     none = jnp.zeros_like(mixture.weight)
@@ -139,7 +148,7 @@ def _refit(key: jax.Array, target: Target, mixture: Mixture, spread: Any, rate: 
 
 
 @compiled("work")
-def _follow_shared(target: Target, mixture: Mixture, distance: Any, work: Work) -> Mixture:
+def _follow_shared(target: Target, mixture: Mixture, distance: float, work: Work) -> Mixture:
     """Correct how each component moves with the shared parameters, by a Newton step on differences.
 
     In non-centred coordinates a narrow mode moves by many of its widths, and no draw shows how.
@@ -161,7 +170,7 @@ def _follow_shared(target: Target, mixture: Mixture, distance: Any, work: Work) 
     )
 
 
-def _repeat(count: int, step: Any, state: Any) -> Any:
+def _repeat(count: int, step: Callable[[int, State], State], state: State) -> State:
     return repeat_while(lambda s: s[0] < count, lambda s: (s[0] + 1, step(s[0], s[1])), (0, state))[1]
 
 
@@ -170,7 +179,7 @@ def settle(key: jax.Array, target: Target, mixture: Mixture, work: Work) -> tupl
     if len(mixture.frame.mean):
         mixture = _repeat(2, lambda i, m: _follow_shared(target, m, 0.1 + 0.7 * i, work), mixture)
 
-    def step(i: Any, state: Any) -> Any:
+    def step(i: int, state: Fitted) -> Fitted:
         # A falling rate averages the last steps' noise away.
         mixture, chi_square = _refit(jax.random.fold_in(key, i), target, state[0], 1.0, 1 / (1 + 0.7 * i), work)
         return mixture, (state[1] + chi_square) / 2
@@ -182,7 +191,7 @@ def explore(key: jax.Array, target: Target, mixture: Mixture, seeds: jax.Array, 
     """Add components at the centre of the shared parameters. `seeds` are draws, moved to that centre."""
     start_key, climb_key, refit_key = jax.random.split(key, 3)
 
-    def add(i: Any, state: Any) -> Any:
+    def add(i: int, state: Exploring) -> Exploring:
         mixture, _ = _refit(jax.random.fold_in(refit_key, i), target, state[0], 0.0, 1.0, work)
         return _add_component(jax.random.fold_in(climb_key, i), target, mixture, state[1], FIRST_FOUND + i, work)
 

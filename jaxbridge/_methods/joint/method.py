@@ -80,7 +80,11 @@ def cross_fitted(
 
 @compiled("covariance")
 def _fit_normals(joined: Probe, windows: Windows, time: Scalar, covariance: str) -> Normal:
-    return jax.lax.map(lambda rows: fit_normal(*jax.tree.map(lambda x: x[rows], joined), time, covariance), windows)
+    def fit(rows: jax.Array) -> Normal:
+        draws, log_q, scores = jax.tree.map(lambda x: x[rows], joined)
+        return fit_normal(draws, log_q, scores, time, covariance)
+
+    return jax.lax.map(fit, windows)
 
 
 @summary

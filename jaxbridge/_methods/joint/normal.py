@@ -3,7 +3,6 @@
 import math
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -119,36 +118,3 @@ def fit_normal(
         best = xp.argmin(xp.where(near & xp.isfinite(spread), spread, np.inf))
         chosen = jax.tree.map(lambda *leaves: xp.stack(leaves)[best], *normals)
     return Normal(mean + sd * chosen.mean, sd[:, None] * chosen.scale, chosen.inverse / sd)
-
-
-@pytree
-class Defended:
-    """A normal with a small, wider Student-t share that bounds the weights in the tails."""
-
-    normal: Normal
-
-    _SHARE, _WIDTH, _FREEDOM = 0.1, 1.5, 4
-
-    def sample(self, key: jax.Array) -> jax.Array:
-        normal_key, uniform_key = jax.random.split(key)
-        z = jax.random.normal(normal_key, self.normal.mean.shape)
-        pick, *others = 1 - jax.random.uniform(uniform_key, (3,))
-        stretch = self._WIDTH * jax.lax.rsqrt(1e-12 - 2 * jnp.log(others[0] * others[1]) / self._FREEDOM)
-        return self.normal.mean + self.normal.scale @ z * jnp.where(pick <= self._SHARE, stretch, 1)
-
-    def log_prob(self, x: jax.Array) -> jax.Array:
-        size, freedom = len(self.normal.mean), self._FREEDOM
-        squared = jnp.sum(self.normal.whiten(x) ** 2)
-        normal = math.log1p(-self._SHARE) - (squared + size * math.log(2 * math.pi)) / 2
-        student = (
-            math.log(self._SHARE)
-            + student_constant(freedom, size)
-            - size * math.log(self._WIDTH)
-            - (freedom + size) / 2 * jnp.log1p(squared / (freedom * self._WIDTH**2))
-        )
-        return jnp.logaddexp(normal, student) - jnp.log(jnp.diag(self.normal.scale)).sum()
-
-
-def student_constant(freedom: float, size: int) -> float:
-    """The log density of a standard multivariate Student-t at its centre."""
-    return math.lgamma((freedom + size) / 2) - math.lgamma(freedom / 2) - size * math.log(freedom * math.pi) / 2

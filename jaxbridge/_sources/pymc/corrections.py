@@ -69,7 +69,7 @@ def _lkj_cov_probes() -> list[Probe]:
 
 
 def _dense(adjacency: np.ndarray) -> np.ndarray:
-    matrix = adjacency.toarray() if sparse.issparse(adjacency) else np.asarray(adjacency)
+    matrix = sparse.csr_array(adjacency).toarray() if sparse.issparse(adjacency) else np.asarray(adjacency)
     return matrix.reshape(matrix.shape[-2:]).astype(float)
 
 

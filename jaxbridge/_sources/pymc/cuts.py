@@ -16,7 +16,7 @@ _WHOLE = 0.995
 
 def is_own_transform(transform: Transform | None) -> bool:
     """Whether its Jacobian is the user's work."""
-    if hasattr(transform, "transform_list"):
+    if transform is not None and hasattr(transform, "transform_list"):
         return any(map(is_own_transform, transform.transform_list))
     return transform is not None and not type(transform).__module__.startswith("pymc.")
 

@@ -146,7 +146,7 @@ def stan_source(program: StanProgram, draws: object, data: StanData, num_chains:
 
     source = plain_source(log_density, sites, None, (), leading[0])
     origin.notes += verdict.notes
-    if np.size(origin.stored_log_density) == len(free):
+    if origin.stored_log_density is not None and np.size(origin.stored_log_density) == len(free):
         origin.stored_log_density = np.reshape(origin.stored_log_density, leading)
     else:
         origin.notes.append("The draws have no lp__, so the density could not be compared with the sampler's.")
