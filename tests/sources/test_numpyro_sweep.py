@@ -165,6 +165,13 @@ def with_point_masses():
     ]
 
 
+def sample(prior, key, shape):
+    if not isinstance(prior, dist.GaussianCopulaBeta):  # its own sampler needs TensorFlow
+        return prior.sample(key, shape)
+    normals = np.random.default_rng(0).multivariate_normal(np.zeros(2), CORRELATION, shape)
+    return special.betaincinv(prior.concentration1, prior.concentration0, special.ndtr(normals))
+
+
 def posterior_of(priors, draws=None, observed=(), length=1000):
     def model():
         for index, prior in enumerate(priors):
@@ -174,7 +181,7 @@ def posterior_of(priors, draws=None, observed=(), length=1000):
 
     if draws is None:
         keys = jax.random.split(KEY, len(priors))
-        draws = jax.jit(lambda keys: [prior.sample(keys[i], (4, length)) for i, prior in enumerate(priors)])(keys)
+        draws = jax.jit(lambda keys: [sample(prior, keys[i], (4, length)) for i, prior in enumerate(priors)])(keys)
     return jb.Posterior.from_numpyro(model, {f"x{index:02}": site for index, site in enumerate(draws)}, groups=None)
 
 

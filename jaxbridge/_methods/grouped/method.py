@@ -43,6 +43,8 @@ _MISSED = 0.1  # of a group's mass; less is included in the estimate, but not wo
 _DISAGREEMENT = 3.5  # standard errors between the bridge and its proposal side
 _REPAIRS = 8  # refits of the shared proposal; each can move it by about two of its SDs
 _GOOD_ESS = 0.3  # the effective share of the proposal draws at which another refit costs more than it gains
+_USUAL_VARIANCE = 1.5  # of the weights, over their squared mean
+_LONG_RUN = 4  # first runs' worth of points, from which a pilot that refits the proposals repays its cost
 
 _PRECISE_ENOUGH = 0.03  # an error at which a first call has nothing to gain from trying another method as well
 _DRAWS_PER_PARAMETER = 10  # with fewer, a normal fitted to all parameters fails
@@ -134,6 +136,14 @@ def _cost(plan: Plan, target: Target) -> float:
     return plan.block_size * int(plan.evaluations_per_point) * each
 
 
+def _is_long(plan: GroupedPlan, task: Task) -> bool:
+    """Whether far more points will be added. It looks at no ratio, since choosing by them would bias the estimate."""
+    adds = task.options.target_mcse or (task.aims and not (task.options.n_proposals or task.options.particles))
+    wanted = _USUAL_VARIANCE / task.aim**2 / plan.block_size
+    allowed = task.options.max_evaluations / (plan.block_size * int(plan.evaluations_per_point))
+    return bool(adds) and min(wanted, allowed, task.budget / _cost(plan, task.target)) > _LONG_RUN
+
+
 def _run(key: Key, task: Task) -> tuple[GroupedPlan, Findings]:
     target, work, announce, particles = task.target, task.work, task.announce, task.options.particles
     assert target.split is not None
@@ -178,6 +188,10 @@ def _run(key: Key, task: Task) -> tuple[GroupedPlan, Findings]:
 
     if not fixed:
         task.expect(_cost(plan, target))
+        if len(shared_index) and _is_long(plan, task):
+            announce("refitting the proposals")
+            pilot = dataclasses.replace(plan, rounds=np.int32(max(rounds // 2, 2))).ratios(target, work)
+            plan = _improved(plan, pilot, target, alone)
     announce(f"bridging with {ROUND * rounds} particles")
     ratios, novel_mass = plan.survey(target, work)
     missed, disagree = _judge(ratios, novel_mass, min(chains * length, 1024))
