@@ -64,16 +64,18 @@ def summarise(runs: list[dict]) -> dict[str, float]:
         "coverage": np.mean(np.abs(off) <= 1.96 * mcse),
         "reliable": reliable.mean(),
         "mismatch": np.mean(["mismatch" in run["flags"] for run in runs]),
+        "modes": np.mean([not {"other_modes", "unresolved_modes"}.isdisjoint(run["flags"]) for run in runs]),
     }
 
 
 def _row(label: str, runs: list[dict]) -> str:
     figures = "{runs} | {bias:+.1e} | {rmse:.1e} | {mcse:.1e} | {coverage:.1%} | {reliable:.1%} | {mismatch:.1%}"
+    figures += " | {modes:.1%}"
     return f"| {label} | {figures.format(**summarise(runs))} |"
 
 
 def table(results: dict[tuple[str, str, str], list[dict]]) -> str:
-    head = "runs | bias | RMSE | mean mcse | coverage | reliable | mismatch alarms |\n|" + "---|" * 10
+    head = "runs | bias | RMSE | mean mcse | coverage | reliable | mismatch | other modes |\n|" + "---|" * 11
     lines = [f"| target | chains | method | {head}", *(_row(" | ".join(cell), runs) for cell, runs in results.items())]
     for method in METHODS:
         if pooled := [run for cell, runs in results.items() if cell[2] == method for run in runs]:
@@ -103,6 +105,7 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("benchmark-results/calibration"))
     parser.add_argument("--cells", nargs="+", choices=CELLS, default=CELLS)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    parser.add_argument("--share", type=float, default=1, help="of the seeds, for a quicker run")
     arguments, results = parser.parse_args(), {}
     arguments.out.mkdir(parents=True, exist_ok=True)
     for name in arguments.cells:
@@ -112,7 +115,7 @@ def main() -> None:
             for chains, stickiness in CHAINS.items():
                 path = arguments.out / f"{name}, {chains}, {method}.json"
                 if not path.exists():
-                    seeds = range(auto_seeds if method.startswith("auto") else 20)
+                    seeds = range(round(arguments.share * (auto_seeds if method.startswith("auto") else 20)))
                     path.write_text(json.dumps(run_cell(target, stickiness, seeds, **METHODS[method])))
                 results[name, chains, method] = json.loads(path.read_text())
                 print(_row(f"{name} | {chains} | {method}", results[name, chains, method]), flush=True)

@@ -146,7 +146,9 @@ def bridge_sample(
     posterior = as_posterior(posterior)
     task = task_of(posterior, work, options, proposal)
     with Stages(progress, _USUAL_STAGES) as stages:
-        task.announce, task.expect = stages, lambda operations: stages.expect(seconds_for(operations, work))
+        task.announce = stages
+        if posterior._facts.callback is None:  # the speed of a density outside JAX is not known
+            task.expect = lambda operations: stages.expect(seconds_for(operations, work))
         evidence, run = over_parts(
             key,
             posterior,
