@@ -81,15 +81,18 @@ def latent_gaussian(family, design, y, particles=_PARTICLES):
 
 def kalman(y, mean_variance, persistence, step_sd, noise_sd):
     """log p(y) for y = mean + state + noise, with a normal mean and an AR(1) state that starts from zero."""
-    states, variance, total, squares = np.zeros(2), 0.0, 0.0, np.zeros((2, 2))
-    for row in np.c_[y, np.ones(len(y))]:  # the constant column is filtered too, to integrate the mean out
-        states, variance = persistence * states, persistence**2 * variance + step_sd**2
-        surprise, spread = row - states, variance + noise_sd**2
-        total -= np.log(2 * np.pi * spread) / 2
-        squares += np.outer(surprise, surprise) / spread
-        states, variance = states + variance / spread * surprise, variance * noise_sd**2 / spread
-    precision = squares[1, 1] + 1 / mean_variance
-    return total - (squares[0, 0] - squares[0, 1] ** 2 / precision + np.log(precision * mean_variance)) / 2
+    persistence, step, noise = float(persistence), float(step_sd) ** 2, float(noise_sd) ** 2
+    state = one = variance = 0.0  # a column of ones is filtered too, to integrate the mean out
+    rows = []
+    for value in y.tolist():
+        state, one, variance = persistence * state, persistence * one, persistence**2 * variance + step
+        rows.append((value - state, 1 - one, variance + noise))
+        gain = variance / (variance + noise)
+        state, one, variance = state + gain * (value - state), one + gain * (1 - one), gain * noise
+    surprise, ones, spread = np.transpose(rows)
+    precision, pull = np.sum(ones**2 / spread) + 1 / mean_variance, np.sum(ones * surprise / spread)
+    each = np.sum(np.log(2 * np.pi * spread) + surprise**2 / spread)
+    return -(each - pull**2 / precision + np.log(precision * mean_variance)) / 2
 
 
 def poisson_walk(y, level, sds):

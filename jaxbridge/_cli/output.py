@@ -91,7 +91,7 @@ def write_csv(path: Path, subjects: tuple[str, ...], bridge: Evidence, check: Ev
     own = {
         "log_ml": rounded(bridge.log_ml),
         "mcse": rounded(bridge.mcse),
-        "reliable": np.ravel(bridge.reliable).tolist(),
+        "reliable": np.broadcast_to(bridge.reliable, len(subjects)).tolist(),
     }
     write_table(
         path, subjects, own | {"importance_log_ml": rounded(check.log_ml), "importance_mcse": rounded(check.mcse)}

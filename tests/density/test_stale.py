@@ -163,6 +163,7 @@ def test_new_captured_data_in_a_new_function_compiles_nothing():
         assert_right(lambda mu: joint(mu, 10.0, Y + 1), 10.0, Y + 1)
 
 
+@pytest.mark.slow
 def test_a_numpyro_model_with_data_edited_in_place_compiles_nothing_under_jit():
     y = Y.copy()
 

@@ -90,7 +90,8 @@ def assert_agrees(*workers):
         assert np.all(np.abs(np.subtract(found["sharded"], found["truth"])) < 3.5 * np.array(found["mcse"]))
 
 
-@pytest.mark.parametrize("job", ["joint", *(pytest.param(job, marks=pytest.mark.slow) for job in ("grouped", "batch"))])
+@pytest.mark.parametrize("job", ["joint", "grouped", "batch"])
+@pytest.mark.slow
 def test_devices_and_chunk_sizes_change_nothing(job):
     assert_agrees(start_worker(job, devices=3))
 
@@ -112,6 +113,7 @@ def test_two_processes(job):
     assert_agrees(*(start_worker(job, port, rank, devices=1) for rank in range(2)))
 
 
+@pytest.mark.slow
 def test_the_whole_ev_estimate_exports_for_accelerators():
     def estimate(key, draws, data):
         posterior = jb.Posterior.from_numpyro(igt.hierarchical_model, draws, model_args=(data,), groups={"z": 1})

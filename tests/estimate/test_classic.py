@@ -86,6 +86,7 @@ def test_the_general_bridge_contains_the_harmonic_mean(posterior):
     assert general.log_ml == pytest.approx(jb.harmonic_mean(KEY, posterior, thin).log_ml, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_they_trace():
     def estimates(key, draws):
         posterior = posterior_of(draws)

@@ -40,6 +40,7 @@ def test_a_skewed_model(method):
     assert second == pytest.approx(special.polygamma(1, 3), abs=4 * 0.66 / 190)
 
 
+@pytest.mark.slow
 def test_a_bayes_factor_under_jit_and_vmap_with_a_captured_setting():
     def log_bf(shape, draws):
         posterior = jb.Posterior(lambda x: gamma_kernel(x, shape), draws, support=(0, None))
@@ -49,6 +50,7 @@ def test_a_bayes_factor_under_jit_and_vmap_with_a_captured_setting():
     assert gradients == pytest.approx(special.digamma(3) - 2, abs=4 * 0.63 / 190)
 
 
+@pytest.mark.slow
 def test_a_bound_that_depends_on_the_setting_and_a_density_that_is_zero_in_places():
     def log_density(p, top):
         return jnp.log(p["u"]) + jnp.where(p["x"] > 0, top * jnp.log(p["x"]) - p["x"], -jnp.inf)
@@ -82,6 +84,7 @@ def test_reweighting():
         skewed(np.array(3), gamma_draws()).with_args(3.5)
 
 
+@pytest.mark.slow
 def test_the_reweighting_error_is_calibrated():
     scores = []
     for seed in range(60):
@@ -100,6 +103,7 @@ def weak_posterior(seed):
 
 
 @pytest.mark.filterwarnings("ignore::jaxbridge.ReliabilityWarning")
+@pytest.mark.slow
 def test_widening_a_prior_past_the_draws_reach_is_right_or_flagged():
     widths = np.array([0.1, 0.5, 1.2, 2.0, 2.5, 3.0])
     for seed in range(10):
@@ -116,6 +120,7 @@ def test_nan_under_the_new_setting_is_flagged():
         assert "nan_density" in jb.reweight(KEY, posterior, posterior.with_args(1.0, 0.5)).flags
 
 
+@pytest.mark.slow
 def test_naive_monte_carlo_from_given_draws_follows_the_prior():
     draws = normals(0, 1).ravel()
 
@@ -125,6 +130,7 @@ def test_naive_monte_carlo_from_given_draws_follows_the_prior():
     assert jax.grad(log_ml)(0.0) == pytest.approx(0.5, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_hierarchical_model():
     y = np.random.default_rng(0).normal(0, 1.5, 10)
 

@@ -83,6 +83,7 @@ def test_names_stay_text_in_the_csv(tmp_path):
     assert '"007",-1.0' in text
 
 
+@pytest.mark.slow
 def test_the_main_job(tmp_path, capsys):
     assert main(["ev", "--json", "--target-mcse", "0.1", "--save", str(tmp_path / "full.json")]) == 0
     printed = capsys.readouterr()

@@ -63,6 +63,7 @@ def assert_close(target, *spoil):
 
 
 @pytest.mark.parametrize("target", BEST_NORMAL_KL)
+@pytest.mark.slow
 def test_the_flow_is_close_where_no_normal_is(target):
     assert_close(target)
 

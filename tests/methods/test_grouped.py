@@ -56,6 +56,7 @@ def test_crossed_effects_use_the_larger_split_and_several_sites_join():
     assert notes == ("The groups are those of noise, person, shares; item did not split with them and is shared.",)
 
 
+@pytest.mark.slow
 def test_a_funnel_with_declared_groups():
     target = targets.normal_groups(targets.SCHOOL_EFFECTS, targets.SCHOOL_ERRORS)
     assert target.log_z == pytest.approx(-31.31135, abs=1e-5)

@@ -105,7 +105,7 @@ def matrix_priors():
     numpyro.sample("root", dist.WishartCholesky(8.0, jnp.eye(2)))
 
 
-@pytest.mark.parametrize("model", [bounded_priors, matrix_priors])
+@pytest.mark.parametrize("model", [bounded_priors, pytest.param(matrix_priors, marks=pytest.mark.slow)])
 def test_a_prior_alone_integrates_to_one(model, precision):
     draws = jax.jit(numpyro.infer.Predictive(model, num_samples=4000, parallel=True))(KEY)
     posterior = jb.Posterior.from_numpyro(model, draws, num_chains=4)

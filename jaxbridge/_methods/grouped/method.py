@@ -44,7 +44,7 @@ _DISAGREEMENT = 3.5  # standard errors between the bridge and its proposal side
 _REPAIRS = 8  # refits of the shared proposal; each can move it by about two of its SDs
 _GOOD_ESS = 0.3  # the effective share of the proposal draws at which another refit costs more than it gains
 _USUAL_VARIANCE = 1.5  # of the weights, over their squared mean
-_LONG_RUN = 4  # first runs' worth of points, from which a pilot that refits the proposals repays its cost
+_LONG_RUN = 4  # first runs' worth of points, from which a pilot that refits the proposal repays its cost
 
 _PRECISE_ENOUGH = 0.03  # an error at which a first call has nothing to gain from trying another method as well
 _DRAWS_PER_PARAMETER = 10  # with fewer, a normal fitted to all parameters fails
@@ -108,17 +108,13 @@ def _refitted(plan: GroupedPlan, log_l: jax.Array) -> GroupedPlan:
     return dataclasses.replace(plan, key=key, shared=shared, mixture=plan.mixture.moved_to(shared.normal))
 
 
-def _improved(plan: GroupedPlan, ratios: Ratios, target: Target, work: Work) -> GroupedPlan:
-    settle_key, plan = jax.random.split(plan.key)[0], _refitted(plan, ratios.proposal)
-    return dataclasses.replace(plan, mixture=search.settle(settle_key, target, plan.mixture, work)[0])
-
-
 def _repair(plan: GroupedPlan, ratios: Ratios, target: Target, work: Work) -> tuple[GroupedPlan, Ratios]:
     """Wrong group draws mean wrong shared ones, so move the proposals until the weights are even."""
 
     def step(state: _Repairing) -> _Repairing:
         number, _, plan, ratios = state
-        plan = _improved(plan, ratios, target, work)
+        settle_key, plan = jax.random.split(plan.key)[0], _refitted(plan, ratios.proposal)
+        plan = dataclasses.replace(plan, mixture=search.settle(settle_key, target, plan.mixture, work)[0])
         return number + 1, summary(weight_ess)(ratios.proposal), plan, plan.ratios(target, work)
 
     def uneven(state: _Repairing) -> Truth:
@@ -189,9 +185,9 @@ def _run(key: Key, task: Task) -> tuple[GroupedPlan, Findings]:
     if not fixed:
         task.expect(_cost(plan, target))
         if len(shared_index) and _is_long(plan, task):
-            announce("refitting the proposals")
+            announce("refitting the proposal")
             pilot = dataclasses.replace(plan, rounds=np.int32(max(rounds // 2, 2))).ratios(target, work)
-            plan = _improved(plan, pilot, target, alone)
+            plan = _refitted(plan, pilot.proposal)
     announce(f"bridging with {ROUND * rounds} particles")
     ratios, novel_mass = plan.survey(target, work)
     missed, disagree = _judge(ratios, novel_mass, min(chains * length, 1024))
