@@ -34,8 +34,8 @@ def mixtures():
             report(f"{components} components, {label}", [jb.bridge_sample(jax.random.key(1), mcmc)], case.log_z)
 
 
-def two_modes(runs=100):
-    for size in (2, 10, 50):
+def two_modes(sizes=(2, 10, 50), runs=100):
+    for size in sizes:
         posteriors = (multimodal.two_modes(size, seed).posterior(seed=seed) for seed in range(runs))
         results = [jb.bridge_sample(jax.random.key(seed), one) for seed, one in enumerate(posteriors)]
         report(f"two modes in {size} dimensions", results, 0.0)

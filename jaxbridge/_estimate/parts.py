@@ -24,6 +24,16 @@ InputsOf: TypeAlias = Callable[[Posterior], PyTree[Array]]  # a part's inputs, u
 
 # These speak of the model or of new arguments, whoever made the draws. The other faults advise on sampling.
 _NOT_OF_DRAWS = int(Flag.NAN_DENSITY | Flag.BAD_SPLIT | Flag.ROUNDING | Flag.WEAK_REWEIGHTING)
+_SURELY_WEIGHED = 100  # parameters; with more, the search cannot tell a mode with no mass from one that matters
+_GLANCE = 20_000  # evaluations, which are enough for that
+
+
+def _is_slight(glance: Evidence, others: Sequence[Evidence]) -> bool:
+    """However poor the overlap, the mean log ratio at posterior draws lies above log Z."""
+    if is_traced(glance, others):
+        return False
+    most = glance.log_ml + np.fmax(np.nanmean(glance.diagnostics.posterior_ratios, -1), 4 * glance.mcse)
+    return bool(np.all(most < np.max([other.log_ml for other in others], 0) + np.log(SLIGHT_SHARE / 10)))
 
 
 def over_parts(
@@ -47,11 +57,17 @@ def over_parts(
     targets = modes.targets(
         task.target, shuffle=reweighting or not modes.verified or is_traced(posterior._target.inputs)
     )
-    results = []
+    results: list[tuple[Evidence, T]] = []
     for number, (part, target) in enumerate(zip(modes.parts, targets, strict=True)):
         own = dataclasses.replace(task, target=jax.tree.map(hold, target), kept={})
         if part.fresh:  # neither the user's sampler nor the user's proposal knew of this mode
             own = dataclasses.replace(own, proposal=None, n_divergent=0)
+            if results and own.on_host and target.size > _SURELY_WEIGHED and not reweighting:
+                quick = dataclasses.replace(own.options, target_mcse=None, max_evaluations=_GLANCE)
+                glance = estimate(key, dataclasses.replace(own, options=quick), inputs_with(part.weight))
+                if _is_slight(glance[0], [evidence for evidence, _ in results]):
+                    results.append(glance)
+                    continue
         results.append(estimate(jax.random.fold_in(key, number), own, inputs_with(part.weight)))
     total, speaker = _summed([evidence for evidence, _ in results], modes)
     return total, results[speaker][1]

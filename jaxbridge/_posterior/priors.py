@@ -64,7 +64,9 @@ def _on_line(doubt: Doubt, constraint: constraints.Constraint) -> Integral:
     gaps = np.where(weights > 1, weights, 0) if discrete else weights
 
     def log_integrand(u: jax.Array) -> jax.Array:
-        value, log_slope = (u.astype(doubt.value.dtype), 0.0) if discrete else support.constrain(u, constraint, kind, u)
+        value, log_slope = (
+            (u.astype(jnp.result_type(doubt.value)), 0.0) if discrete else support.constrain(u, constraint, kind, u)
+        )
         log_density = doubt.distribution.log_prob(value) + log_slope
         return jnp.where(constraint(value) & (log_density < jnp.inf), log_density, -jnp.inf)
 

@@ -55,7 +55,9 @@ class Fit:
         draws, centring = self._draws, self._centring
         sites = {"mu": draws.mu[..., 0], "sigma": draws.sigma[..., 0], "scores": scores_of(centring, self.model, draws)}
         args = jax.tree.map(lambda x: jnp.asarray(x, self._trials.dtype), (self._trials, self._prior, centring))
-        return Posterior(_density(self.model), sites, support=_support, args=args, groups={"scores": 1})
+        # Sixteen chains from scattered starts have looked for other modes of the group, and the bridge searches
+        # each participant. A search by gradients would take several times as long as both.
+        return Posterior(_density(self.model), sites, support=_support, args=args, groups={"scores": 1}, modes="off")
 
     def evidence(self, key: Key, *, target_mcse: float = TARGET_MCSE, progress: bool = False) -> Evidence:
         """The marginal likelihood, by the grouped bridge."""

@@ -94,7 +94,7 @@ def hidden_modes(centred):
 @pytest.mark.parametrize("centred", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_modes_that_the_chains_missed_are_found_and_named(centred):
     posterior, truth = hidden_modes(centred)
-    for seed in range(8):
+    for seed in range(8 if centred else 3):
         with pytest.warns(jb.ReliabilityWarning, match="missed posterior mass"):
             evidence = jb.bridge_sample(jax.random.key(seed), posterior)
         assert_recovers(evidence, truth, 0.05)

@@ -256,7 +256,7 @@ def test_a_bivariate_von_mises_at_extremes(correlation, normalised):
     def model():
         numpyro.sample("x", dist.SineBivariateVonMises(0.0, 0.0, 100.0, 100.0, correlation=correlation))
 
-    notes = jb.Posterior.from_numpyro(model, {"x": normals(0, 2) / 10})._facts.notes
+    notes = jb.Posterior.from_numpyro(model, {"x": normals(0, 2) / 10})._facts.normalisation
     assert any("prior of x integrates to exp(0.13" in note for note in notes) != normalised
 
 

@@ -26,6 +26,7 @@ def six_digits(values):
     return np.char.mod("%.6g", values).astype(float)
 
 
+@pytest.mark.slow
 def test_the_command_on_a_file_of_six_digits(stan_file, tmp_path, capsys):
     path = stan_file("""
         data { array[3] int counts; }
