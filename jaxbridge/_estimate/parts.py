@@ -25,7 +25,7 @@ InputsOf: TypeAlias = Callable[[Posterior], PyTree[Array]]  # a part's inputs, u
 # These speak of the model or of new arguments, whoever made the draws. The other faults advise on sampling.
 _NOT_OF_DRAWS = int(Flag.NAN_DENSITY | Flag.BAD_SPLIT | Flag.ROUNDING | Flag.WEAK_REWEIGHTING)
 _SURELY_WEIGHED = 100  # parameters; with more, the search cannot tell a mode with no mass from one that matters
-_GLANCE = 20_000  # evaluations, which are enough for that
+_ANY_ERROR = 1e15  # as a target, it takes the cheapest method with the least effort
 
 
 def _is_slight(glance: Evidence, others: Sequence[Evidence]) -> bool:
@@ -63,7 +63,7 @@ def over_parts(
         if part.fresh:  # neither the user's sampler nor the user's proposal knew of this mode
             own = dataclasses.replace(own, proposal=None, n_divergent=0)
             if results and own.on_host and target.size > _SURELY_WEIGHED and not reweighting:
-                quick = dataclasses.replace(own.options, target_mcse=None, max_evaluations=_GLANCE)
+                quick = dataclasses.replace(own.options, target_mcse=_ANY_ERROR)
                 glance = estimate(key, dataclasses.replace(own, options=quick), inputs_with(part.weight))
                 if _is_slight(glance[0], [evidence for evidence, _ in results]):
                     results.append(glance)
