@@ -69,7 +69,10 @@ def numpyro_source(
         latent = _latent_draws(draws, sites)
         inspect(binding, sites)
         arrays = by_chain(latent, num_chains, {name: site.shape for name, site in sites.latents.items()})
+        flat = len(sites.improper)
         settle_masks(model, sites, binding, arguments, arrays)
+        if len(sites.improper) < flat:  # an observed site holds imputed values, which are not data
+            sites.n_observed = None
         built = build_target(as_model(model, sites), binding, arguments, as_floats(without_absent(arrays, sites)))
         origin.left_out = [name for name in draws if name not in latent]
         if sites.params:
