@@ -14,7 +14,7 @@ from jaxbridge._checks.modes import SLIGHT_SHARE, other_modes, unresolved_modes
 from jaxbridge._compute.trees import is_traced
 from jaxbridge._density.build import hold
 from jaxbridge._methods.interface import Task
-from jaxbridge._modes.parts import Modes, Weight
+from jaxbridge._modes.parts import Modes, Part, Weight
 from jaxbridge._posterior.posterior import Posterior
 from jaxbridge._results.evidence import Evidence
 from jaxbridge._types import Array, Key, Status
@@ -26,14 +26,32 @@ InputsOf: TypeAlias = Callable[[Posterior], PyTree[Array]]  # a part's inputs, u
 _NOT_OF_DRAWS = int(Flag.NAN_DENSITY | Flag.BAD_SPLIT | Flag.ROUNDING | Flag.WEAK_REWEIGHTING)
 _SURELY_WEIGHED = 100  # parameters; with more, the search cannot tell a mode with no mass from one that matters
 _ANY_ERROR = 1e15  # as a target, it takes the cheapest method with the least effort
+_SECOND_LOOK = 200_000  # evaluations, for a mode that seems slight but is not surely so
 
 
-def _is_slight(glance: Evidence, others: Sequence[Evidence]) -> bool:
-    """However poor the overlap, the mean log ratio at posterior draws lies above log Z."""
+def _estimate_doubtful(
+    estimate: Callable[[int, Task], tuple[Evidence, T]], task: Task, others: Sequence[Evidence]
+) -> tuple[Evidence, T]:
+    """A glance decides how much work a mode deserves. `estimate` takes the number of the attempt."""
+
+    def changed(target_mcse: float | None, most: int) -> Task:
+        options = dataclasses.replace(task.options, target_mcse=target_mcse, max_evaluations=most)
+        return dataclasses.replace(task, options=options)
+
+    most = task.options.max_evaluations
+    glance, extra = estimate(0, changed(_ANY_ERROR, most))
     if is_traced(glance, others):
-        return False
-    most = glance.log_ml + np.fmax(np.nanmean(glance.diagnostics.posterior_ratios, -1), 4 * glance.mcse)
-    return bool(np.all(most < np.max([other.log_ml for other in others], 0) + np.log(SLIGHT_SHARE / 10)))
+        return estimate(1, task)
+    slight = np.max([other.log_ml for other in others], 0) + np.log(SLIGHT_SHARE / 10)
+    # However poor the overlap, the mean log ratio at posterior draws lies above log Z.
+    margin = np.fmax(np.nanmean(glance.diagnostics.posterior_ratios, -1), 4 * glance.mcse)
+    if np.all(glance.log_ml + margin < slight):
+        return glance, extra
+    if np.all(glance.log_ml < slight):
+        second, extra = estimate(1, changed(task.options.target_mcse, min(most, _SECOND_LOOK)))
+        if np.all(second.log_ml < slight):
+            return second, extra
+    return estimate(2, task)
 
 
 def over_parts(
@@ -62,13 +80,14 @@ def over_parts(
         own = dataclasses.replace(task, target=jax.tree.map(hold, target), kept={})
         if part.fresh:  # neither the user's sampler nor the user's proposal knew of this mode
             own = dataclasses.replace(own, proposal=None, n_divergent=0)
-            if results and own.on_host and target.size > _SURELY_WEIGHED and not reweighting:
-                quick = dataclasses.replace(own.options, target_mcse=_ANY_ERROR)
-                glance = estimate(key, dataclasses.replace(own, options=quick), inputs_with(part.weight))
-                if _is_slight(glance[0], [evidence for evidence, _ in results]):
-                    results.append(glance)
-                    continue
-        results.append(estimate(jax.random.fold_in(key, number), own, inputs_with(part.weight)))
+
+        def attempt(turn: int, task: Task, number: int = number, part: Part = part) -> tuple[Evidence, T]:
+            return estimate(jax.random.fold_in(key, number + turn * len(targets)), task, inputs_with(part.weight))
+
+        if part.fresh and results and own.on_host and target.size > _SURELY_WEIGHED and not reweighting:
+            results.append(_estimate_doubtful(attempt, own, [evidence for evidence, _ in results]))
+        else:
+            results.append(attempt(0, own))
     total, speaker = _summed([evidence for evidence, _ in results], modes)
     return total, results[speaker][1]
 

@@ -9,7 +9,7 @@ from benchmarks import multimodal, targets
 from tests.helpers import KEY, assert_recovers, nuts, quietly
 
 
-@pytest.mark.parametrize("size", [2, *(pytest.param(size, marks=pytest.mark.slow) for size in (10, 50))])
+@pytest.mark.parametrize("size", [2, *(pytest.param(size, marks=pytest.mark.slow) for size in (10, 50, 120))])
 def test_a_missed_mode_is_counted_and_handed_over(size, tmp_path):
     case = multimodal.two_modes(size, 0)
     with pytest.warns(jb.ReliabilityWarning, match="missed 80% of the posterior mass"):
