@@ -98,7 +98,7 @@ VECTOR = {
     "StickBreakingWeights": lambda s: {"alpha": 2 * s, "K": 2},
     "ZeroSumNormal": lambda s: {"sigma": s, "shape": 3},
 }
-WISHART = {"Wishart": lambda s: {"nu": 6, "V": s * COV}}
+WISHART = {"Wishart": lambda s: {"nu": 6, "V": COV}}  # PyMC 6 has no density for this prior if V is random
 CORRECTED = {
     "CAR": lambda s: {"mu": np.zeros(3), "W": PATH, "alpha": 0.4 * s, "tau": s},
     "ICAR": lambda s: {"W": PATH, "sigma": 1.3, "zero_sum_stdev": 0.4 * s},
