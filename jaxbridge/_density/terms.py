@@ -5,22 +5,18 @@ plain `jnp.sum` are all the same reduction there.
 """
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import cast
 
 import jax
 import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Literal, Var
 from jaxtyping import PyTree
 
+from jaxbridge._compute.rewrite import spec_of_variable
 from jaxbridge._density.program import Program
 from jaxbridge._types import Array
 
 _KEEP_THE_SUM = {"convert_element_type", "copy", "reshape", "squeeze", "transpose", "concatenate", "stack"}
 _CALLS = {"jit", "pjit", "closed_call"}
-
-
-def _aval(variable: Var | Literal) -> jax.core.ShapedArray:
-    return cast(jax.core.ShapedArray, variable.aval)
 
 
 class _Expander:
@@ -46,21 +42,25 @@ class _Expander:
     def parts(self, variable: Var | Literal, size: int) -> list[jax.Array]:
         """Arrays that add up to the sum of `variable` broadcast to `size` elements."""
         found = self.expand(variable) or [self.value(variable)]
-        copies = size // max(_aval(variable).size, 1)
+        copies = size // max(spec_of_variable(variable).size, 1)
         return found if copies == 1 else [part * copies for part in found]
 
     def expand(self, variable: Var | Literal) -> list[jax.Array] | None:
         """None if no reduction lies behind the variable, so that it is best left whole."""
-        if isinstance(variable, Literal) or not jnp.issubdtype(_aval(variable).dtype, jnp.floating):
+        if isinstance(variable, Literal) or not jnp.issubdtype(spec_of_variable(variable).dtype, jnp.floating):
             return None
         if variable in self.outer:
             return self.outer[variable]()
         if (eqn := self.producers.get(variable)) is None:
             return None
-        name, inputs, size = eqn.primitive.name, eqn.invars, _aval(variable).size
+        name, inputs, size = eqn.primitive.name, eqn.invars, spec_of_variable(variable).size
         if name == "reduce_sum":
-            return self.parts(inputs[0], _aval(inputs[0]).size)
-        if name == "dot_general" and size == 1 and _aval(inputs[0]).ndim == _aval(inputs[1]).ndim == 1:
+            return self.parts(inputs[0], spec_of_variable(inputs[0]).size)
+        if (
+            name == "dot_general"
+            and size == 1
+            and spec_of_variable(inputs[0]).ndim == spec_of_variable(inputs[1]).ndim == 1
+        ):
             return [self.value(inputs[0]) * self.value(inputs[1])]
         if name in _CALLS:
             closed = eqn.params.get("jaxpr") or eqn.params["call_jaxpr"]
@@ -71,7 +71,7 @@ class _Expander:
             return self._linear(name, inputs, size)
         if name in ("mul", "div"):
             return self._scaled(name, inputs)
-        if name == "select_n" and _aval(inputs[0]).size == 1 and any(map(self.expand, inputs[1:])):
+        if name == "select_n" and spec_of_variable(inputs[0]).size == 1 and any(map(self.expand, inputs[1:])):
             choice = self.value(inputs[0]).reshape(())
             return [jnp.where(choice == k, p, 0) for k, v in enumerate(inputs[1:]) for p in self.parts(v, size)]
         return None
@@ -82,14 +82,14 @@ class _Expander:
             return None
         found = []
         for position, (variable, parts) in enumerate(zip(inputs, expanded, strict=True)):
-            copies = 1 if name in _KEEP_THE_SUM else size // max(_aval(variable).size, 1)
+            copies = 1 if name in _KEEP_THE_SUM else size // max(spec_of_variable(variable).size, 1)
             factor = -copies if name == "neg" or (name == "sub" and position == 1) else copies
             found += [part if factor == 1 else part * factor for part in parts or [self.value(variable)]]
         return found
 
     def _scaled(self, name: str, inputs: Sequence[Var | Literal]) -> list[jax.Array] | None:
         for summed, factor in (inputs, inputs[::-1]) if name == "mul" else (inputs,):
-            if _aval(factor).size == 1 and (parts := self.expand(summed)):
+            if spec_of_variable(factor).size == 1 and (parts := self.expand(summed)):
                 by = self.value(factor).reshape(())
                 return [part * by if name == "mul" else part / by for part in parts]
         return None
