@@ -93,7 +93,11 @@ def test_own_keys_give_independent_uniforms(precision):
             assert stats.chisquare(np.histogram2d(first.ravel(), second.ravel(), 64)[0].ravel()).pvalue > 1e-3
 
 
-@pytest.mark.parametrize("wrap", [lambda normal: normal, lambda normal: SharedProposal(normal, jnp.array([0.5, -0.3]))])
+def leaning(normal):
+    return SharedProposal(normal, jnp.array([0.5, -0.3]), jnp.array([[0, 0], [0.3, 0]]))
+
+
+@pytest.mark.parametrize("wrap", [lambda normal: normal, leaning])
 def test_a_proposal_scores_what_it_samples(wrap):
     proposal = wrap(Normal.of(jnp.array([1.0, -1.0]), jnp.array([[2.0, 0.0], [1.0, 0.5]])))
 

@@ -12,6 +12,7 @@ from jax.extend.core import ClosedJaxpr, Literal, Var
 from jaxtyping import PyTree
 
 from jaxbridge._compute.rewrite import spec_of_variable
+from jaxbridge._compute.vectorised import Vectorised
 from jaxbridge._density.program import Program
 from jaxbridge._types import Array
 
@@ -103,6 +104,9 @@ def terms_of(density: Program) -> Program:
         parts = expander.parts(density.closed.jaxpr.outvars[0], 1)
         return [part.astype(density.output.dtype) for part in parts if part.size]
 
+    def quick_terms(*arguments: PyTree[Array]) -> list[jax.Array]:
+        return Vectorised().call(terms, density.specs, arguments)
+
     if "terms" not in density.derived:
-        density.derived["terms"] = Program(terms, *density.specs, afresh=False)
+        density.derived["terms"] = Program(quick_terms, *density.specs, afresh=False)
     return density.derived["terms"]

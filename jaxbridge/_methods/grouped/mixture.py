@@ -60,6 +60,16 @@ def _log_sum_exp(terms: jax.Array) -> jax.Array:
     return top + jnp.log(sum(jnp.exp(row - top) for row in rows))
 
 
+def _normal(uniform: jax.Array) -> jax.Array:
+    return math.sqrt(2) * jax.lax.erf_inv(2 * uniform - 1)
+
+
+def _chi_square(uniform: jax.Array, wide: jax.Array | bool) -> tuple[jax.Array, jax.Array]:
+    """A draw and its degrees of freedom. With 2n of them, it is -2 times the log of n uniforms."""
+    first, second, third = uniform
+    return -2 * jnp.log(jnp.where(wide, first, first * second * third)), jnp.where(wide, _WIDE_FREEDOM, _FREEDOM)
+
+
 class Scored(NamedTuple):
     white: jax.Array  # (component, parameter, group)
     squared: jax.Array  # (component, group)
@@ -95,31 +105,26 @@ class Conditional:
     def at(self, uniform: jax.Array, component: int | None = None) -> jax.Array:
         """The rows of `uniform` give a normal vector, then the component, and last the Student-t's stretch."""
         count, size, _ = self.mean.shape
-        z = np.sqrt(2).item() * jax.lax.erf_inv(2 * uniform[:size] - 1)
-        pick, first, second, third = uniform[size:]
+        pick = uniform[size]
         index: jax.Array | int | None = component
         if component is None:
             edges = jnp.cumsum(self.weight, axis=0)
             index = sum((pick >= edges[k]).astype(jnp.int32) for k in range(count - 1))
-        # Half a chi-square with 2n degrees of freedom is minus the log of n uniforms.
-        wide = index == WIDE
-        gamma = -jnp.log(jnp.where(wide, first, first * second * third))
-        z = z * jax.lax.rsqrt(gamma / jnp.where(wide, _WIDE_FREEDOM / 2, _FREEDOM / 2))
-        options = self.mean + times(self.scale, z)
+        chi_square, freedom = _chi_square(uniform[size + 1 :], index == WIDE)
+        options = self.mean + times(self.scale, _normal(uniform[:size]) * jax.lax.rsqrt(chi_square / freedom))
         return sum(jnp.where(index == k, options[k], 0) for k in range(count))  # type: ignore[return-value]
 
     def uniforms_behind(self, x: jax.Array, key: jax.Array) -> jax.Array:
         """The first rows of `uniforms`, up to the component's, drawn given that they led to the particle x."""
         (count, size, groups), scored = self.mean.shape, self.score(x)
         uniform = jax.random.uniform(key, (size + 5, groups), minval=jnp.finfo(x.dtype).epsneg)
-        pick, within, first, second, third = uniform[size:]
+        pick, within = uniform[size : size + 2]
         index = (pick >= jnp.cumsum(jnp.exp(scored.each - scored.log_g), 0)[:-1]).sum(0)
-        chosen, wide = np.arange(count)[:, None] == index, index == WIDE
+        chosen = np.arange(count)[:, None] == index
         white = jnp.where(chosen[:, None], scored.white, 0).sum(0)
         # Given x, the Student-t's precision is a chi-square with `size` more degrees of freedom, rescaled.
-        more = 2 * jnp.sum(jax.lax.erf_inv(2 * uniform[:size] - 1) ** 2, 0)
-        chi_square = more - 2 * jnp.log(jnp.where(wide, first, first * second * third))
-        z = white * jnp.sqrt(chi_square / (jnp.where(wide, _WIDE_FREEDOM, _FREEDOM) + (white**2).sum(0)))
+        chi_square, freedom = _chi_square(uniform[size + 2 :], index == WIDE)
+        z = white * jnp.sqrt((chi_square + (_normal(uniform[:size]) ** 2).sum(0)) / (freedom + (white**2).sum(0)))
         place = jnp.where(chosen, jnp.cumsum(self.weight, 0) - within * self.weight, 0).sum(0)
         return jnp.nan_to_num(jnp.concatenate([jax.scipy.special.ndtr(z), place[None]]))
 
