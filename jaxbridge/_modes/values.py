@@ -15,16 +15,19 @@ def site_values(target: Target, kinds: tuple[str, ...], recipe: Recipe, points: 
     """The constrained value of each site at each point. A bound may depend on other sites, so the model is run."""
     names, anchors = [name for name, _ in target.sites], target.inputs[1][0]
 
-    def at(x: jax.Array) -> list[jax.Array]:
+    def values_at(x: jax.Array) -> list[jax.Array]:
         free, values = target.unflatten(x), {}
 
         def visit(name: str, constraint: Constraint, at: Index | None = None) -> jax.Array:
             site = names.index(name)
+            if at is not None:
+                u, anchor = jax.tree.map(lambda whole: whole[at], (free[site], anchors[site]))
+                return support.constrain(u, constraint, kinds[site], anchor)[0]
             values[name] = support.constrain(free[site], constraint, kinds[site], anchors[site])[0]
             return values[name]
 
         recipe.model(visit, recipe.arguments)
         return [values[name] for name in names]
 
-    values = jax.jit(jax.vmap(serially(at)))(points.astype(target.draws.dtype))
+    values = jax.jit(jax.vmap(serially(values_at)))(points.astype(target.draws.dtype))
     return dict(zip(names, jax.device_get(values), strict=True))

@@ -2,7 +2,10 @@
 
 import jax
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
+from numpyro.contrib.control_flow import scan
 
 import jaxbridge as jb
 from benchmarks import multimodal, targets
@@ -25,6 +28,20 @@ def test_chains_in_different_modes_are_weighed_by_mass():
     evidence = jb.bridge_sample(KEY, multimodal.two_modes(2, 0).posterior(chains=(0, 0, 0, 1)))
     assert_recovers(evidence, 0, 0.01)
     assert [mode.share for mode in evidence.modes] == pytest.approx([0.8, 0.2], abs=0.01)
+
+
+@pytest.mark.slow
+def test_a_model_with_latents_in_a_scan_has_its_other_mode():
+    def model():
+        start = numpyro.sample("start", dist.MixtureSameFamily(dist.Categorical(np.array([0.3, 0.7])), two))
+        scan(lambda last, _: (numpyro.sample("step", dist.Normal(last, 0.3)), None), start, None, length=3)
+
+    two, steps = dist.Normal(np.array([-3.0, 4.0]), 0.3), np.random.default_rng(0).normal(0, 0.3, (2, 1000, 4))
+    walk = steps.cumsum(-1) - 3
+    posterior = jb.Posterior.from_numpyro(model, {"start": walk[..., 0], "step": walk[..., 1:]})
+    evidence = quietly(jb.bridge_sample, KEY, posterior)
+    assert_recovers(evidence, 0, 0.01)
+    assert evidence.modes[0].point["step"] == pytest.approx([4, 4, 4], abs=3)
 
 
 @pytest.mark.slow

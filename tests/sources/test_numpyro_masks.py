@@ -173,6 +173,7 @@ def test_missing_continuous_data_are_integrated_out(model, draws):
     evidence = jb.bridge_sample(KEY, jb.Posterior.from_numpyro(model, {"mu": MU} | draws, groups=None))
     assert_recovers(evidence, COMPLETE, 0.005)
     assert evidence.improper == ()
+    assert evidence.settings.get("n_observed") in (None, REAL.sum())  # imputed values are not data
 
 
 @slow
