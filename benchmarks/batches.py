@@ -3,8 +3,6 @@
 Run `python -m benchmarks.batches`.
 """
 
-import time
-
 import jax
 import numpy as np
 import numpyro
@@ -83,18 +81,18 @@ def with_nuts(key, member):
     return mcmc
 
 
-def report(label, make_posterior, data, truth):
-    start = time.perf_counter()
-    found = jb.bridge_batch(jax.random.key(0), make_posterior, data)
-    seconds, worst = time.perf_counter() - start, np.max(np.abs(found.log_ml - truth) / found.mcse)
-    figures = f"{found.reliable.sum()} | {found.mcse.max():.3f} | {worst:.1f} | {seconds:.0f} | {peak_mb():.0f}"
-    print(f"| {label} | {len(truth)} | {found.method} | {figures} |", flush=True)
+def report(label, make_posterior, data, truth, **options):
+    found = jb.bridge_batch(jax.random.key(0), make_posterior, data, **options)
+    errors = np.abs(found.log_ml - truth) / found.mcse
+    figures = f"{found.mcse.max():.3f} | {errors.max():.1f} | {np.sum(errors <= 1.96)} | {peak_mb():.0f}"
+    print(f"| {label} | {len(truth)} | {found.method} | {found.reliable.sum()} | {figures} |", flush=True)
 
 
 if __name__ == "__main__":
     # All the draws are made first, so that the peak memory shows only what a larger batch adds.
     data, truth = poisson_sets(200, draws=500)
-    print("| draws | sets | method | reliable | largest mcse | worst, in errors | seconds | peak MB so far |")
+    print("| draws | sets | method | reliable | largest mcse | worst, in errors | covered | peak MB so far |")
     for count in (20, 200):
-        report("stored", with_stored_draws, jax.tree.map(lambda x, count=count: x[:count], data), truth[:count])
+        some = jax.tree.map(lambda x, count=count: x[:count], data)
+        report("stored", with_stored_draws, some, truth[:count], target_mcse=0.05)
     report("NUTS inside", with_nuts, {"counts": data["counts"][:8]}, truth[:8])

@@ -52,7 +52,18 @@ def normal_mean_and_variance(random):
     return jb.Posterior(log_density, draws, support={"v": (0, None)}, args=(0.5,)), 0.5, exact
 
 
-MODELS = {model.__name__: model for model in (poisson_rates, multinomial, normal_mean_and_variance)}
+def success_rates(random):
+    """The first shape of a beta prior on four rates of success, each seen in ten trials."""
+
+    def log_density(rate, shape):
+        return jnp.sum(dist.Beta(shape, 2.0).log_prob(rate) + dist.Binomial(10, rate).log_prob(CELLS))
+
+    exact = np.sum(special.digamma(1.5 + CELLS) - special.digamma(13.5) - special.digamma(1.5) + special.digamma(3.5))
+    draws = random.beta(1.5 + CELLS, 12 - CELLS, (4, 1000, len(CELLS)))
+    return jb.Posterior(log_density, draws, support=(0, 1), args=(1.5,)), 1.5, exact
+
+
+MODELS = {model.__name__: model for model in (poisson_rates, multinomial, success_rates, normal_mean_and_variance)}
 
 
 def study(name, seeds):

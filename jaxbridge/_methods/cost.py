@@ -22,7 +22,7 @@ _RANDOM_NUMBER = 6  # with the work of storing and summing it
 # Where the sampler does not say: NUTS takes 15 to 63 gradients a draw on most models.
 GRADIENTS_PER_DRAW = 31
 _SAMPLER_STEP, _SAMPLER_PARAMETER = 10_000, 10  # what a step of NUTS costs beside its gradient
-_WITH_WARMUP, _SAMPLER_COMPILATION = 1.5, 6e9
+_WITH_WARMUP, _SAMPLER_COMPILATION = 1.5, 9e9
 
 
 def _own_operations(eqn: JaxprEqn) -> float:
