@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
+from numpyro.infer import MCMC, NUTS
 from scipy import special, stats
 
 import jaxbridge as jb
@@ -64,13 +65,47 @@ def _trials(folder):
     return choice.astype(np.int32), gain, loss
 
 
+def _draws(folder):
+    x = np.loadtxt(folder / "draws")
+    mu, sigma, k = x[:, :3], x[:, 3:6], x[:, 6:].reshape(len(x), 3, -1).swapaxes(1, 2)
+    return mu, sigma, k, (k - mu[:, None]) / sigma[:, None]
+
+
 def ev_bridge(folder, centred, in_float64=False):
     jax.config.update("jax_enable_x64", bool(in_float64))
-    x, data = np.loadtxt(folder / "draws"), _trials(folder)
-    mu, sigma, k = x[:, :3], x[:, 3:6], x[:, 6:].reshape(len(x), 3, -1).swapaxes(1, 2)
-    draws = {"mu": mu, "sigma": sigma, "k": k if centred else (k - mu[:, None]) / sigma[:, None]}
-    options = {"model_args": (*data, centred), "num_chains": 2}
+    mu, sigma, k, z = _draws(folder)
+    draws = {"mu": mu, "sigma": sigma, "k": k if centred else z}
+    options = {"model_args": (*_trials(folder), centred), "num_chains": 2}
     return estimate(lambda key: jb.bridge_sample(key, jb.Posterior.from_numpyro(plain_model, draws, **options)))
+
+
+def ev_tuned(folder):
+    mu, sigma, _, z = (site.reshape(2, -1, *site.shape[1:]) for site in _draws(folder))
+    draws = {"sigma": sigma, "z": z.swapaxes(2, 3)} | {f"mu_{name}": mu[..., i] for i, name in enumerate("wac")}
+    choice, gain, loss = _trials(folder)
+    data = igt.IGTData(choice, gain, loss, np.full(len(choice), choice.shape[1]))
+    return estimate(lambda key: jb.bridge_sample(key, igt.hierarchical_posterior(draws, data)))
+
+
+def regression(folder, bridge):
+    """Nine parameters, and two chains of 600 + 2,000."""
+    random = np.random.default_rng(0)
+    x = random.normal(size=(200, 7))
+
+    def model(x, y):
+        mean = numpyro.sample("a", dist.Normal(0, 5)) + x @ numpyro.sample("b", dist.Normal().expand([7]))
+        numpyro.sample("y", dist.Normal(mean, numpyro.sample("sigma", dist.HalfNormal(2.0))), obs=y)
+
+    def fit(key):
+        mcmc.run(key, x, y)
+        return mcmc.last_state
+
+    y, options = x @ random.normal(size=7) + random.normal(size=200), {"chain_method": "sequential"}
+    mcmc = MCMC(NUTS(model), num_warmup=600, num_samples=2000, num_chains=2, progress_bar=False, **options)
+    if not bridge:
+        return timed(fit)[0]
+    jax.block_until_ready(fit(jax.random.key(0)))
+    return estimate(lambda key: jb.bridge_sample(key, mcmc))
 
 
 def ev_numpy(folder):

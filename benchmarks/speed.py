@@ -19,7 +19,8 @@ from benchmarks.jobs import binomial_sets
 from jaxbridge import igt
 
 R_BATCH = 100  # R's cost is the same for every member, so its loop is timed on a tenth of them
-PARTS = ("bridge", "likelihood", "batch", "scaling", "whole")
+DRAWS, SETS = 2000, 6  # in each of two chains; and the sets of them over which R's real error is measured
+PARTS = ("first", "bridge", "likelihood", "batch", "scaling", "whole")
 
 
 def last_line(*command):
@@ -41,10 +42,11 @@ def write_inputs(folder, data, with_draws):
     for name, values in zip(("successes", "rates"), binomial_sets(R_BATCH), strict=True):
         np.savetxt(folder / name, values)
     if with_draws:
-        draws = igt.fit_hierarchical(jax.random.key(0), data, num_samples=2000, progress=True)
+        draws = igt.fit_hierarchical(jax.random.key(0), data, num_samples=SETS * DRAWS, progress=True)
         mu, sigma = np.stack([draws[f"mu_{name}"] for name in "wac"], -1), draws["sigma"]
         probits = (mu[..., None] + sigma[..., None] * draws["z"]).reshape(*mu.shape[:2], -1)
-        np.savetxt(folder / "draws", np.concatenate(np.concatenate([mu, sigma, probits], -1)))
+        for number, one in enumerate(np.split(np.concatenate([mu, sigma, probits], -1)[:, : SETS * DRAWS], SETS, 1)):
+            np.savetxt(folder / f"draws{number or ''}", np.concatenate(one))
 
 
 def measure(part, folder, data_path):
@@ -62,12 +64,15 @@ def measure(part, folder, data_path):
             )
             yield {"name": label, "seconds": times * seconds, "log_ml": log_ml, "error": error}
 
-    if part == "bridge":
+    if part == "first":
+        yield from ours("NUTS on a regression", "regression", 0)
+        yield from ours("jaxbridge after it", "regression", 1)
+    elif part == "bridge":
         yield from in_r("R bridgesampling, C++ likelihood", "bridge")
         yield from ours("NumPy, the paper's recipe", "ev_numpy", platforms=["cpu"])
-        yield from ours("jaxbridge, centred", "ev_bridge", 1)
-        yield from ours("jaxbridge, non-centred", "ev_bridge", 0)
-        yield from ours("jaxbridge, centred, float64", "ev_bridge", 1, 1)
+        yield from ours("jaxbridge, tuned model", "ev_tuned")
+        yield from ours("jaxbridge, plain model, float64", "ev_bridge", 1, 1)
+        yield from ours("jaxbridge, plain non-centred model, float64", "ev_bridge", 0, 1)
     elif part == "likelihood":
         if shutil.which("cc") and sys.platform == "linux":
             yield from ours("C", "likelihood", 1, platforms=["cpu"])
@@ -82,9 +87,10 @@ def measure(part, folder, data_path):
     else:
         yield from in_r("rstan and bridgesampling", "stan")
         start = time.perf_counter()
-        found = json.loads(last_line(sys.executable, "-m", "jaxbridge", "ev", "--json", *[data_path] * bool(data_path)))
+        command = sys.executable, "-m", "jaxbridge", "ev", "--json", "--no-cache", "--target-mcse", 0.01
+        found = json.loads(last_line(*command, *[data_path] * bool(data_path)))
         yield {
-            "name": "jaxbridge ev, cold",
+            "name": "jaxbridge ev --target-mcse 0.01",
             "seconds": time.perf_counter() - start,
             "log_ml": found["log_ml"],
             "error": found["mcse"],
@@ -112,14 +118,17 @@ def main():
     parser.add_argument("data", nargs="?", help="IGT data with equally many trials each; simulated if left out")
     parser.add_argument("--parts", nargs="+", choices=PARTS, default=PARTS)
     parser.add_argument("--out", type=Path, default=Path("benchmark-results"))
+    parser.add_argument("--inputs", type=Path, help="a folder that keeps the draws for the next run")
     arguments, rows = parser.parse_args(), []
     data = igt.read_igt(arguments.data) if arguments.data else igt.simulate(jax.random.split(jax.random.key(0))[0])
     arguments.out.mkdir(parents=True, exist_ok=True)
     print("| part | program | first call, s | seconds | peak MB | log Z | error | error² × seconds |\n|" + "---|" * 8)
-    with tempfile.TemporaryDirectory() as folder:
-        write_inputs(Path(folder), data, "bridge" in arguments.parts)
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = arguments.inputs or Path(temporary)
+        folder.mkdir(exist_ok=True)
+        write_inputs(folder, data, "bridge" in arguments.parts and not (folder / "draws").exists())
         for part in arguments.parts:
-            for row in measure(part, Path(folder), arguments.data):
+            for row in measure(part, folder, arguments.data):
                 rows.append({"part": part, **row})
                 cost = {"cost": row["error"] ** 2 * row["seconds"]} if "error" in row else {}
                 formats = {

@@ -3,10 +3,8 @@
 suppressMessages(library(bridgesampling))
 job <- commandArgs(TRUE)[1]
 table_of <- function(name) as.matrix(read.table(file.path(commandArgs(TRUE)[2], name)))
-report <- function(fits, seconds) {
-  errors <- sapply(fits, function(fit) error_measures(fit)$cv)
-  cat("\n", format(fits[[1]]$logml, digits = 12), sqrt(mean(errors^2)), seconds, "\n")
-}
+reported <- function(fits) sqrt(mean(sapply(fits, function(fit) error_measures(fit)$cv^2)))
+report <- function(fits, seconds, error = reported(fits)) cat("\n", format(fits[[1]]$logml, digits = 12), error, seconds, "\n")
 set.seed(1)
 
 if (job == "bridge") {
@@ -33,10 +31,12 @@ if (job == "bridge") {
   }
   low <- setNames(rep(-Inf, ncol(draws)), colnames(draws)); high <- -low
   low[4:6] <- 0; high[4:6] <- 1.5
-  chains <- coda::mcmc.list(lapply(split.data.frame(draws, rep(1:2, each = nrow(draws) / 2)), coda::mcmc))
-  seconds <- system.time(fits <- lapply(1:3, function(run)
+  sets <- lapply(list.files(commandArgs(TRUE)[2], "^draws"), function(name)
+    coda::mcmc.list(lapply(split.data.frame(table_of(name), rep(1:2, each = nrow(draws) / 2)), coda::mcmc)))
+  seconds <- system.time(fits <- lapply(sets, function(chains)
     bridge_sampler(chains, log_posterior = log_q, data = NULL, lb = low, ub = high, silent = TRUE)))[3]
-  report(fits, seconds / 3)
+  # The error that R reports swings with the draws, so its real spread over the sets stands here.
+  report(fits, seconds / length(sets), sd(sapply(fits, function(fit) fit$logml)))
 } else if (job == "batch") {
   rates <- table_of("rates"); successes <- table_of("successes")
   seconds <- system.time(fits <- lapply(seq_along(successes), function(i)

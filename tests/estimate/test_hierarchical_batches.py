@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import jaxbridge as jb
 from benchmarks import batches
+from jaxbridge._methods.grouped.split import split_along
 from tests.estimate.test_batches import DATA, SHAPES, gamma_kernel, make_posterior
 from tests.helpers import KEY, assert_recovers, quietly
 
@@ -20,6 +21,19 @@ def test_groups_are_found_without_being_declared(make):
     batch = jb.bridge_batch(KEY, make, data)
     assert_recovers(batch, truth, 0.05)
     assert batch.method == "grouped"
+
+
+def test_rounding_gives_no_term_to_the_wrong_group_under_vmap():
+    def owners(member):
+        def log_density(effect, counts):
+            return dist.Poisson(jax.numpy.exp(effect)[:, None]).log_prob(counts).sum()
+
+        target = jb.Posterior(log_density, member[0], args=member[1:])._target
+        return split_along(target, (0,)).owners[0]
+
+    random = np.random.default_rng(0)
+    found = jax.jit(jax.vmap(owners))((random.normal(4, 0.1, (15, 2, 50, 13)), random.poisson(55, (15, 13, 3))))
+    assert np.all(found == np.arange(13)[:, None])
 
 
 def effects(y, present):

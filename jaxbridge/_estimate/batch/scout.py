@@ -13,7 +13,7 @@ from jaxbridge._errors import InputError
 from jaxbridge._estimate.bridge import estimate_target, task_of
 from jaxbridge._estimate.options import as_options
 from jaxbridge._estimate.parts import over_parts
-from jaxbridge._methods.grouped.split import find_split, split_along, with_split
+from jaxbridge._methods.grouped.split import find_split, split_like, with_split
 from jaxbridge._methods.interface import DEFAULT_AIM, NEAR_ENOUGH
 from jaxbridge._modes.members import under_symmetries
 from jaxbridge._posterior.posterior import Posterior
@@ -47,7 +47,7 @@ class Scouted:
             return member
         target, modes, status = member._target, member._modes, member._status | int(first._status) & _OF_THE_MODEL
         if first._target.split and not target.split:
-            target = with_split(target, split_along(target, first._target.split.axes))
+            target = with_split(target, split_like(target, first._target))
         if first._modes and not modes:
             if first._modes.symmetries:
                 modes = under_symmetries(target, first._modes.symmetries, first._modes.notes[:1])

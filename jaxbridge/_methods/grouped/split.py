@@ -36,7 +36,8 @@ def _changed(program: Program, inputs: PyTree[Array], before: Sites, after: Site
 
     def compare(first: Sites, second: Sites) -> list[jax.Array]:
         both = [jnp.stack([a, jnp.where(m, b, a)]) for a, b, m in zip(first, second, moved, strict=True)]
-        terms = jax.vmap(program, (0, None))(both, inputs)
+        # In turn, by the same code: a vector's lanes and its scalar remainder can round differently.
+        terms = jax.lax.map(lambda sites: program(sites, inputs), both)
         rounding = 4 * jnp.finfo(terms[0].dtype).eps
         return [jnp.abs(term[0] - term[1]) > rounding * jnp.abs(term[0]) for term in terms]
 
@@ -114,6 +115,13 @@ def split_along(target: Target, axes: Axes) -> Split | None:
     routes = tuple(_route(term, count) for term in owners)
     kept = tuple(term if route == SCATTERED else None for term, route in zip(owners, routes, strict=True))
     return Split(kept, count, axes, routes)
+
+
+def split_like(target: Target, known: Target) -> Split | None:
+    """The split of another data set under the same model. Only terms that follow no axis need probing again."""
+    assert known.split is not None
+    alike = terms_of(target.program).output == terms_of(known.program).output
+    return known.split if alike and SCATTERED not in known.split.routes else split_along(target, known.split.axes)
 
 
 def _plainly_tied(target: Target, axes: Axes, count: int) -> bool:
