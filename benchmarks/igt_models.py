@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 import jaxbridge as jb
+from benchmarks.igt_reference import by_importance
 from jaxbridge import igt
 
 # Typical participants. The others lie around them with an SD of 0.4, on the probit scale where there is a range.
@@ -51,13 +52,14 @@ def confusion(models):
 
 
 def seeds(models, data, count):
+    print("| model | each seed | importance sampling |")
     for name in models:
+        found = []
         for seed in range(count):
             fit_key, key = jax.random.split(jax.random.key(seed))
             fit = igt.fit(fit_key, name, data)
-            print(f"{name}, seed {seed}: {text(fit.evidence(key))}", flush=True)
-        annealed = jb.bridge_sample(key, fit.posterior, method="annealed", target_mcse=0.15, max_evaluations=300_000)
-        print(f"{name}, annealed: {text(annealed)}", flush=True)
+            found.append(text(fit.evidence(key)))
+        print("| {} | {} | {:.2f} ± {:.2f} |".format(name, ", ".join(found), *by_importance(fit)), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,63 @@
+"""A hierarchy of the gambling task by plain importance sampling, with no bridge and none of its proposals.
+
+A participant's likelihood does not depend on the group's means and SDs. So one weighted sample of each participant
+serves at every value of those, and the product of the participants' means is unbiased. The draws only place proposals.
+"""
+
+import jax
+import numpy as np
+from scipy import special, stats
+
+from jaxbridge.igt._mixture import Mixture
+from jaxbridge.igt._model import in_range, log_likelihood_at
+
+LARGEST_SD = 1.5  # of the paper's prior
+PARTICLES, KEPT, GROUP_POINTS, REPEATS = 2**16, 2048, 4096, 6
+
+
+def _log_normal(x, mu, sd):
+    """Shaped (group value, particle), as one matrix product."""
+    coefficients = np.c_[-0.5 / sd**2, mu / sd**2, stats.norm.logpdf(0, mu, sd).sum(1)]
+    return coefficients @ np.c_[x**2, x, np.ones(len(x))].T
+
+
+def _log_mean(log_values):
+    top = log_values.max(-1, keepdims=True)
+    return top[..., 0] + np.log(np.exp((log_values - top).astype(np.float32)).mean(-1))
+
+
+def _resampled(random, log_weights):
+    ends = np.cumsum(special.softmax(log_weights))
+    return np.searchsorted(ends, ends[-1] * (random.uniform() + np.arange(KEPT)) / KEPT)
+
+
+def by_importance(fit):
+    """log Z under the paper's prior, and its standard error."""
+    random, model = np.random.default_rng(0), fit.model
+    mu, sd, values = (np.concatenate(np.asarray(part, float)) for part in fit._draws)
+    mu, sd, typical = mu[..., 0], sd[..., 0], random.choice(len(mu), 32)
+    likelihood = jax.jit(lambda x, trials: log_likelihood_at(model, in_range(model, x), trials))
+
+    def weighted(mixture, person):
+        """The log mean weight under typical groups, particles of even weight, and their log density under those."""
+        x = mixture.sample(random, PARTICLES)
+        log_prior = _log_mean(_log_normal(x, mu[typical], sd[typical]).T)
+        parts = [likelihood(part.T.astype(np.float32), fit._trials[..., person, None]) for part in np.split(x, 32)]
+        log_weights = np.nan_to_num(np.concatenate(parts), nan=-np.inf) + log_prior - mixture.log_density(x)
+        kept = _resampled(random, log_weights)
+        return _log_mean(log_weights), x[kept], log_prior[kept]
+
+    own = []
+    for person in range(values.shape[2]):
+        drawn = values[random.choice(len(values), KEPT), :, person]
+        own.append(Mixture.fit(random, np.r_[drawn, weighted(Mixture.fit(random, drawn), person)[1]]))
+    group, estimates = Mixture.fit(random, np.c_[mu, special.logit(sd / LARGEST_SD)]), []
+    for _ in range(REPEATS):
+        points = group.sample(random, GROUP_POINTS)
+        means, logits = np.split(points, 2, 1)
+        total = (stats.norm.logpdf(means) + stats.logistic.logpdf(logits)).sum(1) - group.log_density(points)
+        for person, mixture in enumerate(own):
+            log_mass, x, log_prior = weighted(mixture, person)
+            total += log_mass + _log_mean(_log_normal(x, means, LARGEST_SD * special.expit(logits)) - log_prior)
+        estimates.append(_log_mean(total))
+    return _log_mean(np.array(estimates)), np.std(estimates, ddof=1) / REPEATS**0.5
