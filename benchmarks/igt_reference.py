@@ -6,6 +6,7 @@ serves at every value of those, and the product of the participants' means is un
 
 import jax
 import numpy as np
+from numpyro.diagnostics import effective_sample_size
 from scipy import special, stats
 
 from jaxbridge.igt._mixture import Mixture
@@ -31,11 +32,19 @@ def _resampled(random, log_weights):
     return np.searchsorted(ends, ends[-1] * (random.uniform() + np.arange(KEPT)) / KEPT)
 
 
-def by_importance(fit):
-    """log Z under the paper's prior, and its standard error."""
+def by_importance(fit, share=1.0):
+    """log Z under the paper's prior, and its standard error.
+
+    A fixed sample cannot follow an SD to zero. With a `share`, only the region of the widest SDs is integrated,
+    and the draws say how much of the posterior it holds.
+    """
     random, model = np.random.default_rng(0), fit.model
     mu, sd, values = (np.concatenate(np.asarray(part, float)) for part in fit._draws)
-    mu, sd, typical = mu[..., 0], sd[..., 0], random.choice(len(mu), 32)
+    widths = np.log(sd).sum((1, 2))
+    least = np.quantile(widths, 1 - share) if share < 1 else -np.inf
+    inside = widths > least
+    effective = effective_sample_size(inside.reshape(len(fit._draws.mu), -1) * 1.0) if share < 1 else 1
+    mu, sd, values, typical = mu[inside, :, 0], sd[inside, :, 0], values[inside], random.choice(inside.sum(), 128)
     likelihood = jax.jit(lambda x, trials: log_likelihood_at(model, in_range(model, x), trials))
 
     def weighted(mixture, person):
@@ -56,8 +65,11 @@ def by_importance(fit):
         points = group.sample(random, GROUP_POINTS)
         means, logits = np.split(points, 2, 1)
         total = (stats.norm.logpdf(means) + stats.logistic.logpdf(logits)).sum(1) - group.log_density(points)
+        sds = LARGEST_SD * special.expit(logits)
+        total[np.log(sds).sum(1) <= least] = -np.inf
         for person, mixture in enumerate(own):
             log_mass, x, log_prior = weighted(mixture, person)
-            total += log_mass + _log_mean(_log_normal(x, means, LARGEST_SD * special.expit(logits)) - log_prior)
+            total += log_mass + _log_mean(_log_normal(x, means, sds) - log_prior)
         estimates.append(_log_mean(total))
-    return _log_mean(np.array(estimates)), np.std(estimates, ddof=1) / REPEATS**0.5
+    variance = np.var(estimates, ddof=1) / REPEATS + (1 - share) / (share * effective)
+    return _log_mean(np.array(estimates)) - np.log(share), variance**0.5

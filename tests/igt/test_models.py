@@ -104,7 +104,7 @@ def by_sobol_points(model, data, sets, power):
 @every_model
 def test_individual_values_agree_with_integration(name, shared_data):
     data = igt.read_igt(shared_data / "igt" / "hbayesdm" / "igt_exampleData.txt")
-    truth, error = by_sobol_points(igt.MODELS[name], data, 8, 20 if name == "vpp" else 18)
+    truth, error = by_sobol_points(igt.MODELS[name], data, 8, 20 if name in ("vpp", "pvl-decay") else 18)
     evidence, _ = igt.individual_evidence(KEY, data, model=name)
     print(name, np.round([evidence.log_ml - truth, evidence.mcse, error], 4))
     assert evidence.reliable.all() and evidence.mcse.max() < 0.02

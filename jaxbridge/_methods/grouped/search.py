@@ -19,6 +19,7 @@ from jaxbridge._methods.grouped.mixture import BODY, DRAWS, FIRST_FOUND, FOUND, 
 from jaxbridge._methods.grouped.particles import conditional_at, differences, group_log_q, particle_bytes, stencil
 
 _CLIMBERS, _STARTS, _STEPS = 32, 128, 16
+_SMALL_GROUP, _MORE_SEARCH = 3, 4  # in more parameters, a narrow mode takes more starts and longer climbs to find
 _BLOCKS, _BLOCK_SIZE = 16, 32  # an EM step's particles: so many at each of so many shared values
 _WIDTHS = 3.0 ** -np.arange(-1, 7)
 _FAR = 10
@@ -36,6 +37,10 @@ State = TypeVar("State")
 Ranked: TypeAlias = tuple[Climbers, jax.Array]  # with each one's log(q / g)
 Fitted: TypeAlias = tuple[Mixture, jax.Array]  # with each group's chi-square
 Exploring: TypeAlias = tuple[Mixture, Climbers]
+
+
+def _effort(mixture: Mixture) -> int:
+    return 1 if mixture.mean.shape[1] <= _SMALL_GROUP else _MORE_SEARCH
 
 
 def _log_g(mixture: Mixture, particles: jax.Array) -> jax.Array:
@@ -71,7 +76,7 @@ def _scatter(key: jax.Array, target: Target, mixture: Mixture, seeds: jax.Array,
 
     lowest = jnp.full((_CLIMBERS, seeds.shape[2]), -jnp.inf, seeds.dtype)
     first = Climbers(jnp.zeros((_CLIMBERS, *seeds.shape[1:])), lowest, jnp.zeros_like(lowest) + reach[:, None] / 3)
-    return jax.lax.scan(step, (first, lowest), jax.random.split(key, _STARTS))[0][0]
+    return jax.lax.scan(step, (first, lowest), jax.random.split(key, _STARTS * _effort(mixture)))[0][0]
 
 
 def _climb(key: jax.Array, target: Target, mixture: Mixture, climbers: Climbers, work: Work) -> Ranked:
@@ -87,7 +92,7 @@ def _climb(key: jax.Array, target: Target, mixture: Mixture, climbers: Climbers,
         return (_better(ratio > height, new, old), jnp.fmax(ratio, height)), None
 
     height = jnp.nan_to_num(climbers.log_q - _log_g(mixture, climbers.position), nan=-jnp.inf)
-    return jax.lax.scan(step, (climbers, height), jax.random.split(key, _STEPS))[0]
+    return jax.lax.scan(step, (climbers, height), jax.random.split(key, _STEPS * _effort(mixture)))[0]
 
 
 def _widths(target: Target, mixture: Mixture, centre: jax.Array, work: Work) -> jax.Array:
