@@ -75,6 +75,14 @@ def as_scalar(value: object) -> jax.Array:
     return value.reshape(()).astype(float)
 
 
+def constrained_part(
+    free: jax.Array, constraint: support.Support, kind: str, anchor: jax.Array | None, at: Index
+) -> jax.Array:
+    """What a `Visit` with `at` returns, from the site on the real line."""
+    u, anchor = jax.tree.map(lambda whole: whole[at], (free, anchor))
+    return support.constrain(u, constraint, kind, anchor)[0]
+
+
 def trace_model(model: Model, binding: Binding, draws: dict[str, Array]) -> Traced:
     draw = {name: jax.ShapeDtypeStruct(site.shape[2:], jnp.result_type(float)) for name, site in draws.items()}
     kinds: dict[str, str] = {}
@@ -101,8 +109,7 @@ def trace_model(model: Model, binding: Binding, draws: dict[str, Array]) -> Trac
         def visit(name: str, constraint: support.Support, at: Index | None = None) -> jax.Array:
             site = list(draw).index(name)
             if at is not None:
-                u, anchor = jax.tree.map(lambda whole: whole[at], (free[site], inputs[0][site]))
-                return support.constrain(u, constraint, kinds[name], anchor)[0]
+                return constrained_part(free[site], constraint, kinds[name], inputs[0][site], at)
             value, jacobians[name] = support.constrain(free[site], constraint, kinds[name], inputs[0][site])
             return value
 

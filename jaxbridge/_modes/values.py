@@ -6,7 +6,7 @@ from numpyro.distributions.constraints import Constraint
 
 from jaxbridge._compute.linalg import serially
 from jaxbridge._density import support
-from jaxbridge._density.build import Index, Recipe
+from jaxbridge._density.build import Index, Recipe, constrained_part
 from jaxbridge._density.target import Target
 from jaxbridge._modes.landscape import Rows
 
@@ -21,8 +21,7 @@ def site_values(target: Target, kinds: tuple[str, ...], recipe: Recipe, points: 
         def visit(name: str, constraint: Constraint, at: Index | None = None) -> jax.Array:
             site = names.index(name)
             if at is not None:
-                u, anchor = jax.tree.map(lambda whole: whole[at], (free[site], anchors[site]))
-                return support.constrain(u, constraint, kinds[site], anchor)[0]
+                return constrained_part(free[site], constraint, kinds[site], anchors[site], at)
             values[name] = support.constrain(free[site], constraint, kinds[site], anchors[site])[0]
             return values[name]
 
