@@ -14,6 +14,7 @@ from jaxbridge._types import Array, Count, Scalar, Truth
 TOLERANCE = 1e-10  # the paper's
 _NEWTON_STEPS = 30  # far more than it needs where it works; bisection follows
 _BEYOND_CHANCE = 3.5  # a variance between five folds is this many times its expectation once in a hundred runs
+_FARTHEST = 1e3  # from the median; a log ratio further out counts the same in the bridge, and its square could overflow
 
 Side = Float[Array, "row draw"]  # rows are chains or folds
 
@@ -70,7 +71,9 @@ def fixed_point(l1: Side, l2: Side, log_odds: Scalar, newton: bool, most: int) -
         low, high = xp.where(residual > 0, t, low), xp.where(residual > 0, high, t)
         if newton:
             guess = t + residual / slope
-            new = xp.where((guess >= low) & (guess <= high) & (count < _NEWTON_STEPS), guess, (low + high) / 2)
+            # Halving on a log scale crosses even a bracket that one ratio has stretched to 1e300 in a few steps.
+            middle = xp.sinh((xp.arcsinh(low) + xp.arcsinh(high)) / 2)
+            new = xp.where((guess >= low) & (guess <= high) & (count < _NEWTON_STEPS), guess, middle)
             new = xp.where(xp.abs(residual) <= rounding, t, new)
         else:
             new = t + residual
@@ -94,6 +97,12 @@ def _centre_folds(x: Side, folds: int) -> tuple[Side, Float[Array, " fold"]]:
     return (rows - means[:, None]).ravel()[: x.size].reshape(x.shape), means
 
 
+def _centre(ratios: Side) -> Scalar:
+    """The median. A mean would follow one huge ratio, and subtracting it would round the others to one value."""
+    xp = namespace(ratios)
+    return xp.nan_to_num(xp.nanmedian(xp.where(xp.isfinite(ratios), ratios, xp.nan)))
+
+
 def solve(l1: Side, l2: Side, *, newton: bool = True, use_ess: bool = True, max_iterations: int = 1000) -> Solution:
     """Bridge `l1`, shaped (chain, draw), with `l2`, shaped (fold, draw).
 
@@ -101,12 +110,12 @@ def solve(l1: Side, l2: Side, *, newton: bool = True, use_ess: bool = True, max_
     """
     xp = namespace(l1)
     folds = l2.shape[0]
-    finite = xp.isfinite(l1)
-    centre = xp.where(finite, l1, 0).sum() / xp.maximum(finite.sum(), 1)
+    centre = _centre(l1)
     l1, l2 = l1 - centre, l2 - centre
     n1 = xp.asarray(l1.size, l1.dtype)
     if use_ess:
-        n1 = xp.minimum(effective_ratios(_centre_folds(xp.where(finite, l1, 0), folds)[0], folds), n1)
+        tamed = xp.clip(xp.nan_to_num(l1), -_FARTHEST, _FARTHEST)
+        n1 = xp.minimum(effective_ratios(_centre_folds(tamed, folds)[0], folds), n1)
     log_odds = xp.log(n1 / l2.size)
     t, iterations, converged = fixed_point(l1, l2, log_odds, newton, max_iterations)
 
