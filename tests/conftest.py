@@ -21,6 +21,27 @@ def pytest_configure(config):
         os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 
+def pytest_collection_modifyitems(items):
+    # These discard the compiled programs that other tests share, so they come last.
+    items.sort(key=lambda item: item.get_closest_marker("as_users_run") is not None)
+
+
+@pytest.fixture(autouse=True)
+def optimiser(request, monkeypatch):
+    """A test marked `as_users_run` has XLA's optimiser on, and so have its subprocesses."""
+    import jax
+
+    switch = "jax_disable_most_optimizations"
+    was_off = jax.config.read(switch)
+    if request.node.get_closest_marker("as_users_run"):
+        monkeypatch.delenv(switch.upper(), raising=False)
+        jax.config.update(switch, False)
+        if was_off:
+            jax.clear_caches()  # they do not know which way a program was compiled
+    yield
+    jax.config.update(switch, was_off)
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     if not SHARED_DATA.is_dir():
