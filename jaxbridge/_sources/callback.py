@@ -2,9 +2,9 @@
 
 import abc
 import contextlib
-import functools
 import warnings
 from collections.abc import Iterator, Sequence
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -86,25 +86,39 @@ def _shapes(points: jax.core.ShapedArray, *, callback: Callback, with_gradient: 
     return [jax.core.ShapedArray(shape, points.dtype) for shape in shapes]
 
 
-def _call_back(points: jax.Array, *, callback: Callback, with_gradient: bool) -> list[jax.Array]:
-    """Numbers cross as bytes: the callback's thread may have float64 turned off, and would round them."""
-    dtype = points.dtype
-
-    def on_bytes(raw: jax.Array) -> list[np.ndarray]:
-        numbers = np.ascontiguousarray(raw).view(dtype)[..., 0]
-        results = _on_host(numbers, callback=callback, with_gradient=with_gradient)
-        return [np.ascontiguousarray(result[..., None]).view(np.uint8) for result in results]
-
-    shapes = [points.shape[:-1], points.shape][: 1 + with_gradient]
-    specs = [jax.ShapeDtypeStruct((*shape, dtype.itemsize), np.uint8) for shape in shapes]
-    results = jax.pure_callback(on_bytes, specs, jax.lax.bitcast_convert_type(points, np.uint8))
-    return [jax.lax.bitcast_convert_type(result, dtype) for result in results]
+def _as_bytes(numbers: jax.core.ShapedArray) -> jax.core.ShapedArray:
+    return jax.core.ShapedArray((*numbers.shape, numbers.dtype.itemsize), np.dtype(np.uint8))
 
 
-def _lower(context: mlir.LoweringRuleContext, points: mlir.ir.Value, **options: object) -> Sequence[mlir.ir.Value]:
+def _lower(
+    context: mlir.LoweringRuleContext, points: mlir.ir.Value, *, callback: Callback, with_gradient: bool
+) -> list[mlir.ir.Value]:
+    """The callback gets NumPy arrays, and so waits for nothing.
+
+    `jax.pure_callback` would hand it JAX arrays, which are filled by the very threads that callbacks occupy.
+    Results cross as bytes, since the callback's thread may have float64 turned off, and would round them.
+    """
     if context.module_context.lowering_parameters.for_export:
         raise InputError("A NumPy or Stan density cannot be exported, since it runs outside JAX. Write it in JAX.")
-    return mlir.lower_fun(functools.partial(_call_back, **options))(context, points)  # type: ignore[arg-type]
+
+    def to_bytes(numbers: np.ndarray) -> tuple[np.ndarray, ...]:
+        results = _on_host(numbers, callback=callback, with_gradient=with_gradient)
+        return tuple(np.ascontiguousarray(result[..., None]).view(np.uint8) for result in results)
+
+    (shape,) = cast(list[jax.core.ShapedArray], context.avals_in)
+    raw_shapes = list(map(_as_bytes, context.avals_out))
+    raw, *_ = mlir.emit_python_callback(
+        context.replace(avals_out=raw_shapes),
+        to_bytes,
+        None,
+        [points],
+        [shape],
+        raw_shapes,
+        has_side_effect=False,
+        returns_token=False,
+    )
+    from_bytes = mlir.lower_fun(lambda *parts: [jax.lax.bitcast_convert_type(part, shape.dtype) for part in parts])
+    return from_bytes(context.replace(avals_in=raw_shapes), *raw)
 
 
 def _batch(
