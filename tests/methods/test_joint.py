@@ -7,7 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.distributions import constraints, transforms
-from scipy import special, stats
+from scipy import signal, special, stats
 
 import jaxbridge as jb
 from benchmarks import targets
@@ -233,3 +233,17 @@ def test_two_spheres_get_their_own_radii():
         lambda p: 0.0, {"a": directions[:, :, 0], "b": directions[:, :, 1]}, support=constraints.sphere
     )
     assert_recovers(jb.bridge_sample(KEY, posterior), 2 * np.log(4 * np.pi), 0.02)
+
+
+@pytest.mark.slow
+def test_a_long_chain_with_equal_coefficients():
+    """Its Hessian is probed in hashed classes, where equal entries could cancel."""
+    size, coefficient = 50_000, 0.8
+    draws = signal.lfilter([1], [1, -coefficient], np.random.default_rng(0).normal(size=(2, 500, size)))
+
+    def log_density(x):
+        return -(x[0] ** 2 + jnp.sum((x[1:] - coefficient * x[:-1]) ** 2)) / 2
+
+    with jax.enable_x64(True):
+        evidence = jb.bridge_sample(KEY, jb.Posterior(log_density, draws), progress=False)
+    assert_recovers(evidence, size * np.log(2 * np.pi) / 2, 0.05)

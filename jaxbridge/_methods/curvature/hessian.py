@@ -75,7 +75,7 @@ class Prober:
     draws: Rows
     scores: Rows
     widths: Rows
-    signs: Float[np.ndarray, " parameter"]  # of the steps, so that what is left out of the pattern cancels
+    signs: Float[np.ndarray, " parameter"]  # of the steps, so that what is left out of the pattern averages out
 
     def responses(self, colours: Indices, picks: Int[np.ndarray, " pick"]) -> Float[np.ndarray, "colour parameter"]:
         """Minus the Hessian times each colour's signs, averaged over the draws in `picks`."""
@@ -105,7 +105,10 @@ def _pattern(prober: Prober, rng: np.random.Generator) -> tuple[sparse.csr_array
     size = len(prober.signs)
     classes = size if size <= _PROBED_SINGLY else _CLASSES
     hashes = [rng.permutation(size) % classes for _ in range(1 if classes == size else _HASHES)]
-    hits = [np.abs(prober.responses(hashed, np.arange(1))) > _NEGLIGIBLE for hashed in hashes]
+    # Equal entries of one row, as a chain has, would cancel in a class if all steps were equally long.
+    lengths = [1 + rng.permutation(size) / size * (classes < size) for _ in hashes]
+    probers = [dataclasses.replace(prober, signs=(prober.signs * each).astype(prober.signs.dtype)) for each in lengths]
+    hits = [np.abs(p.responses(hashed, np.arange(1))) > _NEGLIGIBLE for p, hashed in zip(probers, hashes, strict=True)]
     full = hits[0].sum(0) > classes // 4
     rows, columns = [np.arange(size)], [np.arange(size)]
     for number, members in enumerate(np.split(np.argsort(hashes[0]), np.cumsum(np.bincount(hashes[0]))[:-1])):
@@ -116,7 +119,7 @@ def _pattern(prober: Prober, rng: np.random.Generator) -> tuple[sparse.csr_array
         columns.append(members[column])
     row, column = np.concatenate(rows), np.concatenate(columns)
     pattern = sparse.csr_array((np.ones(len(row), bool), (row, column)), (size, size))
-    return sparse.csr_array(pattern + pattern.T if classes == size else pattern * pattern.T), full
+    return sparse.csr_array(pattern + pattern.T), full
 
 
 def _colours(pattern: sparse.csr_array) -> Indices:
