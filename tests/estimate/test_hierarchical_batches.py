@@ -1,16 +1,15 @@
-"""What a batch learns from its first member; its second pass, its padding, and its saved parts."""
+"""What a batch learns from its first member; its second pass and its padding."""
 
 import jax
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from scipy import special, stats
+from scipy import stats
 
 import jaxbridge as jb
 from benchmarks import batches
 from jaxbridge._methods.grouped.split import split_along
-from tests.estimate.test_batches import DATA, SHAPES, gamma_kernel, make_posterior
 from tests.helpers import KEY, assert_recovers, quietly
 
 
@@ -64,26 +63,20 @@ def test_pad_fills_every_axis_and_refuses_unlike_members():
         jb.pad([{"y": 1}, {"x": 1}])
 
 
-def test_a_run_that_was_cut_off_resumes(tmp_path):
-    whole = jb.bridge_batch(KEY, make_posterior, DATA, save=tmp_path)
-    kept, *lost = sorted(tmp_path.iterdir())
-    stamp = kept.stat().st_mtime_ns
-    for file in lost:
-        file.unlink()
-    again = jb.bridge_batch(KEY, make_posterior, DATA, save=tmp_path)
-    assert_recovers(again, special.gammaln(SHAPES), 0.003)
-    np.testing.assert_array_equal(again.log_ml, whole.log_ml)
-    assert kept.stat().st_mtime_ns == stamp
-    assert sum(len(jb.load(file)) for file in tmp_path.iterdir()) == len(SHAPES)
+def test_a_sound_member_is_examined_although_the_first_are_broken():
+    def make(key, member):
+        return jb.Posterior(mirrored, member[0], args=member[1:])
 
-    def changed(key, member):
-        return jb.Posterior(
-            lambda x, a: gamma_kernel(x, a) + 1, member["draws"], support=(0, None), args=(member["shape"],)
-        )
+    def mirrored(x, constant):
+        return constant + jax.numpy.logaddexp(-((x - 8) ** 2) / 2, -((x + 8) ** 2) / 2)
 
-    for make, data in ((make_posterior, jax.tree.map(lambda x: x[::-1], DATA)), (changed, DATA)):
-        with pytest.raises(jb.InputError, match="other data or another model"):
-            jb.bridge_batch(KEY, make, data, save=tmp_path)
+    draws, constants = np.random.default_rng(0).normal(8, 1, (6, 2, 500)), np.arange(6.0)
+    draws[:4, 0, 0] = np.nan
+    batch = quietly(jb.bridge_batch, KEY, make, (draws, constants))
+    assert not batch.reliable[:4].any()
+    assert_recovers(batch[4:], constants[4:] + np.log(2 * np.sqrt(2 * np.pi)), 0.01)
+    with pytest.raises(jb.InputError, match="Every member that was tried"):
+        jb.bridge_batch(KEY, make, (draws[:4], constants[:4]))
 
 
 @pytest.mark.slow

@@ -79,18 +79,16 @@ def test_turtles(clutches, truth, table):
     check(model, truth, 0.02)
 
 
-@pytest.mark.parametrize(("factors", "truth"), [(1, -1014.271), (2, -903.452)])
-def test_ier(factors, truth, table):
-    y, below = table("ier").to_numpy(), np.tril_indices(6, -1, factors)
+def test_ier_with_one_factor(table):
+    """Two factors have two modes, and the published value counts one: see `benchmarks.multimodal.exchange_rates`."""
+    y = table("ier").to_numpy()
 
     def model():
-        loadings = jnp.zeros((6, factors)).at[below].set(numpyro.sample("below", dist.Normal().expand([len(below[0])])))
-        loadings += jnp.eye(6, factors) * numpyro.sample("diagonal", dist.HalfNormal().expand([factors]))
+        first = numpyro.sample("first", dist.HalfNormal())
+        loadings = jnp.append(first, numpyro.sample("others", dist.Normal().expand([5])))
         noise = numpyro.sample("noise", dist.InverseGamma(1.1, 0.05).expand([6]))
-        numpyro.sample("y", dist.MultivariateNormal(0, loadings @ loadings.T + jnp.diag(noise)), obs=y)
+        numpyro.sample("y", dist.MultivariateNormal(0, jnp.outer(loadings, loadings) + jnp.diag(noise)), obs=y)
 
-    # With two factors, flipping the second one's signs gives another mode that chains never cross to.
-    # The published value is that of the mode with positive loadings, so start there.
-    start = {"below": jnp.full(len(below[0]), 0.5), "diagonal": jnp.full(factors, 0.5), "noise": jnp.full(6, 0.3)}
+    start = {"first": 0.5, "others": jnp.full(5, 0.5), "noise": jnp.full(6, 0.3)}
     kernel = {"init_strategy": numpyro.infer.init_to_value(values=start)}
-    check(model, truth, 0.03, slack=0.01, kernel=kernel)  # the published values are Warp-III estimates themselves
+    check(model, -1014.271, 0.03, slack=0.01, kernel=kernel)  # the published value is a Warp-III estimate itself

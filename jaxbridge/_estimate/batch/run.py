@@ -1,7 +1,6 @@
 """`bridge_batch`: scout the first member, run all through one compiled program, and redo those that fall short."""
 
 import contextlib
-import functools
 import math
 import os
 import warnings
@@ -23,7 +22,9 @@ from jaxbridge._compute.trees import under_transformation
 from jaxbridge._density.program import Binding, Program, spec_of, trace_with
 from jaxbridge._errors import InputError, ReliabilityWarning
 from jaxbridge._estimate.batch.folder import Folder
-from jaxbridge._estimate.batch.scout import Scouted, Settings, scout
+from jaxbridge._estimate.batch.options import Settings, checked
+from jaxbridge._estimate.batch.scout import Scouted, scout
+from jaxbridge._estimate.batch.stamp import Inputs
 from jaxbridge._estimate.bridge import bridge_sample
 from jaxbridge._estimate.options import as_count, as_key, as_work
 from jaxbridge._estimate.progress import Stages
@@ -35,7 +36,6 @@ Data: TypeAlias = PyTree[Array]
 MakePosterior = Callable[[Key, Data], Posterior | MCMC]
 
 _CPU_MEMBERS, _CPU_BYTES = 16, 2**27  # more members at once only spill the cache
-_SCOUTED = 3  # members; if all of these are bad, the batch runs by the fixed rule for a trace
 _SECOND_PASS = (
     "Members that fell short were estimated again by themselves, with more effort and perhaps another method."
 )
@@ -76,10 +76,12 @@ class _Batch:
         self.key, self.make, self.data, self.first, self.work, self.count = key, make, data, first, work, _size(data)
         self.threads = THREADS if work.platform == "cpu" and work.mesh is None else 1
 
+    def posterior(self, member: Count | int, values: Data) -> Posterior:
+        return as_posterior(self.make(_keys(self.key, self.first + member)[0], values))
+
     def alone(self, member: int) -> Posterior:
         """Built outside any trace, with every check and search."""
-        values = jax.tree.map(lambda x: jnp.asarray(x[member]), self.data)
-        return as_posterior(self.make(_keys(self.key, self.first + member)[0], values))
+        return self.posterior(member, jax.tree.map(lambda x: jnp.asarray(x[member]), self.data))
 
     def compile(self, scouted: Scouted) -> tuple[Callable[[Array], Evidence], int]:
         """A function of the members' numbers, and how many it takes at once."""
@@ -131,24 +133,27 @@ class _Batch:
         return with_note(joined(results, like=chunk), _SECOND_PASS)
 
     def on_host(self, options: Settings, folder: Folder | None, progress: bool) -> Evidence:
-        candidates = (functools.partial(self.alone, member) for member in range(min(_SCOUTED, self.count)))
-        scouted = scout(self.key, candidates, options, self.work)
-        if folder:
-            folder.identify(scouted.first)
-        done = dict(folder.finished(self.count)) if folder else {}
+        scouted = scout(self.key, self.alone, self.count, options, self.work)
+        assert scouted.first is not None
+        inputs = Inputs(self.key, self.first, self.data, options, scouted.first, self.posterior, self.work)
         run, width = self.compile(scouted)
-        waiting = list(_chunks(done, self.count, width))
 
         def first_pass(members: range) -> Evidence:
             numbers = np.minimum(members.start + np.arange(width, dtype=np.int32), members[-1])
             return jax.tree.map(lambda x: x[: len(members)], jax.device_get(run(numbers)))
 
+        def estimate(members: range) -> Evidence:
+            parts = [members[start : start + width] for start in range(0, len(members), width)]
+            return joined([self.second_pass(part, first_pass(part), scouted, options) for part in parts])
+
+        done = folder.finished(inputs, estimate) if folder else {}
+        waiting = list(_chunks(done, self.count, width))
         with Stages(progress, len(waiting)) as announce:
             chunks = (side_by_side if self.threads > 1 else map)(first_pass, waiting)
             for members, chunk in zip(waiting, chunks, strict=True):
                 done[members] = self.second_pass(members, chunk, scouted, options)
                 if folder:
-                    folder.write(members, done[members])
+                    folder.write(inputs, members, done[members])
                 announce(f"{members.stop:,} of {self.count:,} members")
         return joined([done[members] for members in sorted(done, key=lambda members: members.start)])
 
@@ -188,15 +193,17 @@ def bridge_batch(
         memory: Bytes of working memory on each device.
         mesh: Devices to spread the members over.
         progress: Whether to count the finished members on standard error.
-        save: A folder for the results as they come. The same call resumes a run that was cut off.
+        save: A folder for the results as they come. The same call resumes a run that was cut off, and a
+            call that differs in anything that decides the results is refused.
         options: As for `bridge_sample`.
     """
     key, work = as_key(key), as_work(memory, mesh)
     first = as_count("first", first, 2**31 - 1 - _size(data), 0)
+    options = checked(options)
     if under_transformation():
         if save is not None:
             raise InputError("save= needs values, so it cannot be used under jit, vmap or grad. Save the result after.")
         return _Batch(key, make_posterior, data, first, work).traced(options)
     data = jax.tree.map(np.asarray, data)
-    folder = None if save is None else Folder(save, data, first)
+    folder = None if save is None else Folder(save, first, _size(data))
     return _Batch(key, make_posterior, data, first, work).on_host(options, folder, progress).check()

@@ -1,8 +1,7 @@
 """What a trace cannot find out, learnt from the first member of a batch and applied to all."""
 
 import dataclasses
-import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from jaxbridge._checks.flags import FAULTS, Flag
 from jaxbridge._compute.chunks import Work
 from jaxbridge._compute.keys import own_key
 from jaxbridge._errors import InputError
+from jaxbridge._estimate.batch.options import Settings, passed_to
 from jaxbridge._estimate.bridge import estimate_target, task_of
 from jaxbridge._estimate.options import as_options
 from jaxbridge._estimate.parts import over_parts
@@ -21,8 +21,8 @@ from jaxbridge._results.evidence import Evidence
 from jaxbridge._solver.conclude import SolverOptions
 from jaxbridge._types import Key
 
-Settings = Mapping[str, object]  # options of `bridge_sample`
-
+# Members to try: the first few, and then some from all over, since bad ones often lie together.
+_LEADING, _SPREAD = 3, 16
 _OF_THE_MODEL = int(Flag.IMPROPER_PRIOR | Flag.UNNORMALISED_PRIOR)  # what holds for one member holds for all
 _EFFORT = ("n_proposals", "particles", "steps")
 _STRAGGLER, _NEVER_ENOUGH = 2.0, 0.05  # times the first member's error; and an error that always earns a second pass
@@ -32,7 +32,7 @@ _CURABLE = int(Flag.POOR_OVERLAP | Flag.HEAVY_TAILS | Flag.ROUNDING | Flag.BAD_S
 @dataclasses.dataclass(frozen=True)
 class Scouted:
     """Attributes:
-    first: The first sound member, built outside any trace; None if there is none.
+    first: The first sound member, built outside any trace; None if the whole batch is under one.
     settings: The user's options, with the method and effort that served for it.
     aim: The error above which a member gets a second pass; None if the user has fixed the effort.
     """
@@ -69,8 +69,7 @@ class Scouted:
 def _measured(key: Key, first: Posterior, options: Settings, work: Work) -> Scouted:
     if first._target.split is None:
         first = first._replaced(_target=with_split(first._target, find_split(first._target)))
-    known = {name: value for name, value in options.items() if name in inspect.signature(as_options).parameters}
-    task = dataclasses.replace(task_of(first, work, as_options(**known)), for_batch=True)  # type: ignore[arg-type]
+    task = dataclasses.replace(task_of(first, work, passed_to(as_options, options)), for_batch=True)
     method = str(options.get("method", "auto"))
     evidence, run = over_parts(
         own_key(key), first, task, lambda key, part, of: estimate_target(key, method, part, of(first), SolverOptions())
@@ -87,12 +86,16 @@ def _measured(key: Key, first: Posterior, options: Settings, work: Work) -> Scou
     return Scouted(first, effort | given | {"method": run.method}, None if "repetitions" in given else aim)
 
 
-def scout(key: Key, candidates: Iterable[Callable[[], Posterior]], options: Settings, work: Work) -> Scouted:
-    """A bad member spoils no other, so one that is refused gives way to the next."""
-    for build in candidates:
+def scout(key: Key, build: Callable[[int], Posterior], count: int, options: Settings, work: Work) -> Scouted:
+    """A bad member spoils no other, so one that is refused gives way to another."""
+    refusals = []
+    for member in dict.fromkeys([*range(min(_LEADING, count)), *np.linspace(0, count - 1, _SPREAD, dtype=int)]):
         try:
-            first = build()
+            first = build(int(member))
             return _measured(key, first, options, work) if options.get("proposal") is None else Scouted(first, options)
-        except InputError:
-            continue
-    return Scouted(None, options)
+        except InputError as refusal:
+            refusals.append(refusal)
+    # With no sound member, nothing would look for groups, modes or an improper prior.
+    raise InputError(
+        f"Every member that was tried ({len(refusals)} of {count:,}) was refused. The first: {refusals[0]}"
+    ) from refusals[0]
