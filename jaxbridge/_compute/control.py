@@ -1,7 +1,7 @@
 """Compilation and control flow that serve both on the host and under a trace."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import TypeVar
 
 import jax
@@ -14,6 +14,22 @@ from jaxbridge._types import Truth
 State = TypeVar("State")
 
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
+_VALUES = (jax.Array, jax.ShapeDtypeStruct, np.ndarray, np.generic, int, float)
+_KEPT = 160  # compiled programs, of a megabyte or more each; an estimate uses between five and twenty
+
+
+@functools.lru_cache(_KEPT)
+def _jitted(
+    function: Callable[..., State], static_names: tuple[str, ...], optimised: bool, signature: Hashable
+) -> Callable[..., State]:
+    """JAX keeps compiled code for as long as its function lives, so each `signature` gets a function that can die."""
+
+    @functools.wraps(function)
+    def precise(*args: object, **kwargs: object) -> State:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return jax.jit(precise, static_argnames=static_names, compiler_options=None if optimised else _UNOPTIMISED)
 
 
 def compiled(
@@ -26,21 +42,14 @@ def compiled(
 
     def decorate(function: Callable[..., State]) -> Callable[..., State]:
         @functools.wraps(function)
-        def precise(*args: object, **kwargs: object) -> State:
-            with jax.default_matmul_precision("highest"):
-                return function(*args, **kwargs)
-
-        usual = jax.jit(precise, static_argnames=static_names)
-        if not hasty:
-            return usual
-        quick = jax.jit(precise, static_argnames=static_names, compiler_options=_UNOPTIMISED)
-
-        def either(*args: object) -> State:
+        def run(*args: object, **kwargs: object) -> State:
             # Only an outermost program can have options.
-            slight = not under_transformation() and (hasty is True or hasty(*args))
-            return (quick if slight else usual)(*args)
+            slight = hasty and not under_transformation() and (hasty is True or hasty(*args))
+            leaves, structure = jax.tree.flatten((args, kwargs))
+            signature = structure, *(leaf for leaf in leaves if not isinstance(leaf, _VALUES))
+            return _jitted(function, static_names, not slight, signature)(*args, **kwargs)
 
-        return either
+        return run
 
     return decorate
 

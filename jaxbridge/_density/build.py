@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import PyTree
 
 from jaxbridge._compute.chunks import Work, map_points
@@ -151,7 +152,8 @@ def _unconstrain(
 
 def place_draws(traced: Traced, draws: dict[str, Array], inputs: list[Array]) -> tuple[Target, Faults]:
     """Map the draws to the real line, at the working precision."""
-    draws = {name: site.astype(jnp.result_type(float)) for name, site in draws.items()}
+    with np.errstate(over="ignore"):  # what float32 cannot hold is noticed later, and moves the work to float64
+        draws = {name: site.astype(jnp.result_type(float)) for name, site in draws.items()}
     # The draws stay where they are on the real line when an argument moves.
     held = jax.tree.map(hold, (draws, (traced.inverse_constants, inputs)))
     flat, anchors, faults = _unconstrain(traced.to_real_line, traced.kinds, *held)

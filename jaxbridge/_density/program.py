@@ -13,18 +13,20 @@ from typing import TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import JaxprEqn
 from jaxtyping import PyTree
 
 from jaxbridge._compute.chunks import footprint
 from jaxbridge._compute.devices import gathered, off_mesh
 from jaxbridge._compute.linalg import Serially
+from jaxbridge._compute.rejecting import Rejecting
 from jaxbridge._density.fingerprint import digest, fingerprint
 from jaxbridge._errors import InputError
 from jaxbridge._types import Array
 
 T = TypeVar("T")
 Specs: TypeAlias = PyTree[jax.ShapeDtypeStruct]
-_KEPT = 128  # programs; an estimate uses about three
+_KEPT = 64  # programs; an estimate uses about three
 
 # JAX keeps the trace of a jitted helper or a loop's body for as long as that function lives, whatever
 # became of the globals that it read. This context is part of the key of those caches.
@@ -40,6 +42,16 @@ def next_occasion() -> None:
 
 def spec_of(tree: PyTree[Array | np.generic]) -> Specs:
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), jnp.result_type(x)), tree)
+
+
+class _Batchable(Rejecting, Serially):
+    """Makes a function of one point safe to evaluate at many."""
+
+    def changes(self, eqn: JaxprEqn) -> bool:
+        return Rejecting.changes(self, eqn) or Serially.changes(self, eqn)
+
+    def equation(self, eqn: JaxprEqn, values: list[jax.Array], nested: dict[str, object]) -> list[jax.Array]:
+        return (Rejecting if Rejecting.changes(self, eqn) else Serially).equation(self, eqn, values, nested)
 
 
 class Program:
@@ -71,7 +83,7 @@ class Program:
         point, inputs = self.specs
 
         def explicit(point: PyTree[Array], inputs: PyTree[Array]) -> PyTree[jax.Array]:
-            flat = Serially().run(self.closed.jaxpr, inputs[0], jax.tree.leaves((point, inputs[1])))
+            flat = _Batchable().run(self.closed.jaxpr, inputs[0], jax.tree.leaves((point, inputs[1])))
             return jax.tree.unflatten(jax.tree.structure(self.output), flat)
 
         layout = jax.tree.structure((self.specs, self.output))
@@ -122,6 +134,12 @@ def _as_input(leaf: Array | float) -> Array:
     return np.array(leaf, dtype=jnp.result_type(leaf))
 
 
+def _layout(arguments: PyTree[object]) -> str:
+    """A model's positional and named arguments as in a call, with the shape of each array in its place."""
+    args, kwargs, _ = jax.tree.map(lambda x: f"array{x.shape}" if getattr(x, "shape", ()) else "value", arguments)
+    return f"({', '.join([*map(str, args), *(f'{name}={value}' for name, value in kwargs.items())])})".replace("'", "")
+
+
 class Binding:
     """Which leaves of a function's arguments are inputs of its programs, and the values of the others.
 
@@ -149,7 +167,10 @@ class Binding:
         """The traced leaves of `arguments`, which must differ from the original ones in nothing else."""
         leaves, structure = jax.tree.flatten(arguments)
         if self.structure != structure:  # type: ignore[operator]
-            raise InputError(f"Expected arguments laid out as {self.structure}, got {structure}.")
+            raise InputError(
+                f"The Posterior was built with the arguments {_layout(self.arguments(self.specs))}, but got "
+                f"{_layout(arguments)}. Pass all of them again, in the same way, with the new values among them."
+            )
         inputs, specs = [], iter(self.specs)
         for leaf, traced, fixed in zip(leaves, self.traced, self.fixed, strict=True):
             if not traced:

@@ -154,6 +154,8 @@ def measured_rounding(target: Target) -> float:
     with jax.enable_x64(True):
         inputs = [_jittered_tree(target.inputs, pattern) for pattern in range(_PATTERNS)]
         double = _log_q(target, in_float64(target.program, jitter=True), lambda i: inputs[i % _PATTERNS], np.float64)
+        if not np.isfinite(double).all():  # jitter can part two constants that must be equal, as a solver's end times
+            double = _log_q(target, in_float64(target.program), lambda i: widened(target.inputs), np.float64)
     return float(np.sqrt(np.mean(_gaps(single, double) ** 2)))
 
 

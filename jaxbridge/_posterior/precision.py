@@ -41,6 +41,11 @@ def _too_coarse(draws: Array, share: float) -> bool:
         return bool(np.any(~(spacing <= share * values.std((0, 1))) & (np.ptp(values, axis=(0, 1)) > 0)))
 
 
+def _fits_float32(draws: Array) -> bool:
+    with np.errstate(over="ignore"):
+        return np.array_equal(draws, np.asarray(draws, np.float32))
+
+
 def _plain_sites(source: Source) -> dict[str, Array]:
     """The draws as given, less sites such as a correlation matrix, whose fixed elements vary by rounding alone."""
     kinds = {name: kind for (name, _), kind in zip(source.target.sites, source.kinds, strict=True)}
@@ -137,7 +142,7 @@ def _lasting_damage(source: Source, inherited: float) -> tuple[tuple[str, ...], 
     notes = [
         f"The draws of {name} were made in float32, which is too coarse for them. Sample in float64."
         for name, site in _plain_sites(source).items()
-        if np.array_equal(site, np.asarray(site, np.float32)) and _too_coarse(site, _SPOILT)
+        if _too_coarse(site, _SPOILT) and _fits_float32(site)
     ]
     spoilt = bool(notes)
     if inherited > MATTERS:

@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import functools
 import gc
+import math
 import types
 
 import jax
@@ -15,6 +17,7 @@ from jax.scipy.stats import norm
 from scipy import stats
 
 import jaxbridge as jb
+from jaxbridge._compute import control
 from tests.helpers import KEY, assert_recovers
 
 Y = np.random.default_rng(0).normal(1, 1, 100)
@@ -205,3 +208,26 @@ def test_a_batch_sees_a_changed_prior_and_is_not_compiled_twice():
         run()
     SETTINGS["sd"] = 100.0
     assert before - run() == pytest.approx(np.log(10) - Y.mean() ** 2 * 0.00495, abs=2e-3)
+
+
+def test_compiled_code_does_not_pile_up(monkeypatch):
+    monkeypatch.setattr(control, "_jitted", functools.lru_cache(8)(control._jitted.__wrapped__))
+    counts = []
+    for shape in 3 + np.arange(8) / 10:
+        draws = np.log(np.random.default_rng(0).gamma(shape, size=(4, 200)))
+        posterior = jb.Posterior(lambda x, shape=float(shape): shape * x - jnp.exp(x), draws, modes="off")
+        assert_recovers(jb.bridge_sample(KEY, posterior), math.lgamma(shape), 0.01)
+        gc.collect()
+        counts.append(len(jax.devices()[0].client.live_executables()))
+    assert counts[-1] <= counts[3]
+
+
+def test_with_args_names_what_it_lacks():
+    posterior = jb.Posterior(
+        lambda x, y, w: -w * ((x - y) ** 2).sum(),
+        np.random.default_rng(0).normal(size=(2, 100)),
+        args=(np.zeros(3), 1.0),
+        modes="off",
+    )
+    with pytest.raises(jb.InputError, match=r"built with the arguments \(array\(3,\), value\), but got \(w=value\)"):
+        posterior.with_args(w=1.0)
