@@ -6,7 +6,7 @@ from jaxbridge._comparison.savage_dickey import savage_dickey
 from jaxbridge._errors import InputError, ReliabilityWarning
 from jaxbridge._estimate.batch.padding import pad
 from jaxbridge._estimate.batch.run import bridge_batch
-from jaxbridge._estimate.bridge import bridge_sample, reweight
+from jaxbridge._estimate.bridge import bridge_sample
 from jaxbridge._estimate.classic import (
     general_bridge,
     harmonic_mean,
@@ -15,6 +15,7 @@ from jaxbridge._estimate.classic import (
     solve_bridge,
 )
 from jaxbridge._estimate.gradient import gradient
+from jaxbridge._estimate.reweight import reweight
 from jaxbridge._posterior.posterior import Posterior
 from jaxbridge._results.evidence import Evidence
 from jaxbridge._results.loading import load

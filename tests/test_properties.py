@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import optimize, special, stats
 
@@ -43,6 +43,24 @@ def test_a_constant_in_log_q_is_added_to_log_z(constant):
 def test_an_affine_map_changes_nothing(first, second, shear, shift):
     matrix = np.array([[1, shear], [0, 1]]) @ np.diag([10**first, -(10**second)])
     assert_recovers(estimate(matrix=matrix, shift=shift), np.log(4), 0.005)
+
+
+def several_modes(params, units, constant):
+    """Two unequal modes in a location and a scale, each with two copies under a flip. Z = 10 exp(constant)."""
+    signed, location, scale = params["signed"] / units[0], params["location"] / units[1], params["scale"] / units[2]
+    point = jnp.array([jnp.abs(signed), location, jnp.log(scale)])
+    each = jax.scipy.stats.norm.logpdf(point, np.array([[8, 6, 0], [8, -7, 1]]), np.array([1, 1, 0.2])).sum(1)
+    return jax.nn.logsumexp(each + np.log([1, 4])) - point[2] - jnp.log(units).sum() + constant
+
+
+@settings(quick, max_examples=8, phases=[Phase.generate])
+@given(st.tuples(*[st.integers(-12, 12)] * 3), st.floats(-1e5, 1e5))
+def test_neither_units_nor_a_constant_hide_a_mode(powers, constant):
+    units, noise = 10.0 ** np.array(powers), np.random.default_rng(0).normal(size=(3, 4, 1000))
+    values = units[0] * (8 + noise[0]), units[1] * (6 + noise[1]), units[2] * np.exp(0.2 * noise[2])
+    draws = dict(zip(("signed", "location", "scale"), values, strict=True))
+    posterior = jb.Posterior(several_modes, draws, support={"scale": (0, None)}, args=(units, constant))
+    assert_recovers(quietly(jb.bridge_sample, KEY, posterior), np.log(10) + constant, 0.01, slack=1e-6)
 
 
 @settings(quick, max_examples=2)

@@ -87,5 +87,5 @@ mismatch = found_elsewhere(
     "or another model's draws.",
 )
 unchecked_draws = found_elsewhere(
-    Flag.UNCHECKED_DRAWS, "The density has no gradient, so the draws were not checked against it."
+    Flag.UNCHECKED_DRAWS, "The density has no gradient, or one that is NaN, so the draws were not checked against it."
 )

@@ -115,9 +115,10 @@ def check_draws(target: Target, probe: Probe, decisive: np.ndarray, work: Work) 
     mixing = _Mixing(*(namespace(part).concatenate(part) for part in zip(*parts, strict=True)))
     stuck = summary(tests.stuck_draws.fails)(draws[..., :: math.ceil(target.size / _WATCHED_FOR_STICKING)])
     checks = _diagnose(mixing, probe.log_q, decisive, length / probe.log_q.shape[1], count)
-    checks = checks.adding(flag_if(stuck, Flag.STUCK_DRAWS) | tests.unchecked_draws(probe.scores is None))
+    checks = checks.adding(flag_if(stuck, Flag.STUCK_DRAWS))
     if probe.scores is None:
-        return checks
+        return checks.adding(tests.unchecked_draws(True))
+    checks = checks.adding(tests.unchecked_draws((probe.scores != probe.scores).any(2).mean() > 0.5))
 
     most = min(_CHECKED_DRAWS, max(_VALUES_AT_ONCE // target.size, _FEWEST_CHECKED))
     probe = jax.tree.map(lambda x: thin(x, most)[0], probe)

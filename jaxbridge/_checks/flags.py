@@ -45,6 +45,7 @@ class Flag(enum.IntFlag):
     DRAWS_ON_BOUND = 1 << 27
     UNCHECKED_DRAWS = 1 << 28
     OTHER_MODES = 1 << 29
+    UNSEARCHED_MODES = 1 << 30
 
 
 FAULTS = (1 << 22) - 1

@@ -17,6 +17,10 @@ unresolved_modes = found_elsewhere(
     "batch, estimate this member by itself.",
 )
 
+unsearched_modes = found_elsewhere(
+    Flag.UNSEARCHED_MODES, "The search for other modes was not completed, so the estimate may lack some."
+)
+
 
 def missed_share(shares: Shares, visits: Shares) -> Float[Array, "*batch"]:
     return ((shares - visits) * (visits < _UNDERSAMPLED * shares)).sum(-1)

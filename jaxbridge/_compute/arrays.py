@@ -12,6 +12,7 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import sparse
 
 from jaxbridge._compute.trees import is_traced, under_trace
 from jaxbridge._types import Array
@@ -74,3 +75,20 @@ def largest(x: Array, count: int) -> Array:
 
 def running_max(x: Array, axis: int) -> Array:
     return jax.lax.cummax(x, axis) if namespace(x) is jnp else np.maximum.accumulate(x, axis)
+
+
+def sum_by(values: Array, owners: np.ndarray, count: int) -> Array:
+    """For each of `count` owners, the sum of its columns."""
+    if namespace(values) is jnp:
+        return jax.ops.segment_sum(values.T, owners, count).T
+    return values @ sparse.csr_array(
+        (np.ones(len(owners), values.dtype), (np.arange(len(owners)), owners)), (len(owners), count)
+    )
+
+
+def map_stacked(function: Callable[[T], Array], stacked: T) -> Array:
+    """`vmap`, which on the host is a loop."""
+    if namespace(stacked) is jnp:
+        return jax.vmap(function)(stacked)
+    leaves, structure = jax.tree.flatten(stacked)
+    return np.stack([function(jax.tree.unflatten(structure, each)) for each in zip(*leaves, strict=True)])

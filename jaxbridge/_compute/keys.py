@@ -63,3 +63,8 @@ _IMPLEMENTATION = define_prng_impl(
 @compiled(hasty=True)
 def own_key(key: jax.Array) -> jax.Array:
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=_IMPLEMENTATION)
+
+
+def hashed_uniforms(seeds: jax.Array, dtype: np.dtype) -> jax.Array:
+    """A uniform number for each uint32. Equal seeds in different places give independent ones."""
+    return (_mix(_mix(seeds) + _counter(seeds.shape)) >> 8).astype(dtype) / 2**24

@@ -1,10 +1,8 @@
-"""`bridge_sample` and `reweight`."""
+"""`bridge_sample`."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import jax
-import jax.numpy as jnp
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 from numpyro.infer import MCMC
@@ -16,12 +14,12 @@ from jaxbridge._compute.trees import is_traced
 from jaxbridge._density.build import hold
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.callbacks import reporting_callbacks
-from jaxbridge._estimate.derivatives import reweighted, with_derivatives
+from jaxbridge._estimate.derivatives import with_derivatives
 from jaxbridge._estimate.effort import with_more_effort
 from jaxbridge._estimate.entry import at_working_precision
 from jaxbridge._estimate.finishing import delivered, labelled
 from jaxbridge._estimate.options import as_count, as_key, as_options, as_solver, as_work, check_choice
-from jaxbridge._estimate.parts import InputsOf, over_parts
+from jaxbridge._estimate.parts import over_parts
 from jaxbridge._estimate.progress import Stages
 from jaxbridge._limits import MAX_REPETITIONS
 from jaxbridge._methods.choice import names, run_method
@@ -156,49 +154,3 @@ def bridge_sample(
             lambda key, part, of: estimate_target(key, method, part, of(posterior), solving, repetitions),
         )
     return delivered(labelled(evidence, posterior, run, settings))
-
-
-def _under(run: Run, task: Task, inputs: PyTree[Array]) -> Evidence:
-    evidence = reweighted(run.plan.for_derivatives(), run.found, task.target, inputs, task.work)
-    status = run.plan.status_under(task.target.with_inputs(jax.tree.map(hold, inputs)), task.work)
-    return dataclasses.replace(evidence, status=evidence.status | status)
-
-
-@at_working_precision
-def reweight(
-    key: Key,
-    posterior: Posterior | MCMC,
-    changed: Posterior | Sequence[Posterior],
-    *,
-    method: str = "auto",
-    n_proposals: int | None = None,
-    particles: int | None = None,
-    memory: int = DEFAULT_MEMORY,
-    mesh: Mesh | None = None,
-) -> Evidence:
-    """The marginal likelihood under another prior, or other data, with no new MCMC.
-
-    log Z(φ) = log Z(φ₀) + log Σ w q(φ) / q(φ₀), where w weights the pooled posterior and proposal
-    draws into a sample at φ₀. The result is unreliable if few of those draws count at φ.
-
-    Args:
-        posterior: The draws, with the arguments that they were made under.
-        changed: `posterior.with_args(...)`, or a list of such for a batched result.
-    """
-    key, work, posterior = as_key(key), as_work(memory, mesh), as_posterior(posterior)
-    others = [changed] if isinstance(changed, Posterior) else list(changed)
-    if not others or any(
-        getattr(getattr(other, "_target", None), "program", None) is not posterior._target.program for other in others
-    ):
-        raise InputError("changed must be posterior.with_args(...), or a list of such, from this same Posterior.")
-    check_choice("method", method, names())
-    task = task_of(posterior, work, as_options(n_proposals, particles))
-
-    def estimate(key: Key, part: Task, inputs_of: InputsOf) -> tuple[Evidence, Run]:
-        run = run_method(key, method, part)
-        results = [_under(run, part, inputs_of(other)) for other in others]
-        return results[0] if isinstance(changed, Posterior) else jax.tree.map(lambda *x: jnp.stack(x), *results), run
-
-    evidence, run = over_parts(jax.random.split(own_key(key))[0], posterior, task, estimate, reweighting=True)
-    counts = {"n_proposals": task.options.n_proposals, "particles": task.options.particles}
-    return delivered(labelled(evidence, posterior, run, {"method": method, **counts, "reweighted": True}))

@@ -61,10 +61,12 @@ def over_parts(
     estimate: Callable[[Key, Task, InputsOf], tuple[Evidence, T]],
     *,
     reweighting: bool = False,
+    fresh_under: Posterior | None = None,
 ) -> tuple[Evidence, T]:
     """Call `estimate` for the whole posterior if it has one mode, and else for each part.
 
     What `estimate` returns besides the evidence is passed on from one part, along with its diagnostics.
+    `fresh_under` has the arguments under which the fresh parts were sampled, if they are not the posterior's.
     """
     if (modes := posterior._modes) is None:
         return estimate(key, task, lambda other: other._target.inputs)
@@ -77,6 +79,8 @@ def over_parts(
     )
     results: list[tuple[Evidence, T]] = []
     for number, (part, target) in enumerate(zip(modes.parts, targets, strict=True)):
+        if part.fresh and fresh_under is not None:
+            target = target.with_inputs(inputs_with(part.weight)(fresh_under))
         own = dataclasses.replace(task, target=jax.tree.map(hold, target), kept={})
         if part.fresh:  # neither the user's sampler nor the user's proposal knew of this mode
             own = dataclasses.replace(own, proposal=None, n_divergent=0)
@@ -131,7 +135,7 @@ def _summed(parts: Sequence[Evidence], modes: Modes) -> tuple[Evidence, int]:
     total = dataclasses.replace(
         parts[speaker],
         log_ml=(log_ml + modes.log_copies).astype(each.dtype),
-        mcse=xp.sqrt(((shares * errors) ** 2).sum(-1)),
+        mcse=xp.sqrt(((shares * errors) ** 2).sum(-1) + modes.asymmetry**2),
         status=xp.asarray(status),
         diagnostics=details,
     )

@@ -6,11 +6,9 @@ import itertools
 import numpy as np
 
 from jaxbridge._modes.climb import Lanes
-from jaxbridge._modes.features import invariants
-from jaxbridge._modes.labelling import aligned
 from jaxbridge._modes.landscape import LANES, Metric, Rows, evenly
 from jaxbridge._modes.peaks import Draws, Effort, Peak, Search
-from jaxbridge._modes.regions import Regions, fit_regions
+from jaxbridge._modes.regions import Aligned, Regions, fit_regions
 from jaxbridge._modes.sampler import Sampler
 
 _FEWEST_TO_FIT = 30  # draws
@@ -25,20 +23,19 @@ class Cloud:
     """Some draws of one mode. `sampler` gives more, where they are not the user's."""
 
     peak: Peak
-    draws: Rows
-    summaries: Rows
+    aligned: Aligned
     log_mass: float  # rough, as if the mode were normal
     sampler: Sampler | None = None
 
 
 def _cloud(search: Search, peak: Peak, draws: Rows, sampler: Sampler | None = None) -> Cloud:
-    placed = aligned(search.symmetries, draws[None], draws[-1])[0][0] if search.symmetries else draws
-    log_mass = np.median(search.land.heights(evenly(draws, LANES))) + Metric.of(placed - placed.mean(0)).log_volume
-    return Cloud(peak, draws, invariants(search.symmetries, draws), log_mass, sampler)
+    own = Aligned.of(draws, search.labelling)
+    log_volume = Metric.of(own.draws - own.draws.mean(0)).log_volume
+    return Cloud(peak, own, np.median(search.land.heights(evenly(draws, LANES))) + log_volume, sampler)
 
 
 def regions_of(clouds: list[Cloud]) -> Regions:
-    return fit_regions([cloud.summaries for cloud in clouds])
+    return fit_regions([cloud.aligned for cloud in clouds])
 
 
 def _crossings(first: np.ndarray, second: np.ndarray) -> int:
@@ -50,7 +47,7 @@ def _crossings(first: np.ndarray, second: np.ndarray) -> int:
 def _visited(search: Search, draws: Draws) -> list[Cloud]:
     """The user's draws, divided among the modes between which the chains do not move freely."""
     joined, peaks = draws.reshape(-1, draws.shape[2]), [peak for peak in search.peaks if peak.seen]
-    summaries, places = invariants(search.symmetries, joined), search.place(joined)
+    places = search.place(joined)
     tops = search.place(np.array([peak.end.point for peak in peaks]))
     owners = np.argmin([((places - top) ** 2).sum(1) for top in tops], 0)
     while True:
@@ -58,7 +55,8 @@ def _visited(search: Search, draws: Draws) -> list[Cloud]:
         if len(numbers) < 2:
             return [_cloud(search, peaks[np.bincount(owners).argmax()], joined)]
         for _ in range(2):
-            shares = np.exp(fit_regions([summaries[owners == number] for number in numbers]).log_shares(summaries))
+            regions = fit_regions([Aligned.of(joined[owners == number], search.labelling) for number in numbers])
+            shares = np.exp(regions.log_shares(joined))
             refined = numbers[shares.argmax(1)]
             owners = refined if np.bincount(refined, minlength=len(peaks))[numbers].min() >= _FEWEST_TO_FIT else owners
         for first, second in itertools.combinations(range(len(numbers)), 2):
@@ -79,25 +77,25 @@ def settled(search: Search, peak: Peak, others: list[Cloud]) -> Cloud | None:
 
     def stays(points: Rows) -> Lanes:
         nearest = np.linalg.norm(search.place(points)[:, None] - tops, axis=-1).argmin(1)
-        summaries = invariants(search.symmetries, points)
-        return (nearest == 0) | ~np.any([regions.is_typical(summaries, each) for each in range(len(others))], 0)
+        return (nearest == 0) | ~regions.is_typical(points).any(1)
 
     sampler = Sampler(search.land, peak.laplace, seed=search.peaks.index(peak))
     draws = sampler.settle(stays)
     return None if draws is None else _cloud(search, peak, draws, sampler)
 
 
-def _is_covered(cloud: Cloud, others: list[Cloud], summaries: Rows, shape: tuple[int, ...]) -> bool:
+def _is_covered(cloud: Cloud, others: list[Cloud], draws: Draws) -> bool:
     """Whether the user's chains move in and out of this cloud, or it is a known one again."""
     regions = regions_of([cloud, *others])
-    if np.mean(np.exp(regions.log_shares(cloud.summaries)[:, 0])) < 1 - 5 * _MOST_AMBIGUOUS:
+    if np.mean(np.exp(regions.log_shares(cloud.aligned.draws)[:, 0])) < 1 - 5 * _MOST_AMBIGUOUS:
         return True
-    inside = ((regions.choose(summaries) == 0) & regions.is_typical(summaries, 0)).reshape(shape)
+    joined = draws.reshape(-1, draws.shape[2])
+    inside = ((regions.choose(joined) == 0) & regions.is_typical(joined)[:, 0]).reshape(draws.shape[:2])
     return _crossings(inside, ~inside) >= _FREE_CROSSINGS
 
 
 def matters(cloud: Cloud, clouds: list[Cloud]) -> bool:
-    doubt = _DOUBT + _DOUBT_PER_PARAMETER * cloud.draws.shape[1]
+    doubt = _DOUBT + _DOUBT_PER_PARAMETER * cloud.aligned.draws.shape[1]
     if cloud.log_mass >= max(each.log_mass for each in clouds) - doubt:
         return True
     return cloud.peak.laplace.log_mass >= max(each.peak.laplace.log_mass for each in clouds) - _PLAIN_SHARE
@@ -106,12 +104,11 @@ def matters(cloud: Cloud, clouds: list[Cloud]) -> bool:
 def gather(search: Search, draws: Draws, effort: Effort) -> tuple[list[Cloud], list[Peak]]:
     """The clouds that the chains visited, then others, the heaviest first; and the tops that are left over."""
     clouds = _visited(search, draws)
-    summaries = invariants(search.symmetries, draws.reshape(-1, draws.shape[2]))
     waiting = [peak for peak in search.weighty() if not peak.seen]
     for turn, peak in enumerate(waiting):
         if turn == effort.modes or (turn and search.is_spent(effort, alert=len(clouds) > 1)):
             return clouds, waiting[turn:]
         cloud = settled(search, peak, clouds)
-        if cloud and matters(cloud, [cloud, *clouds]) and not _is_covered(cloud, clouds, summaries, draws.shape[:2]):
+        if cloud and matters(cloud, [cloud, *clouds]) and not _is_covered(cloud, clouds, draws):
             clouds.append(cloud)
     return clouds, []

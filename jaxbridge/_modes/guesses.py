@@ -10,16 +10,20 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Int
 
+from jaxbridge._density.target import SHARED
 from jaxbridge._modes import charts
-from jaxbridge._modes.symmetry import Reading, Relabelling
+from jaxbridge._modes.families import Family, Flips, Swaps
+from jaxbridge._modes.landscape import Heights, Row, Rows
+from jaxbridge._modes.symmetry import Groups, Reading
 
 T = TypeVar("T")
-Mask = Bool[np.ndarray, " parameter"]
+Slicing = Int[np.ndarray, "slice coordinate"]
 
-MOST_LABELS = 64
-_MOST_PACKED_LABELS = 10  # in a model that keeps all of its parameters in one vector
+MOST_LABELS = 64  # that can be permuted among themselves; the work at each point grows with their square
+_MOST_PACKED = 10  # labels of a mixture, or coordinates of a block, that lie unmarked in a vector
+_UNLIKELY = 4  # times fewer choices of sites are tried for labels that each row has of its own
 _NUMBERED = re.compile(r"\d+|(?<=[_.])[a-zA-Z]$|(?<=[a-z])[A-Z]$")  # mu1, mu_a, muA
 _UNSIGNED = ("half-line", "simplex")
 
@@ -55,16 +59,52 @@ def _selections(options: Sequence[Sequence[T]], usual: Sequence[T | None], most:
     return sorted(found, key=len)
 
 
+def _packings(site: Site) -> Iterator[tuple[int, tuple[int, int], int]]:
+    """A vector as a matrix with a short side: the length of that side, the shape, and that side's axis."""
+    length = site.shape[0] if len(site.shape) == 1 else 0
+    for count in range(2, min(length // 2, _MOST_PACKED) + 1):
+        if length % count == 0:
+            yield count, (length // count, count), 1
+            yield count, (count, length // count), 0
+
+
+def _by_rows(reading: Reading) -> Iterator[Reading]:
+    """The same reading with labels of its own in each row, along each other axis or along them all."""
+    others = tuple(axis for axis, size in enumerate(reading.stacked_shape) if axis not in reading.axes and size > 1)
+    for rows in filter(None, dict.fromkeys([*((axis,) for axis in others), others])):
+        yield dataclasses.replace(reading, rows=rows)
+
+
+def _correlated(site: Site) -> int:
+    """The size of the correlation matrix that the site's last axis could hold, or zero."""
+    count = math.isqrt(2 * site.shape[-1]) + 1 if site.shape else 0
+    return count if 0 < count <= MOST_LABELS and count * (count - 1) == 2 * site.shape[-1] else 0
+
+
+class Images(NamedTuple):
+    """One point under a few maps of each family. `families` holds the number of each image's."""
+
+    points: Rows
+    log_jacobians: Heights
+    families: np.ndarray
+
+
 @dataclasses.dataclass(frozen=True)
 class Guesses:
-    """Attributes:
-    tells: The coordinates that belong to no group.
-    most: How many choices of sites to try for each number of labels.
-    """
+    """`most` is how many choices of sites to try for each number of labels."""
 
     sites: tuple[Site, ...]
-    tells: Mask
+    groups: Groups
     most: int
+
+    @property
+    def shared(self) -> np.ndarray:
+        return self.groups == SHARED
+
+    @functools.cached_property
+    def _are_hidden(self) -> bool:
+        """Draws that came on the real line may hide any of the samplers' own maps."""
+        return all(site.kind == "real" for site in self.sites)
 
     def _readings(self, site: Site) -> Iterator[tuple[int, Reading]]:
         """Each with its number of labels, the likeliest first."""
@@ -73,33 +113,29 @@ class Guesses:
         def reading(axes: tuple[int, ...], chart: charts.Chart, shape: tuple[int, ...] = shape) -> Reading:
             return Reading((site.start,), shape, axes, chart)
 
-        # Draws that came on the real line may hide any of the samplers' own maps.
-        hidden = all(each.kind == "real" for each in self.sites)
         by_kind: dict[str, list[charts.Chart]] = {"simplex": [charts.LogRatios()], "other": [charts.ZeroSum()]}
         linear = by_kind.get(site.kind, [])
-        if hidden and shape:
+        if self._are_hidden and shape:
             linear = [charts.Helmert(), charts.StickBreaking(), charts.LogRatios(), charts.ZeroSum()]
         for chart in linear[: 1 if shape[-1:] == (1,) else None]:
-            count = shape[-1] + 1
-            yield from ((count, reading((axis, last), chart)) for axis in range(last) if shape[axis] == count)
-            yield count, reading((last,), chart)
+            if (count := shape[-1] + 1) <= MOST_LABELS:
+                yield from ((count, reading((axis, last), chart)) for axis in range(last) if shape[axis] == count)
+                yield count, reading((last,), chart)
         plain = charts.Angles(site.anchors) if site.kind == "angle" else charts.Plain()
         axes = range(len(shape) - (site.kind == "simplex"))
         yield from ((shape[axis], reading((axis,), plain)) for axis in axes)
         for pair in itertools.combinations(axes, 2):
             if shape[pair[0]] == shape[pair[1]]:
                 yield shape[pair[0]], reading(pair, plain)
-        if shape and (site.kind == "other" or hidden):
-            count = math.isqrt(2 * shape[-1]) + 1
-            if count * (count - 1) == 2 * shape[-1]:
-                yield count, reading((last, last + 1), charts.Correlations(count))
-        if site.kind in ("interval", "real") and not shape:  # the share of the first of two, or its logit
-            yield 2, reading((0,), charts.LogRatios(), (1,))
-        if len(self.sites) == 1 and len(shape) == 1:
-            for count in range(2, min(shape[0] // 2, _MOST_PACKED_LABELS) + 1):
-                if shape[0] % count == 0:
-                    yield count, reading((1,), plain, (shape[0] // count, count))
-                    yield count, reading((0,), plain, (count, shape[0] // count))
+        if (site.kind == "other" or self._are_hidden) and (count := _correlated(site)):
+            yield count, reading((last, last + 1), charts.Correlations(count))
+        if site.kind == "interval" or (site.kind == "real" and (self._are_hidden or not shape)):
+            # The share of the first of two, or its logit.
+            yield 2, reading((last + 1,), charts.LogRatios(), (*shape, 1))
+        for count, packed, axis in _packings(site):
+            whole = reading((axis,), plain, packed)
+            # One order for all rows is likely only where the model keeps all of its parameters in one vector.
+            yield count, whole if len(self.sites) == 1 else next(_by_rows(whole))
 
     def _stacks(self) -> Iterator[tuple[int, Reading]]:
         families = collections.defaultdict(list)
@@ -109,66 +145,85 @@ class Guesses:
             yield len(starts), Reading(tuple(starts), shape, (0,))
 
     @functools.cached_property
-    def _options(self) -> dict[int, list[list[Reading]]]:
-        """For each number of labels, the readings of each site that has any."""
-        found: dict[int, dict[tuple[int, ...], list[Reading]]] = collections.defaultdict(dict)
+    def swaps(self) -> list[Swaps]:
+        """For each number of labels and of rows, those of the fewest sites first."""
+        options: dict[tuple[int, int], dict[tuple[int, ...], list[Reading]]] = collections.defaultdict(dict)
         for count, reading in itertools.chain(self._stacks(), *map(self._readings, self.sites)):
-            if 2 <= count <= MOST_LABELS:
-                found[count].setdefault(reading.starts, []).append(reading)
-        return {count: list(found[count].values()) for count in sorted(found)}
+            for each in dict.fromkeys([reading, *_by_rows(reading)] if count > 1 else []):
+                options[count, each.n_rows].setdefault(each.starts, []).append(each)
+        kinds = {site.start: site.kind for site in self.sites}
 
-    def _is_usual(self, reading: Reading) -> bool:
-        """Whether a site that can be read so would most likely move with the labels."""
-        kind = next(site.kind for site in self.sites if site.start == reading.starts[0])
-        return reading.chart == charts.Plain() or kind != "real"
+        def is_usual(reading: Reading) -> bool:
+            return reading.chart == charts.Plain() or kinds[reading.starts[0]] != "real"
 
-    def _choices(self, options: list[list[Reading]]) -> Iterator[tuple[Reading, ...]]:
-        usual = [next(filter(self._is_usual, each), None) for each in options]
-        for readings in _selections(options, usual, self.most):
-            starts = [start for reading in readings for start in reading.starts]
-            if len(set(starts)) == len(starts) and self.tells[starts].any():
-                yield readings
+        found = []
+        for (count, rows), by_site in sorted(options.items()):
+            usual = [next(filter(is_usual, each), None) for each in by_site.values()]
+            for readings in _selections(list(by_site.values()), usual, self.most // (_UNLIKELY if rows > 1 else 1)):
+                starts = [start for reading in readings for start in reading.starts]
+                if len(set(starts)) == len(starts) and (rows > 1 or self.shared[starts].any()):
+                    found.append(Swaps(readings, count))
+        return found
 
-    @functools.cached_property
-    def relabellings(self) -> list[Relabelling]:
-        """For each number of labels, those of the fewest sites first."""
-        return [
-            Relabelling(readings, count, tuple(range(count)))
-            for count, options in self._options.items()
-            for readings in self._choices(options)
-        ]
-
-    def _slices(self, readings: tuple[Reading, ...], count: int) -> Bool[np.ndarray, "label parameter"]:
-        masks, own = np.zeros((count, len(self.tells)), bool), np.eye(count, dtype=bool)
-        for reading in readings:
-            places = reading.places
-            if isinstance(reading.chart, charts.Correlations):
-                rows, columns = np.tril_indices(count, -1)
-                masks[:, places] = np.expand_dims(own[:, rows] ^ own[:, columns], tuple(range(1, places.ndim)))
-            else:
-                for axis in reading.axes:
-                    masks[:, places] ^= own[:, np.indices(places.shape)[axis]]
-        return masks
+    def _slicings(self, site: Site) -> Iterator[tuple[bool, Slicing]]:
+        """Ways to cut a site into slices that may each change sign, and whether that way is a usual one."""
+        places, axes = np.arange(site.span.start, site.span.stop).reshape(site.shape), range(len(site.shape))
+        yield True, places.reshape(1, -1)
+        for length in dict.fromkeys([1, len(axes) - 1, len(axes)] if axes else []):
+            for chosen in itertools.combinations(axes, length):
+                if (count := math.prod(site.shape[axis] for axis in chosen)) > 1:
+                    yield True, np.moveaxis(places, chosen, range(length)).reshape(count, -1)
+        for first, second in itertools.combinations(axes, 2):
+            if 1 < (count := site.shape[first]) == site.shape[second] <= MOST_LABELS:
+                square, own = np.moveaxis(places, (first, second), (0, 1)), np.eye(count, dtype=bool)
+                yield True, np.array([square[one[:, None] ^ one].ravel() for one in own])
+        if (site.kind == "other" or self._are_hidden) and (count := _correlated(site)):
+            (rows, columns), own = np.tril_indices(count, -1), np.eye(count, dtype=bool)
+            yield site.kind == "other", np.array([places[..., one[rows] ^ one[columns]].ravel() for one in own])
+        for _, packed, axis in _packings(site):
+            blocks = np.moveaxis(places.reshape(packed), axis, 1)
+            yield from ((False, each) for each in ([blocks, blocks.T] if len(self.sites) == 1 else [blocks]))
 
     @functools.cached_property
-    def flips(self) -> list[Bool[np.ndarray, "flip parameter"]]:
-        """Families of flips that stand or fall together: each slice of some sites, or some whole sites."""
-        signed = {site.start: site for site in self.sites if site.kind not in _UNSIGNED}
-        families = []
-        for count, options in self._options.items():
-            sliceable = [
-                [
-                    reading
-                    for reading in each
-                    if isinstance(reading.chart, charts.Correlations) or reading.chart == charts.Plain()
-                ]
-                for each in options
-                if len(each[0].starts) == 1 and each[0].starts[0] in signed
-            ]
-            families += [self._slices(readings, count) for readings in self._choices(list(filter(None, sliceable)))]
-        for starts in _selections([[start] for start in signed], list(signed), self.most):
-            if self.tells[list(starts)].any():
-                families.append(np.zeros((1, len(self.tells)), bool))
-                for start in starts:
-                    families[-1][0, signed[start].span] = True
-        return sorted(families, key=lambda masks: masks[0].sum())
+    def flips(self) -> list[Flips]:
+        """Each slice of some sites, or some whole sites. Those that negate the fewest coordinates come first."""
+        slicings: list[tuple[bool, Slicing]] = []
+        options: dict[int, dict[int, list[int]]] = collections.defaultdict(dict)
+        for site in self.sites:
+            for slicing in self._slicings(site) if site.kind not in _UNSIGNED else ():
+                options[len(slicing[1])].setdefault(site.start, []).append(len(slicings))
+                slicings.append(slicing)
+        found = []
+        for by_site in options.values():
+            usual = [next((number for number in each if slicings[number][0]), None) for each in by_site.values()]
+            for chosen in _selections(list(by_site.values()), usual, self.most):
+                places = np.hstack([slicings[number][1] for number in chosen])
+                if self.shared[places[0]].any() or np.ptp(self.groups[places[0]]) == 0:
+                    found.append(Flips(places))
+        return sorted(found, key=lambda family: family.places.shape[1])
+
+    @property
+    def families(self) -> list[Family]:
+        return [*self.swaps, *self.flips]
+
+    def images(self, x: Row, most: int) -> Images:
+        """Up to `most` maps of each family, taken at random, since the first or last label may be special."""
+
+        @functools.cache
+        def members(count: int) -> np.ndarray:
+            return np.random.default_rng(0).choice(count, min(most, count), replace=False)
+
+        @functools.cache
+        def change(family: Family) -> tuple[Rows, Heights]:
+            chosen = members(len(family))
+            moved, log_jacobian = family.images(np.tile(x, (len(chosen), 1)), chosen)
+            return moved - x, log_jacobian
+
+        # Sites move independently, so what one reading does serves every choice of sites that has it.
+        parts: list[list[Family]] = [[Swaps((one,), each.count) for one in each.readings] for each in self.swaps]
+        parts += [[each] for each in self.flips]
+        changes = [list(zip(*map(change, each), strict=True)) for each in parts]
+        points = [x + sum(steps) for steps, _ in changes]
+        log_jacobians = np.concatenate([x[:0], *(sum(terms) for _, terms in changes)])
+        numbers = np.repeat(np.arange(len(points)), [len(each) for each in points])
+        return Images(np.concatenate([x[None][:0], *points]), log_jacobians, numbers)

@@ -23,22 +23,27 @@ _DRAWS_PER_DENSE_PARAMETER = 5
 class Landscape:
     target: Target
     work: Work
+    rounding: float  # the typical error of log q
     evaluations: int = 0  # so far; a call costs as much as all its lanes
 
     @property
     def epsilon(self) -> float:
         return float(np.finfo(self.target.draws.dtype).eps)
 
-    def heights(self, points: Rows) -> Heights:
-        return self.slopes(points)[0]
-
-    def slopes(self, points: Rows) -> tuple[Heights, Rows]:
-        """log q and its gradient. Where either is not finite, the density counts as zero."""
+    def _evaluate(self, points: Rows) -> tuple[Heights, Rows]:
         self.evaluations += max(len(points), LANES)
         values, gradients = evaluate_at(self.target, points.astype(self.target.draws.dtype), self.work)
-        gradients = np.zeros(points.shape) if gradients is None else np.asarray(gradients, float)
-        usable = np.isfinite(values) & np.isfinite(gradients).all(1)
-        return np.where(usable, np.asarray(values, float), -np.inf), np.where(usable[:, None], gradients, 0)
+        gradients = np.full(points.shape, np.nan) if gradients is None else np.asarray(gradients, float)
+        return np.where(np.isfinite(values), np.asarray(values, float), -np.inf), gradients
+
+    def heights(self, points: Rows) -> Heights:
+        return self._evaluate(points)[0]
+
+    def slopes(self, points: Rows) -> tuple[Heights, Rows]:
+        """log q and its gradient. Nothing can climb from where either is not finite, so there q counts as zero."""
+        heights, gradients = self._evaluate(points)
+        usable = np.isfinite(heights) & np.isfinite(gradients).all(1)
+        return np.where(usable, heights, -np.inf), np.where(usable[:, None], gradients, 0)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,7 +56,8 @@ class Metric:
     @classmethod
     def of(cls, centred: Rows) -> "Metric":
         count, size = centred.shape
-        scale = np.sqrt((centred**2).mean(0)) + 1e-12
+        scale = np.sqrt((centred**2).mean(0))
+        scale = np.where(scale > 0, scale, 1)
         if size > min(MOST_DENSE, count / _DRAWS_PER_DENSE_PARAMETER):
             return cls(scale)
         scaled = centred / scale

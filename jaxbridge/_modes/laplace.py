@@ -18,9 +18,9 @@ class Laplace(NamedTuple):
     metric: Metric
 
 
-def _is_noise(land: Landscape, point: Row, height: float, gradient: Row, signs: np.ndarray) -> bool:
+def _is_noise(land: Landscape, metric: Metric, point: Row, height: float, gradient: Row, signs: np.ndarray) -> bool:
     """Far out, a density can lose all of its digits and seem to tower over the posterior."""
-    nudges = _NUDGE * land.epsilon * (np.abs(point) + 1) * signs * 2.0 ** np.arange(len(signs))[:, None]
+    nudges = _NUDGE * land.epsilon * (np.abs(point) + metric.scale) * signs * 2.0 ** np.arange(len(signs))[:, None]
     surprises = land.heights(point + nudges) - height - nudges @ gradient
     return not np.abs(surprises).max() < _NOISE + _NUDGE * land.epsilon * abs(height)
 
@@ -30,7 +30,7 @@ def laplace_at(land: Landscape, metric: Metric, point: Row) -> Laplace:
     signs = np.random.default_rng(0).choice([-1.0, 1.0], (LANES, size))
     directions = np.eye(size) if size <= MOST_DENSE else signs
     heights, gradients = land.slopes(np.vstack([point, point + metric.step(_STEP * directions)]))
-    if heights[0] == -np.inf or _is_noise(land, point, heights[0], gradients[0], signs[:6]):
+    if heights[0] == -np.inf or _is_noise(land, metric, point, heights[0], gradients[0], signs[:6]):
         return Laplace(point, -np.inf, metric)
     slopes = metric.slope(gradients)
     # Beyond a cliff the curvature is unknown, and is taken to be the known mode's.

@@ -10,17 +10,19 @@ from jaxbridge._modes.labelling import aligned, uniforms_for
 from jaxbridge._modes.landscape import evenly
 from jaxbridge._modes.parts import Modes, Part, Weight
 from jaxbridge._modes.symmetry import Symmetries
-from jaxbridge._modes.verify import PROBES, is_unchanged
+from jaxbridge._modes.verify import PROBES, asymmetry, is_unchanged
+from jaxbridge._types import Scalar
 
 
-def under_symmetries(target: Target, symmetries: Symmetries, notes: tuple[str, ...]) -> Modes:
+def under_symmetries(target: Target, rounding: Scalar, symmetries: Symmetries, notes: tuple[str, ...]) -> Modes:
     """The one part of `target`, flagged unless the symmetries hold at its draws too."""
     target = jax.lax.stop_gradient(target)
     draws = jnp.asarray(target.draws)
     points = draws.reshape(-1, target.size)[evenly(np.arange(draws[..., 0].size), 2 * PROBES)]
     images, log_jacobians = symmetries.shuffled(points, uniforms_for(symmetries, len(points), points))
     before, after = jax.lax.map(jax.vmap(target.log_q), jnp.stack([points, images], 1)).T
-    holds = is_unchanged(before, after + log_jacobians, target.size, float(jnp.finfo(draws.dtype).eps)).all()
+    holds = is_unchanged(before, after + log_jacobians, rounding, float(jnp.finfo(draws.dtype).eps)).all()
     placed, labelling = aligned(symmetries, draws, draws[0, -1])
     part = Part(placed, Weight(labelling, None, jnp.int32(0)))
-    return Modes((part,), unresolved_modes(~holds), jnp.ones(1), jnp.zeros((1, 0)), symmetries, (), notes)
+    error = asymmetry(before, after + log_jacobians)
+    return Modes((part,), unresolved_modes(~holds), error, jnp.ones(1), jnp.zeros((1, 0)), symmetries, (), notes)

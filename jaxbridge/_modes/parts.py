@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
+from jaxbridge._compute.keys import hashed_uniforms
 from jaxbridge._compute.trees import pytree, static
 from jaxbridge._density.program import Program, spec_of
-from jaxbridge._density.target import SHARED, Target
-from jaxbridge._modes.features import invariants
+from jaxbridge._density.target import SCATTERED, SHARED, Target
 from jaxbridge._modes.labelling import Labelling
 from jaxbridge._modes.regions import Regions
 from jaxbridge._modes.symmetry import Symmetries
-from jaxbridge._types import Array, Chains, Point, Status
+from jaxbridge._types import Array, Chains, Point, Scalar, Status
 
 _LOWEST_WEIGHT = -1e30
 
@@ -24,17 +24,14 @@ _LOWEST_WEIGHT = -1e30
 class Weight:
     """The share of the density that belongs to one part: that of its labelling, times that of its region."""
 
-    labelling: Labelling | None
+    labelling: Labelling
     regions: Regions | None
     region: Int[Array, ""]
 
-    def log_at(self, symmetries: Symmetries, x: Point) -> jax.Array:
-        total = jnp.zeros((), x.dtype)
-        if self.labelling is not None:
-            total += self.labelling.log_weight(symmetries, x[None])[0]
-        if self.regions is not None:
-            total += self.regions.log_shares(invariants(symmetries, x[None]))[0, self.region]
-        return total
+    def log_terms(self, x: Point) -> jax.Array:
+        """That of the region, and then those of the labelling."""
+        share = jnp.zeros((), x.dtype) if self.regions is None else self.regions.log_shares(x[None])[0, self.region]
+        return jnp.append(share, self.labelling.log_weights(x[None])[0])
 
 
 @pytree
@@ -51,6 +48,7 @@ class Modes:
     """What the search found. Z is the sum of the parts' integrals, times the copies that each has.
 
     Attributes:
+        asymmetry: The error in log Z from symmetries that hold only nearly.
         visits: The share of the user's draws in each part.
         points: A point in each part, flat and on the constrained scale.
         sites: The names and shapes that `points` holds.
@@ -59,6 +57,7 @@ class Modes:
 
     parts: tuple[Part, ...]
     status: Status
+    asymmetry: Scalar
     visits: Float[Array, " part"]
     points: Float[Array, "part value"]
     symmetries: Symmetries = static()
@@ -79,18 +78,19 @@ class Modes:
         Other inputs may break a symmetry. With `shuffle`, each point is scored in a labelling of its
         own, so that the parts still average to the whole under such inputs, and are the same otherwise.
         """
+        owners = np.append(SHARED, self.symmetries.owners).astype(np.int32)
         split = whole.split and dataclasses.replace(
-            whole.split, owners=(*whole.split.owners, None), routes=(*whole.split.routes, SHARED)
+            whole.split, owners=(*whole.split.owners, owners), routes=(*whole.split.routes, SCATTERED)
         )
         program = _weighted(whole, self.symmetries, self.parts[0].weight, shuffle and bool(self.symmetries))
         return [Target(part.draws, (whole.inputs, part.weight), split, program, whole.sites) for part in self.parts]
 
 
-def _uniforms_of(x: Point, symmetries: Symmetries) -> Float[Array, "1 choice"]:
-    """Numbers as good as random, from the last digits of a point's shared parameters."""
-    digits = jax.lax.stop_gradient(x[np.flatnonzero(symmetries.tells)]).astype(jnp.float32)
-    seed = jax.lax.bitcast_convert_type(digits, jnp.uint32).sum(dtype=jnp.uint32)
-    return jax.random.uniform(jax.random.key(seed), (1, symmetries.choices), x.dtype)
+def _uniforms_of(x: Point, symmetries: Symmetries) -> Float[Array, "1 uniform"]:
+    """Numbers as good as random, from the last digits of the shared parameters, or of those of their own group."""
+    digits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(x).astype(jnp.float32), jnp.uint32)
+    seeds = jax.ops.segment_sum(digits, symmetries.groups - SHARED, int(symmetries.groups.max()) - SHARED + 1)
+    return hashed_uniforms(seeds[symmetries.uniform_owners - SHARED], x.dtype)[None]
 
 
 def _weighted(whole: Target, symmetries: Symmetries, example: Weight, shuffle: bool) -> Program:
@@ -98,12 +98,12 @@ def _weighted(whole: Target, symmetries: Symmetries, example: Weight, shuffle: b
 
     def log_part(sites: list[jax.Array], inputs: tuple[PyTree[Array], Weight]) -> jax.Array:
         x = jnp.concatenate([site.ravel() for site in sites])
-        weight = inputs[1].log_at(symmetries, x)
+        weight = inputs[1].log_terms(x)
         if shuffle:
             moved, log_jacobian = symmetries.shuffled(x[None], _uniforms_of(x, symmetries))
-            sites, weight = layout.unflatten(moved[0]), weight + log_jacobian[0]
-        # The maximum also keeps the weight in one piece, as the last of the density's terms.
-        return density(sites, inputs[0]) + jnp.maximum(weight, _LOWEST_WEIGHT)
+            sites, weight = layout.unflatten(moved[0]), weight.at[0].add(log_jacobian[0])
+        # The maximum also keeps the weight in one array, as the last of the density's terms.
+        return density(sites, inputs[0]) + jnp.maximum(weight, _LOWEST_WEIGHT).sum()
 
     specs = spec_of(example)
     name = ("part", symmetries, shuffle, jax.tree.structure(specs), *jax.tree.leaves(specs))

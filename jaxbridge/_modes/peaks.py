@@ -9,13 +9,11 @@ from jaxtyping import Float
 
 from jaxbridge._methods.cost import GRADIENTS_PER_DRAW, gradient_cost
 from jaxbridge._modes.climb import Climb, End, Lanes
-from jaxbridge._modes.features import invariants
 from jaxbridge._modes.guesses import Guesses
 from jaxbridge._modes.labelling import Labelling
 from jaxbridge._modes.landscape import LANES, Landscape, Metric, Row, Rows, evenly
 from jaxbridge._modes.laplace import Laplace, laplace_at
 from jaxbridge._modes.starts import Starts
-from jaxbridge._modes.symmetry import Symmetries
 from jaxbridge._statistics.chains import split_rhat
 
 Draws = Float[np.ndarray, "chain draw parameter"]
@@ -69,18 +67,11 @@ def _within_stretches(draws: Draws) -> Rows:
 class Search:
     """`draws` are in one labelling, and `typical` is the mean of log q in the best of their chains."""
 
-    def __init__(
-        self,
-        land: Landscape,
-        guesses: Guesses,
-        symmetries: Symmetries,
-        labelling: Labelling | None,
-        draws: Draws,
-        typical: float,
-    ) -> None:
-        self.land, self.symmetries, self.labelling, self.size = land, symmetries, labelling, draws.shape[2]
+    def __init__(self, land: Landscape, guesses: Guesses, labelling: Labelling, draws: Draws, typical: float) -> None:
+        self.land, self.labelling, self.symmetries, self.size = land, labelling, labelling.symmetries, draws.shape[2]
         self.metric = Metric.of(_within_stretches(draws))
-        summaries = invariants(symmetries, draws.reshape(-1, self.size)).reshape(*draws.shape[:2], -1)
+        self.was_cut_off = False
+        summaries = draws[..., self.symmetries.shared]
         self.ruler = Metric.of(_within_stretches(summaries))
         self.starts = Starts(land, guesses, self.metric.scale, np.random.default_rng(0))
         self.ceiling = typical + self.size / 2  # the top of a normal posterior
@@ -93,8 +84,8 @@ class Search:
         self._climb_from_draws(draws, agree=not np.any(split_rhat(summaries) > _AGREEING_RHAT))
 
     def place(self, points: Rows) -> Rows:
-        """Coordinates in which distance tells modes apart."""
-        return self.ruler.units(invariants(self.symmetries, points))
+        """Coordinates in which distance tells modes apart. Only a verified symmetry brings two points together."""
+        return self.ruler.units(np.asarray(self.labelling.align(points))[:, self.symmetries.shared])
 
     def is_spent(self, effort: Effort, alert: bool = False) -> bool:
         """Large hierarchies have endless tops that hold no mass, and each takes many gradients to dismiss."""
@@ -134,13 +125,8 @@ class Search:
             owner = self.peaks[0] if agree and self.peaks else self._owner(end, place)
             self._record(end, place, owner, seen=True)
 
-    def relabelled(self, points: Rows) -> Rows:
-        """In the labelling that is most like the draws'."""
-        firm = np.full((len(points), self.symmetries.choices), 0.5)
-        return points if self.labelling is None else self.labelling.align(self.symmetries, points, firm)
-
     def _aligned(self, end: End) -> End:
-        point, crossing = self.relabelled(np.stack([end.point, end.crossing]))
+        point, crossing = np.asarray(self.labelling.align(np.stack([end.point, end.crossing])))
         return end._replace(point=point, crossing=crossing)
 
     def _distances(self, places: Rows) -> np.ndarray:
@@ -192,6 +178,7 @@ class Search:
             if end.height < self.floor or in_vain >= _MOST_IN_VAIN or len(self.weighty()) > 4 * effort.modes:
                 return
             if len(self.weighty()) > 1 and self.is_spent(effort):
+                self.was_cut_off = True
                 return
             end = self._aligned(end)
             place = self.place(end.point[None])[0]

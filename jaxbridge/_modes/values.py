@@ -6,14 +6,17 @@ from numpyro.distributions.constraints import Constraint
 
 from jaxbridge._compute.linalg import serially
 from jaxbridge._density import support
-from jaxbridge._density.build import Index, Recipe, constrained_part
+from jaxbridge._density.build import Index, Model, constrained_part
+from jaxbridge._density.program import Binding
 from jaxbridge._density.target import Target
 from jaxbridge._modes.landscape import Rows
 
 
-def site_values(target: Target, kinds: tuple[str, ...], recipe: Recipe, points: Rows) -> dict[str, np.ndarray]:
+def site_values(
+    target: Target, kinds: tuple[str, ...], model: Model, binding: Binding, points: Rows
+) -> dict[str, np.ndarray]:
     """The constrained value of each site at each point. A bound may depend on other sites, so the model is run."""
-    names, anchors = [name for name, _ in target.sites], target.inputs[1][0]
+    names, (anchors, inputs) = [name for name, _ in target.sites], target.inputs[1]
 
     def values_at(x: jax.Array) -> list[jax.Array]:
         free, values = target.unflatten(x), {}
@@ -25,7 +28,7 @@ def site_values(target: Target, kinds: tuple[str, ...], recipe: Recipe, points: 
             values[name] = support.constrain(free[site], constraint, kinds[site], anchors[site])[0]
             return values[name]
 
-        recipe.model(visit, recipe.arguments)
+        model(visit, binding.arguments(inputs))
         return [values[name] for name in names]
 
     values = jax.jit(jax.vmap(serially(values_at)))(points.astype(target.draws.dtype))

@@ -1,190 +1,198 @@
 """Which of the guessed symmetries hold, and which of those matter."""
 
 import dataclasses
-import functools
-import itertools
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from jaxbridge._compute.arrays import namespace
+from jaxbridge._density.target import SHARED
+from jaxbridge._modes.families import Family, Flips, Members, Swaps
 from jaxbridge._modes.features import telling_readings
-from jaxbridge._modes.guesses import Guesses, Mask
-from jaxbridge._modes.landscape import Heights, Landscape, Row, Rows, evenly
-from jaxbridge._modes.symmetry import Reading, Relabelling, Symmetries
-from jaxbridge._types import Array
+from jaxbridge._modes.guesses import MOST_LABELS, Guesses
+from jaxbridge._modes.labelling import uniforms_for
+from jaxbridge._modes.landscape import LANES, Heights, Landscape, Row, Rows, evenly
+from jaxbridge._modes.symmetry import Groups, Reading, Relabelling, Symmetries
+from jaxbridge._types import Array, PerPoint, Scalar
 
 PROBES = 15  # draws at which a symmetry must hold
-_UNSEEN = 2e-3  # a change of log q this small cannot show in log Z
-_ROUNDINGS = 16
+_SLIGHT = 2e-3  # a change of log q that passes for none; what it may do to log Z is added to the error
+_ROUNDINGS = 8  # times the typical error of log q, for the largest of many differences
 _VALLEY = 1.0  # chains cross a shallower one freely
-_MOST_PAIRED = 16  # labels; of more, only neighbours are tried against each other
+_EVALUATIONS = 1024  # for screening all families, and for each test of one, unless every map needs more than its share
+_VALUES = 2**23  # of the points that are held at once
+_FEWEST = 3  # maps of a family that are screened, and draws at which a map is tested
+_RANKING_DRAWS = 200
 
-Map = Callable[[Rows], tuple[Rows, Heights]]  # to the images and their log Jacobians
 
-
-def is_unchanged(before: Array, after: Array, size: int, epsilon: float) -> Bool[Array, " point"]:
+def is_unchanged(before: Array, after: Array, rounding: Scalar | float, epsilon: float) -> Bool[Array, " point"]:
     xp = namespace(before, after)
-    return xp.abs(after - before) <= _UNSEEN + _ROUNDINGS * epsilon * (xp.abs(before) + size)
+    return xp.abs(after - before) <= _SLIGHT + _ROUNDINGS * rounding + 2 * epsilon * xp.abs(before)
 
 
-def _swaps(count: int, pairs: list[tuple[int, int]]) -> np.ndarray:
-    orders = np.tile(np.arange(count), (len(pairs), 1))
-    for order, (first, second) in zip(orders, pairs, strict=True):
-        order[[first, second]] = second, first
-    return orders
-
-
-def _neighbours(count: int) -> list[tuple[int, int]]:
-    return list(itertools.pairwise(range(count)))
-
-
-@dataclasses.dataclass(frozen=True)
-class Images:
-    """One point under a few maps of each guess. `guesses` numbers the relabellings, then the flips."""
-
-    points: Rows
-    log_jacobians: Heights
-    guesses: np.ndarray
-
-
-def images_of(guesses: Guesses, x: Row, most_swaps: int) -> Images:
-    """The swaps of neighbouring labels are spread over the axis, since its first or last may be special."""
-
-    @functools.cache
-    def change(reading: Reading, count: int) -> tuple[Rows, Heights]:
-        orders = evenly(_swaps(count, _neighbours(count)), min(most_swaps, count - 1))
-        moved, log_jacobian = reading.relabelled(np.tile(x, (len(orders), 1)), orders)
-        return moved - x, log_jacobian
-
-    points, log_jacobians = [], []
-    for each in guesses.relabellings:
-        steps, terms = zip(*(change(reading, each.count) for reading in each.readings), strict=True)
-        points.append(x + sum(steps))
-        log_jacobians.append(np.asarray(sum(terms)))
-    for masks in guesses.flips:
-        points.append(np.where(evenly(masks, min(most_swaps, len(masks))), -x, x))
-        log_jacobians.append(np.zeros(len(points[-1])))
-    owners = np.repeat(np.arange(len(points)), [len(each) for each in points])
-    return Images(np.concatenate([x[None][:0], *points]), np.concatenate([x[:0], *log_jacobians]), owners)
+def asymmetry(before: PerPoint, after: PerPoint) -> Scalar:
+    """The error in log Z from taking all copies for equal, given log q at draws and at random images of them."""
+    change = after - before
+    return namespace(change).sqrt(change.mean() ** 2 + change.var() / len(change))
 
 
 @dataclasses.dataclass(frozen=True)
 class _Judge:
-    """Holds some draws of one chain, followed by that chain's mean."""
+    """`points` are some draws of `chain`, after its mean."""
 
     land: Landscape
+    chain: Rows
     points: Rows
     heights: Heights
 
     @classmethod
-    def at(cls, land: Landscape, points: Rows) -> "_Judge":
-        return cls(land, points, land.heights(points))
+    def of(cls, land: Landscape, chain: Rows) -> "_Judge":
+        points = np.vstack([chain.mean(0), np.random.default_rng(0).permutation(evenly(chain, PROBES))])
+        return cls(land, chain, points, land.heights(points))
 
-    def holds(self, maps: list[Map], draws: int = PROBES) -> Bool[np.ndarray, " map"]:
-        if not maps:
-            return np.zeros(0, bool)
-        images, log_jacobians = map(np.concatenate, zip(*(each(self.points[:draws]) for each in maps), strict=True))
-        after = (self.land.heights(images) + log_jacobians).reshape(len(maps), draws)
-        return np.all(is_unchanged(self.heights[:draws], after, images.shape[1], self.land.epsilon), axis=1)
+    def is_unchanged(self, before: Heights, after: Heights) -> Bool[np.ndarray, " point"]:
+        return np.asarray(is_unchanged(before, after, self.land.rounding, self.land.epsilon))
 
-    def separates(self, maps: list[Map]) -> Bool[np.ndarray, " map"]:
-        """Whether a valley lies between the chain and its image. If none does, the chain covers both."""
-        halfway = np.concatenate([(self.points + each(self.points)[0]) / 2 for each in maps])
-        depths = self.heights - self.land.heights(halfway).reshape(len(maps), -1)
-        return (np.median(depths[:, :-1], 1) > _VALLEY) | (depths[:, -1] > _VALLEY)
+    def _moved(
+        self, family: Family, members: Members, probes: np.ndarray, way: float
+    ) -> Float[np.ndarray, "map probe"]:
+        """log q, once each probe has gone this share of the way to its image under each map."""
+        probe, member = np.tile(probes, len(members)), np.repeat(members, len(probes))
+        heights = []
+        for part in np.array_split(np.arange(len(probe)), math.ceil(len(probe) * self.points.shape[1] / _VALUES)):
+            x = self.points[probe[part]]
+            images, log_jacobians = family.images(x, member[part])
+            heights.append(self.land.heights(images * way + x * (1 - way)) + log_jacobians * (way == 1))
+        return np.concatenate(heights).reshape(len(members), -1)
+
+    def exact(self, family: Family) -> Members:
+        """The maps that leave the density unchanged."""
+        members = np.arange(len(family))
+        images, log_jacobians = family.scrambled(np.tile(self.points[1:], (2, 1)), np.random.default_rng(0))
+        if self.is_unchanged(np.tile(self.heights[1:], 2), self.land.heights(images) + log_jacobians).all():
+            return members
+        for probes in (np.arange(1, 2), np.arange(2, 1 + _probes_for(len(members)))):
+            if len(members):
+                members = members[
+                    self.is_unchanged(self.heights[probes], self._moved(family, members, probes, 1)).all(1)
+                ]
+        return members
+
+    def separating(self, family: Family, members: Members) -> Members:
+        """The maps for which a valley lies between the chain and its image. If none does, the chain covers both.
+
+        They are tried in the order in which the draws keep to one side, or keep away from the middle.
+        """
+        if len(members) > LANES:
+            gaps = family.gaps(evenly(self.chain, _RANKING_DRAWS))[:, members]
+            near, usual = np.quantile(np.abs(gaps), [0.1, 0.5], axis=0)
+            members = members[np.argsort(-np.nan_to_num(np.abs(np.sign(gaps).mean(0)) + near / usual).max(1))]
+        found, probes = [members[:0]], np.arange(1 + _probes_for(len(members)))
+        for start in range(0, len(members), LANES):
+            some = members[start : start + LANES]
+            depths = self.heights[probes] - self._moved(family, some, probes, 0.5)
+            found.append(some[(np.median(depths[:, 1:], 1) > _VALLEY) | (depths[:, 0] > _VALLEY)])
+            if not len(found[-1]):
+                break
+        return np.sort(np.concatenate(found))
+
+    def changes(self, symmetries: Symmetries) -> tuple[Heights, Heights]:
+        """log q at the draws, and at images of them under all of the symmetries together."""
+        x = np.tile(self.points[1:], (2, 1))
+        images, log_jacobians = symmetries.shuffled(x, uniforms_for(symmetries, len(x), x))
+        return np.tile(self.heights[1:], 2), self.land.heights(np.asarray(images)) + np.asarray(log_jacobians)
+
+    def accepts(self, symmetries: Symmetries) -> bool:
+        countable = all(telling_readings(symmetries, each) for each in symmetries.relabellings)
+        return countable and bool(self.is_unchanged(*self.changes(symmetries)).all())
 
 
-def _flipping(mask: Mask) -> Map:
-    return lambda x: (np.where(mask, -x, x), np.zeros(len(x)))
+def _probes_for(maps: int) -> int:
+    return int(np.clip(_EVALUATIONS // max(maps, 1), _FEWEST, PROBES))
 
 
-def _ordering(relabelling: Relabelling, orders: np.ndarray) -> Map:
-    return lambda x: relabelling.apply(x, np.broadcast_to(orders, (len(x), len(relabelling.labels))))
+@dataclasses.dataclass
+class _Basis:
+    """Independent flips, each under the clearest coordinate that it alone negates."""
+
+    groups: Groups
+    clarity: Row
+    flips: dict[int, frozenset[int]] = dataclasses.field(default_factory=dict)
+    negated: set[int] = dataclasses.field(default_factory=set)
+
+    def add(self, places: np.ndarray) -> bool:
+        """False if the others generate it already, or no coordinate may tell its sign."""
+        flip = frozenset(places.tolist())
+        for pivot in self.flips.keys() & flip:
+            flip ^= self.flips[pivot]
+        places = np.array(sorted(flip), int)
+        if len(set(self.groups[places])) > 1:
+            places = places[self.groups[places] == SHARED]
+        if not len(places):
+            return False
+        pivot = int(places[np.argmax(self.clarity[places])])
+        if pivot in self.negated:
+            self.flips = {key: other ^ flip if pivot in other else other for key, other in self.flips.items()}
+        self.flips[pivot] = flip
+        self.negated |= flip
+        return True
 
 
-def _swapping(relabelling: Relabelling, pairs: list[tuple[int, int]]) -> list[Map]:
-    return [_ordering(relabelling, order) for order in _swaps(len(relabelling.labels), pairs)]
-
-
-def _reduced(basis: dict[int, Mask], mask: Mask) -> Mask:
-    for pivot, other in basis.items():
-        mask = mask ^ other if mask[pivot] else mask
-    return mask
-
-
-def independent_flips(masks: list[Mask], clarity: Row) -> dict[int, Mask]:
-    """Flips that generate the same ones, each under the clearest coordinate that it alone negates."""
-    basis: dict[int, Mask] = {}
-    for mask in masks:
-        mask = _reduced(basis, mask)
-        if (mask * clarity).any():
-            pivot = int(np.argmax(mask * clarity))
-            basis = {key: other ^ mask if other[pivot] else other for key, other in basis.items()} | {pivot: mask}
-    return basis
-
-
-def _flips(judge: _Judge, families: list[np.ndarray], tells: Mask) -> dict[int, Mask]:
-    draws = judge.points[:-1]
-    clarity = tells * (np.abs(draws).mean(0) / (np.abs(draws).std(0) + 1e-12))
-    exact: list[Mask] = []
-    kept: list[Mask] = []
+def _flips(judge: _Judge, families: list[Flips], groups: Groups) -> tuple[Symmetries, list[int]]:
+    """Those that hold and matter, and the coordinate that tells the sign of each."""
+    sizes = np.abs(judge.points[1:])
+    clarity = np.nan_to_num(sizes.mean(0) / sizes.std(0))
+    exact, kept = _Basis(groups, clarity), _Basis(groups, clarity)
     for family in families:
-        known = independent_flips(exact, clarity)
-        masks = [mask for mask in family if (_reduced(known, mask) & tells).any()]
-        if masks := list(itertools.compress(masks, judge.holds(list(map(_flipping, masks))))):
-            exact += masks
-            kept += itertools.compress(masks, judge.separates(list(map(_flipping, masks))))
-    return independent_flips(kept, clarity)
+        new = np.array([member for member in judge.exact(family) if exact.add(family.places[member])], int)
+        for member in judge.separating(family, new):
+            kept.add(family.places[member])
+    found = Symmetries(groups.tobytes(), (), tuple(tuple(sorted(flip)) for flip in kept.flips.values()))
+    return (found, list(kept.flips)) if not found or judge.accepts(found) else (Symmetries(groups.tobytes()), [])
 
 
-def _classes(judge: _Judge, guess: Relabelling) -> Iterator[Relabelling]:
-    """The sets of labels that can be permuted freely."""
-    pairs = _neighbours(guess.count)
-    if not (swappable := judge.holds(_swapping(guess, pairs), 2)).all() and guess.count <= _MOST_PAIRED:
-        pairs = list(itertools.combinations(range(guess.count), 2))
-        swappable = judge.holds(_swapping(guess, pairs), 2)
-    linked = np.zeros((guess.count, guess.count), bool)
-    linked[tuple(np.transpose(pairs))] = swappable
-    classes = connected_components(linked, directed=False)[1]
-    for number in np.flatnonzero(np.bincount(classes) > 1):
-        found = dataclasses.replace(guess, labels=tuple(np.flatnonzero(classes == number).tolist()))
-        size = len(found.labels)
-        orders = np.argsort(np.random.default_rng(0).random((PROBES, size)), 1)
-        if judge.holds([_ordering(found, orders), _ordering(found, np.roll(np.arange(size), 1))]).all():
-            yield found
-
-
-def _relabellings(judge: _Judge, guesses: list[Relabelling]) -> Iterator[Relabelling]:
-    exact: list[set[Reading]] = []
-    for guess in guesses:
-        if any(readings <= set(guess.readings) for readings in exact):
+def _relabellings(judge: _Judge, families: list[Swaps]) -> Iterator[Relabelling]:
+    """For each family, the sets of labels that can be permuted freely, and that a valley divides."""
+    whole: list[set[Reading]] = []
+    for family in families:
+        if any(readings <= set(family.readings) for readings in whole) or not len(exact := judge.exact(family)):
             continue
-        for found in _classes(judge, guess):
-            exact.append(set(guess.readings))
-            if judge.separates(_swapping(found, _neighbours(len(found.labels)))).any():
-                yield found
+        whole.append(set(family.readings))
+        links = sparse.coo_array((np.ones(len(exact)), tuple(family.pairs[exact].T)), (family.grid.size,) * 2)
+        classes = connected_components(links, directed=False)[1]
+        sets = np.split(np.argsort(classes, kind="stable"), np.cumsum(np.bincount(classes))[:-1])
+        sets = [sets[number] for number in np.unique(classes[family.pairs[judge.separating(family, exact), 0]])]
+        for size in sorted({len(labels) for labels in sets if len(labels) <= MOST_LABELS}):
+            alike = tuple(tuple(labels.tolist()) for labels in sets if len(labels) == size)
+            yield Relabelling(family.readings, family.count, alike)
 
 
-def find_symmetries(land: Landscape, guesses: Guesses, chain: Rows, more_flips: list[Mask]) -> Symmetries:
+def find_symmetries(land: Landscape, guesses: Guesses, chain: Rows, more_flips: list[Flips]) -> Symmetries:
     """The exact symmetries whose copies of `chain` a valley cuts off. `more_flips` are tried as well."""
-    judge = _Judge.at(land, np.vstack([evenly(chain, PROBES), chain.mean(0)]))
-    images = images_of(guesses, judge.points[0], most_swaps=3)
-    after = land.heights(images.points) + images.log_jacobians if len(images.points) else images.log_jacobians
-    hopeful = np.unique(images.guesses[is_unchanged(judge.heights[0], after, chain.shape[1], land.epsilon)])
-    count = len(guesses.relabellings)
+    judge, families = _Judge.of(land, chain), guesses.families
+    affordable = min(_EVALUATIONS, _VALUES // chain.shape[1]) // max(len(families), 1)
+    images = guesses.images(judge.points[1], max(affordable, _FEWEST))
+    after = land.heights(images.points) + images.log_jacobians if families else images.log_jacobians
+    hopeful = [families[number] for number in np.unique(images.families[judge.is_unchanged(judge.heights[1], after)])]
 
-    families = [guesses.flips[number - count] for number in hopeful[hopeful >= count]]
-    flips = _flips(judge, families + [mask[None] for mask in more_flips], guesses.tells)
-    found = Symmetries(guesses.tells.tobytes(), (), tuple(mask.tobytes() for mask in flips.values()))
-    if flips:  # labels that differ only in their signs are no longer apart
-        draws = found.flip(judge.points[:-1], judge.points[:-1, list(flips)] < 0)
-        judge = _Judge.at(land, np.vstack([draws, draws.mean(0)]))
-
-    for relabelling in _relabellings(judge, [guesses.relabellings[number] for number in hopeful[hopeful < count]]):
-        larger = dataclasses.replace(found, relabellings=(*found.relabellings, relabelling))
-        if all(telling_readings(larger, each) for each in larger.relabellings):
+    found, pivots = _flips(judge, [each for each in hopeful if isinstance(each, Flips)] + more_flips, guesses.groups)
+    if found:  # labels that differ only in their signs are no longer apart
+        judge = _Judge.of(land, np.asarray(found.flip(chain, chain[:, pivots] < 0)))
+    candidates = _relabellings(judge, [each for each in hopeful if isinstance(each, Swaps)])
+    for relabelling in sorted(candidates, key=lambda each: -each.copies):
+        # The order of whole rows must be settled before that of the labels within each.
+        ordered = sorted((*found.relabellings, relabelling), key=lambda each: each.readings[0].n_rows)
+        if judge.accepts(larger := dataclasses.replace(found, relabellings=tuple(ordered))):
             found = larger
     return found
+
+
+def asymmetry_at(land: Landscape, symmetries: Symmetries, chain: Rows) -> tuple[bool, float]:
+    """Whether the symmetries hold at these draws, and the error that they add."""
+    judge = _Judge.of(land, chain)
+    changes = judge.changes(symmetries)
+    return bool(judge.is_unchanged(*changes).all()), float(asymmetry(*changes))

@@ -1,5 +1,7 @@
 """What was found, in plain words."""
 
+import math
+
 import numpy as np
 
 from jaxbridge._density.target import Sites
@@ -7,7 +9,15 @@ from jaxbridge._modes.guesses import Site
 from jaxbridge._modes.symmetry import Symmetries
 from jaxbridge._results.words import element_name, listing
 
-_NAMED = 3
+_NAMED, _MOST_DIGITS = 3, 12
+
+UNDER_A_TRACE = "The search for other modes needs values, so build the Posterior outside jit, vmap and grad."
+FEW_DRAWS = "The search for other modes needs more draws."
+NO_GRADIENT = (
+    "Only swaps of labels and flips of sign were looked for, since the search for other modes needs a finite gradient. "
+    "A where() that hides a NaN still makes the gradient NaN: replace missing values before they are used."
+)
+CUT_OFF = "The search for other modes ran out of time. Build the Posterior with modes='thorough' to go on for longer."
 
 
 def _names(sites: tuple[Site, ...], places: np.ndarray) -> str:
@@ -18,14 +28,18 @@ def about_symmetries(symmetries: Symmetries, sites: tuple[Site, ...]) -> tuple[s
     if not symmetries:
         return ()
     kinds = [
-        f"any order of {len(each.labels)} labels in {_names(sites, each.places)}" for each in symmetries.relabellings
+        f"any order of {len(each.sets[0])} labels in {f'each of {len(each.sets):,} parts of ' * (len(each.sets) > 1)}"
+        + _names(sites, each.places)
+        for each in symmetries.relabellings
     ]
     if count := len(symmetries.flips):
-        flipped = _names(sites, np.flatnonzero(symmetries.flipped.any(0)))
-        kinds.append(f"{'a flip' if count == 1 else f'{count} flips'} of sign in {flipped}")
+        flipped = _names(sites, np.flatnonzero(symmetries.times_flipped))
+        kinds.append(f"{'a flip' if count == 1 else f'{count:,} flips'} of sign in {flipped}")
+    digits = math.log10(symmetries.copies)
+    copies = f"{symmetries.copies:,}" if digits < _MOST_DIGITS else f"10^{digits:.1f}"
     return (
         f"The density is the same under {', and under '.join(kinds)}. "
-        f"The estimate counts all {symmetries.copies:,} copies of the posterior.",
+        f"The estimate counts all {copies} copies of the posterior.",
     )
 
 

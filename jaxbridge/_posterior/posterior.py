@@ -1,5 +1,6 @@
 """`Posterior`: a density with its draws, from any front end."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
@@ -18,7 +19,8 @@ from jaxbridge._density.target import Target
 from jaxbridge._errors import InputError
 from jaxbridge._methods.grouped.declared import apply_groups
 from jaxbridge._modes.parts import Modes
-from jaxbridge._modes.survey import Setting, check_setting, survey
+from jaxbridge._modes.survey import Scope, Setting, Survey, check_setting, survey
+from jaxbridge._modes.words import UNDER_A_TRACE
 from jaxbridge._posterior import vetting
 from jaxbridge._posterior.precision import choose_precision
 from jaxbridge._posterior.priors import why_unnormalised
@@ -53,6 +55,7 @@ class _Facts:
     groups_declared: bool
     n_observed: int | None
     callback: Callback | None
+    scope: Scope = dataclasses.field(compare=False)  # only the host uses it, so it compiles nothing anew
 
 
 def _arguments(name: str, value: object) -> tuple[object, ...]:
@@ -96,6 +99,7 @@ class Posterior:
     __slots__ = ("_facts", "_modes", "_n_divergent", "_n_gradients", "_rounding", "_status", "_target", "_twin")
     _target: Target
     _facts: _Facts
+    _status: Array
     _modes: Modes | None  # None if only one mode is known
     _rounding: Scalar  # the error that rounding in the density adds to log Z
     _twin: "Posterior | None"  # the same in float64, where float32 will not do; it never enters a trace
@@ -235,22 +239,34 @@ class Posterior:
             notes.append(
                 f"The prior of {', '.join(source.improper)} is improper; compare only with models that share it."
             )
+        scope = Scope(modes, source.kinds, source.recipe.model, source.binding)
         if precision.twin is None:
-            self._settle(source, groups, status, precision.rounding, [*notes, *precision.notes])
-            self._modes = None if traced else survey(self._target, source, modes)
-            return self
-        self._settle(source, groups, status, precision.rounding, notes.copy())
+            self._settle(source, groups, status, precision.rounding, [*notes, *precision.notes], scope)
+            return self._with(Survey(None, UNDER_A_TRACE * (modes != "off")) if traced else self._surveyed())
+        self._settle(source, groups, status, precision.rounding, notes.copy(), scope)
         with jax.enable_x64(True):
-            twin = object.__new__(Posterior)
-            self._twin = twin._settle(
-                precision.twin, groups, status, precision.twin_rounding, [*notes, *precision.notes]
+            notes, scope = [*notes, *precision.notes], scope._replace(binding=precision.twin.binding)
+            twin = object.__new__(Posterior)._settle(
+                precision.twin, groups, status, precision.twin_rounding, notes, scope
             )
-            twin._modes = survey(twin._target, precision.twin, modes)
-        self._modes = twin._modes and twin._modes.astype(self._target.draws.dtype)
+            found = twin._surveyed()
+        self._twin = twin._with(found)
+        return self._with(found._replace(modes=found.modes and found.modes.astype(self._target.draws.dtype)))
+
+    def _surveyed(self) -> Survey:
+        callback = self._facts.callback
+        with callback.exploring() if callback else contextlib.nullcontext():
+            return survey(self._target, self._facts.scope, float(self._rounding))
+
+    def _with(self, found: Survey) -> "Posterior":
+        self._modes = found.modes
+        if found.shortfall:
+            self._status = self._status | np.int32(Flag.UNSEARCHED_MODES)
+            self._facts = dataclasses.replace(self._facts, notes=(*self._facts.notes, found.shortfall))
         return self
 
     def _settle(
-        self, source: Source, groups: Groups, status: int, rounding: Scalar | float, notes: list[str]
+        self, source: Source, groups: Groups, status: int, rounding: Scalar | float, notes: list[str], scope: Scope
     ) -> "Posterior":
         target, faults = source.target, source.faults
         xp = jnp if is_traced(target) or under_trace() else np
@@ -270,7 +286,14 @@ class Posterior:
         )
         normalisation = source.unnormalised + (unchecked,) * bool(source.doubtful and xp is jnp)
         self._facts = _Facts(
-            source.binding, tuple(notes), normalisation, source.improper, declared, source.n_observed, source.callback
+            source.binding,
+            tuple(notes),
+            normalisation,
+            source.improper,
+            declared,
+            source.n_observed,
+            source.callback,
+            scope,
         )
         return self
 

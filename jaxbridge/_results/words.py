@@ -17,6 +17,7 @@ from jaxbridge._results.record import Record
 from jaxbridge._types import Array
 
 _LISTED = 12
+_NOT_CHECKED = Flag.UNCHECKED_DRAWS | Flag.UNSEARCHED_MODES
 _UNKNOWN_FAULT = "It failed a check that a newer jaxbridge made. Install that version to read the reason."
 
 
@@ -149,8 +150,9 @@ def _single(result: Result) -> list[str]:
     if np.isfinite(details.worst_ess):
         facts.append(f"worst parameter's ESS {float(details.worst_ess):,.0f}")
     noise = 3 * float(result.mcse)
+    passed = "every check that could be made" if int(result.status) & _NOT_CHECKED else "every check"
     verdict = (
-        f"Reliable: every check passed. Differences in log_ml below {noise:.2g} may be noise."
+        f"Reliable: {passed} passed. Differences in log_ml below {noise:.2g} may be noise."
         if result.reliable
         else "NOT RELIABLE: do not use this number yet."
     )

@@ -1,14 +1,17 @@
 """Modes that no symmetry relates."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from jax.scipy.stats import norm
 from numpyro.contrib.control_flow import scan
 
 import jaxbridge as jb
 from benchmarks import multimodal, targets
+from jaxbridge._modes import survey
 from tests.helpers import KEY, assert_recovers, nuts, quietly
 
 
@@ -64,3 +67,30 @@ def test_exchange_rates_with_two_factors(shared_data):
     case = multimodal.exchange_rates(shared_data / "classic" / "ier.csv")
     evidence = quietly(jb.bridge_sample, KEY, nuts(case.model, *case.args, draws=2000, warmup=1000))
     assert_recovers(evidence, case.log_z, 0.05, slack=0.01)
+
+
+def far_bump(x, weight):
+    return jnp.logaddexp(norm.logpdf(x, -6), jnp.log(weight) + norm.logpdf(x, 7))
+
+
+def test_reweighting_finds_a_mode_that_only_the_new_arguments_have():
+    posterior = jb.Posterior(far_bump, np.random.default_rng(0).normal(-6, 1, (4, 1000)), args=(1e-9,))
+    with pytest.warns(jb.ReliabilityWarning, match="missed 75%"):
+        evidence = jb.reweight(KEY, posterior, [posterior.with_args(weight) for weight in (1e-8, 3.0)])
+    assert_recovers(evidence, np.log1p([1e-8, 3]), 0.01)
+    assert evidence[1].modes[0].point["x"] == pytest.approx(7, abs=4)
+
+
+def test_a_search_that_is_cut_off_says_so(monkeypatch):
+    monkeypatch.setitem(survey.EFFORTS, "auto", survey.EFFORTS["auto"]._replace(modes=1, allowance=0))
+    posterior = jb.Posterior(far_bump, np.random.default_rng(0).normal(-6, 1, (4, 1000)), args=(3.0,))
+    assert "unsearched_modes" in quietly(jb.bridge_sample, KEY, posterior).flags
+
+
+def test_a_search_that_cannot_run_under_a_trace_says_so():
+    def estimate(draws, modes):
+        return jb.bridge_sample(KEY, jb.Posterior(far_bump, draws, args=(1e-9,), modes=modes))
+
+    draws = np.random.default_rng(0).normal(-6, 1, (4, 1000))
+    assert "unsearched_modes" in jax.jit(estimate, static_argnums=1)(draws, "auto").flags
+    assert estimate(draws, "off").flags == ()

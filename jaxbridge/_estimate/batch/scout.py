@@ -50,7 +50,7 @@ class Scouted:
             target = with_split(target, split_like(target, first._target))
         if first._modes and not modes:
             if first._modes.symmetries:
-                modes = under_symmetries(target, first._modes.symmetries, first._modes.notes[:1])
+                modes = under_symmetries(target, member._rounding, first._modes.symmetries, first._modes.notes[:1])
             # If one member has unrelated modes, so may any other, and only the second pass can search.
             status |= int(Flag.UNRESOLVED_MODES) * (len(first._modes.parts) > 1)
         facts = dataclasses.replace(member._facts, normalisation=first._facts.normalisation)
