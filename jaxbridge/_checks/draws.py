@@ -83,8 +83,9 @@ draws_on_bound = found_elsewhere(
 )
 mismatch = found_elsewhere(
     Flag.MISMATCH,
-    "The draws do not come from this density{suspect}. Look for a forgotten Jacobian, other data, swapped columns "
-    "or another model's draws.",
+    "The draws do not come from this density{suspect}. Draws of a variational or Laplace fit will not do: run MCMC, "
+    "or pass that fit to importance_sample. Otherwise look for weights that were left out, a forgotten Jacobian, other "
+    "data, swapped columns or another model's draws.",
 )
 unchecked_draws = found_elsewhere(
     Flag.UNCHECKED_DRAWS, "The density has no gradient, or one that is NaN, so the draws were not checked against it."

@@ -18,6 +18,8 @@ from jaxbridge._types import Array, Key
 
 T = TypeVar("T")
 
+_MOST_CHAINS, _FEWEST_IN_CHAIN = 32, 100  # nobody averages over so few draws of so many quantities
+
 
 @pytree
 class Average:
@@ -81,18 +83,31 @@ def average(
     return jax.tree.unflatten(structure, means), jax.tree.unflatten(structure, mcses)
 
 
+def _joined(arrays: tuple[Array, ...], by_chain: bool | None) -> tuple[Array, ...]:
+    """One model's draws, with their chains end to end."""
+    leading = {array.shape[:2] for array in arrays}
+    if len(leading) > 1 or len(shape := leading.pop()) < 2:
+        return arrays
+    looks_so = shape[0] <= _MOST_CHAINS and shape[1] >= _FEWEST_IN_CHAIN
+    return (
+        tuple(x.reshape(-1, *x.shape[2:]) for x in arrays) if (looks_so if by_chain is None else by_chain) else arrays
+    )
+
+
 def mix(
     key: Key,
     draws: Mapping[str, PyTree[Array]],
     names: tuple[str, ...],
     probabilities: Float[Array, " model"],
     num_draws: int,
+    by_chain: bool | None,
 ) -> PyTree[Array]:
     """Pick a model by its probability and then one of its draws, `num_draws` times."""
     if not isinstance(num_draws, int | np.integer) or num_draws < 1:
         raise InputError(f"num_draws must be a positive integer; got {num_draws!r}.")
     check_limit("num_draws", num_draws, MAX_DRAWS, "Ask for fewer.")
     leaves, structure = _across_models(draws, names, "draws")
+    leaves = list(zip(*(_joined(arrays, by_chain) for arrays in zip(*leaves, strict=True)), strict=True))
     counts = [array.shape[:1] for array in leaves[0]]
     for arrays in leaves:
         shapes = [array.shape for array in arrays]

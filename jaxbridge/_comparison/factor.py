@@ -94,7 +94,7 @@ class BayesFactor(Derived):
         return "\n".join([f"{title}, {reliable.sum():,} reliable", *rows, *reasons])
 
 
-def bayes_factor(evidence1: Evidence, evidence0: Evidence) -> BayesFactor:
+def bayes_factor(evidence1: Evidence, evidence0: Evidence, *, same_data: bool = False) -> BayesFactor:
     """The Bayes factor for model 1, the first argument, against model 0.
 
         log BF = log Z1 - log Z0,    mcse = √(mcse1² + mcse0²)
@@ -102,12 +102,12 @@ def bayes_factor(evidence1: Evidence, evidence0: Evidence) -> BayesFactor:
     The error takes the two estimates as independent, so give each its own key and draws. Batches
     broadcast, and unequal numbers of repetitions are cut to the smaller. The result is not reliable if an
     input is not, if the models do not share their improper priors, or if they record different data;
-    outside a trace that warns.
+    outside a trace that warns. `same_data` vouches for data that are only coded or aggregated differently.
 
     >>> print(f"{bayes_factor(Evidence(-10.0, 0.03), Evidence(-12.0, 0.04)).bf:.2f}")
     7.39
     """
-    inputs = Inputs.gather({"evidence1": evidence1, "evidence0": evidence0})
+    inputs = Inputs.gather({"evidence1": evidence1, "evidence0": evidence0}, same_data)
     log_ml = inputs.stack("log_ml")
     with np.errstate(invalid="ignore"):
         log_bf, mcse = log_ml[..., 0] - log_ml[..., 1], combined_error(inputs.stack("mcse"))

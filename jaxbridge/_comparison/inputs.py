@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import operator
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Self
@@ -16,6 +17,7 @@ from jaxbridge._errors import InputError, warn
 from jaxbridge._results import tables, words
 from jaxbridge._results.batch import Batched, array_module, has_values
 from jaxbridge._results.evidence import Evidence, broadcast
+from jaxbridge._statistics.digest import differ
 from jaxbridge._types import Array
 
 if TYPE_CHECKING:
@@ -23,6 +25,15 @@ if TYPE_CHECKING:
 
 _HARMLESS_ROUNDING = 0.01  # in log_ml: 1% of a Bayes factor
 _NOT_FINITE = "Its log_ml or its error is not a finite number. Estimate it again."
+_SAME_DATA = (
+    "If the data are the same, only coded or aggregated differently, pass same_data=True. A binomial's likelihood has "
+    "a coefficient that its single trials lack, so take that out first."
+)
+_OTHER_VALUES = (
+    "The models observe different values, so their marginal likelihoods are on different scales. A transformed "
+    "response needs its Jacobian: for log(y), subtract sum(log(y)) from log_ml, or give y a lognormal likelihood. "
+    + _SAME_DATA
+)
 _ROUNDED = (
     "Its log_ml is so large that rounding exceeds its error. Set JAX_ENABLE_X64=1 before Python starts, "
     "or compare float64 results outside jit."
@@ -82,9 +93,10 @@ class Inputs:
 
     estimates: tuple[Evidence, ...]
     labels: tuple[str, ...] = static()
+    same_data: bool = static(default=False)  # the user vouches for it
 
     @classmethod
-    def gather(cls, labelled: Mapping[str, Evidence]) -> Inputs:
+    def gather(cls, labelled: Mapping[str, Evidence], same_data: bool = False) -> Inputs:
         for label, evidence in labelled.items():
             if not isinstance(evidence, Evidence):
                 raise InputError(
@@ -99,7 +111,9 @@ class Inputs:
             raise InputError(
                 f"The batch shapes do not match: {shapes}. Give every model the same data sets, in order."
             ) from None
-        return cls(tuple(broadcast(evidence, shape) for evidence in labelled.values()), tuple(labelled))
+        return cls(
+            tuple(broadcast(evidence, shape) for evidence in labelled.values()), tuple(labelled), bool(same_data)
+        )
 
     def stack(self, field: str) -> Float[Array, "*batch model"]:
         """One field of every estimate, with the models on the last axis."""
@@ -116,6 +130,8 @@ class Inputs:
                 f"The models do not share their improper priors ({words.listing(each)}), so the comparison "
                 "holds an arbitrary constant. Give a proper prior to each parameter that they do not share."
             )
+        if self.same_data:
+            return tuple(found)
         data = {label: e.settings["data"] for label, e in models if e.settings.get("data") is not None}
         if len(set(data.values())) > 1:
             first = next(iter(data))
@@ -129,9 +145,15 @@ class Inputs:
             each = [f"{label} has {size}" for label, size in sizes.items()]
             found.append(
                 f"The models observe different numbers of values ({words.listing(each)}), so they describe different "
-                "data. Fit every model to the same rows; if the data are the same, compare Evidence(log_ml, mcse)."
+                f"data. Fit every model to the same rows. {_SAME_DATA}"
             )
         return tuple(found)
+
+    def other_values(self) -> Bool[Array, "*batch"]:
+        """Where two models observe different values."""
+        digests = [evidence.diagnostics.observed for evidence in self.estimates]
+        pairs = itertools.combinations(digests, 2)
+        return functools.reduce(operator.or_, itertools.starmap(differ, pairs), np.array(False)) & (not self.same_data)
 
     def sound(self) -> list[Bool[Array, "*batch"]]:
         """For each model, whether its estimate can be trusted."""
@@ -141,10 +163,12 @@ class Inputs:
         ]
 
     def reliable(self) -> Bool[Array, "*batch"]:
-        return functools.reduce(operator.and_, self.sound()) & (not self.conflicts())
+        return functools.reduce(operator.and_, self.sound()) & (not self.conflicts()) & ~self.other_values()
 
     def reasons(self) -> tuple[str, ...]:
         found = list(self.conflicts())
+        if not found and (other := np.asarray(self.other_values())).any():
+            found.append(words.about_members(other, _OTHER_VALUES))
         for label, evidence in zip(self.labels, self.estimates, strict=True):
             faults = {text: where & evidence.reliable for text, where in _own_faults(evidence).items()}
             own = [words.about_members(where, text) for text, where in faults.items() if where.any()]

@@ -83,17 +83,20 @@ class Comparison(Derived):
         value, mcse = averaging.average(values, self.names, self.probabilities, self._inputs.stack("mcse"))
         return averaging.Average(value, mcse, self.reliable)
 
-    def mix(self, key: Key, draws: Mapping[str, PyTree[Array]], *, num_draws: int = 4000) -> PyTree[Array]:
+    def mix(
+        self, key: Key, draws: Mapping[str, PyTree[Array]], *, num_draws: int = 4000, by_chain: bool | None = None
+    ) -> PyTree[Array]:
         """Draws from the model-averaged posterior, or predictive distribution, with replacement.
 
         `draws[model]` is an array shaped (draw, …) or a dict of them, as `get_samples()` gives.
-        The models may have different numbers of draws.
+        The models may have different numbers of draws. `by_chain` says whether the arrays are shaped
+        (chain, draw, …) instead. By default they are if the first axis is short and the second far longer.
         """
         self._require_single("mix()")
         if not is_traced(self) and not np.isfinite(self.probabilities).all():
             raise InputError("The model probabilities are not numbers. " + " ".join(self.reasons))
         self._announce()  # bare draws cannot carry the flag
-        return averaging.mix(key, draws, self.names, self.probabilities, num_draws)
+        return averaging.mix(key, draws, self.names, self.probabilities, num_draws, by_chain)
 
     def to_frame(self) -> pd.DataFrame:
         """A pandas data frame with a row for each model, in each member."""
@@ -180,7 +183,7 @@ def _log_prior(prior: _Prior, names: tuple[str, ...], traced: bool) -> Float[Arr
     return log_normalise(xp.log(weights))
 
 
-def compare(models: Mapping[str, Evidence], *, prior: _Prior = None) -> Comparison:
+def compare(models: Mapping[str, Evidence], *, prior: _Prior = None, same_data: bool = False) -> Comparison:
     """Posterior probabilities of models that were fitted to the same data.
 
         p_i = Z_i·prior_i / Σ_j Z_j·prior_j,    mcse_i = p_i·√Σ_j (δ_ij - p_j)²·mcse_j²
@@ -193,6 +196,7 @@ def compare(models: Mapping[str, Evidence], *, prior: _Prior = None) -> Comparis
         models: Each model's `Evidence`, by name.
         prior: Prior probabilities, or positive weights in proportion to them; equal by default. A dict
             by name, or (outside a trace) a sequence in the order of `models`.
+        same_data: Vouches for data that are only coded or aggregated differently.
 
     >>> compare({"full": Evidence(-10.0, 0.03), "null": Evidence(-12.0, 0.04)}).probabilities.round(2)
     array([0.88, 0.12])
@@ -200,7 +204,7 @@ def compare(models: Mapping[str, Evidence], *, prior: _Prior = None) -> Comparis
     if not isinstance(models, Mapping) or len(models) < 2 or not all(isinstance(n, str) for n in models):
         raise InputError('compare needs two or more models by name, as in {"full": evidence1, "null": evidence0}.')
     names = tuple(models)
-    inputs = Inputs.gather({f"Model {name!r}": evidence for name, evidence in models.items()})
+    inputs = Inputs.gather({f"Model {name!r}": evidence for name, evidence in models.items()}, same_data)
     log_prior = _log_prior(prior, names, is_traced(inputs))
     xp = array_module(inputs, log_prior)
     with np.errstate(invalid="ignore"):

@@ -38,12 +38,13 @@ def labelled(
     n_draws = math.prod(posterior._target.draws.shape[:2])
     many = many_divergences(count, n_draws, xp.asarray(evidence.diagnostics.worst_ess), *needs)
     status = xp.asarray(evidence.status) | posterior._status | many | some_divergences(count, many)
+    digest = xp.broadcast_to(posterior._digest, (*evidence.shape, len(posterior._digest)))
     found, mode_sites = (posterior._modes.notes, posterior._modes.sites) if posterior._modes else ((), ())
     return dataclasses.replace(
         evidence,
         mcse=xp.hypot(evidence.mcse, posterior._rounding),
         status=(status | rounding_matters(posterior._rounding, evidence.mcse)).astype(np.int32),
-        diagnostics=dataclasses.replace(evidence.diagnostics, n_divergent=count),
+        diagnostics=dataclasses.replace(evidence.diagnostics, n_divergent=count, observed=digest),
         method=method,
         _record=Record(
             listed,

@@ -92,7 +92,9 @@ def reweight(
             return jax.tree.map(lambda *x: jnp.stack(x), *(_under(run, part, inputs_of(each)) for each in others)), run
 
         evidence, run = over_parts(key, origin, task, estimate, reweighting=True, fresh_under=fresh_under)
-        return labelled(evidence, origin, run, {"method": method, **counts, "reweighted": True})
+        return labelled(
+            evidence, origin._replaced(_digest=others[0]._digest), run, {"method": method, **counts, "reweighted": True}
+        )
 
     evidence, surveys = under(posterior, others), [_new_modes(other) for other in others]
     if any(found.modes for found in surveys):

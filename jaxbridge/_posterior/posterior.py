@@ -24,6 +24,7 @@ from jaxbridge._modes.words import UNDER_A_TRACE
 from jaxbridge._posterior import vetting
 from jaxbridge._posterior.precision import choose_precision
 from jaxbridge._posterior.priors import why_unnormalised
+from jaxbridge._posterior.repeats import arranged
 from jaxbridge._posterior.stored import differs_from_stored
 from jaxbridge._results.words import listing
 from jaxbridge._sources.callback import Callback
@@ -34,6 +35,8 @@ from jaxbridge._sources.plain import plain_source
 from jaxbridge._sources.pymc import bambi_source, pymc_source
 from jaxbridge._sources.source import Source, open_draws
 from jaxbridge._sources.stan.source import StanData, StanProgram, stan_source
+from jaxbridge._sources.weights import Weights, chains_of, weights_of
+from jaxbridge._statistics.digest import UNKNOWN, Digest
 from jaxbridge._types import Array, Scalar
 
 if TYPE_CHECKING:
@@ -41,7 +44,7 @@ if TYPE_CHECKING:
     import pymc
 
 Groups: TypeAlias = str | Sequence[str] | Mapping[str, int] | None
-_Leaves: TypeAlias = tuple[Target, Modes | None, Array, Array, Scalar, Scalar]
+_Leaves: TypeAlias = tuple[Target, Modes | None, Array, Array, Scalar, Scalar, Digest]
 
 _FEW_ON_BOUND = 0.002  # of the draws; more, and the mass that rounding hides begins to show in log Z
 
@@ -94,12 +97,25 @@ class Posterior:
             are on their first axis, a dict of name to axis, or "auto" to search.
         modes: "auto" looks for symmetries, such as label switching, and briefly for other modes. "thorough"
             looks for longer. With "off", Z is the mass of the mode that the chains are in.
+        weights: One for each draw, as nested samplers and SMC give them, or the name of their column. By default
+            a column such as `weight` or `log_weight` is used if it is no parameter; False prevents that.
     """
 
-    __slots__ = ("_facts", "_modes", "_n_divergent", "_n_gradients", "_rounding", "_status", "_target", "_twin")
+    __slots__ = (
+        "_digest",
+        "_facts",
+        "_modes",
+        "_n_divergent",
+        "_n_gradients",
+        "_rounding",
+        "_status",
+        "_target",
+        "_twin",
+    )
     _target: Target
     _facts: _Facts
     _status: Array
+    _digest: Digest  # of the observed values
     _modes: Modes | None  # None if only one mode is known
     _rounding: Scalar  # the error that rounding in the density adds to log Z
     _twin: "Posterior | None"  # the same in float64, where float32 will not do; it never enters a trace
@@ -114,9 +130,10 @@ class Posterior:
         num_chains: int | None = None,
         groups: Groups = None,
         modes: Setting = "auto",
+        weights: Weights = None,
     ) -> None:
-        source = plain_source(log_density, draws, support, _arguments("args", args), num_chains)
-        self._adopt(source, groups, False, modes)
+        source = plain_source(log_density, draws, support, _arguments("args", args), chains_of(weights, num_chains))
+        self._adopt(source, groups, False, modes, weights)
 
     @classmethod
     def from_numpyro(
@@ -130,14 +147,16 @@ class Posterior:
         groups: Groups = "auto",
         allow_improper: bool = False,
         modes: Setting = "auto",
+        weights: Weights = None,
     ) -> "Posterior":
         """From a NumPyro model and draws of its latent sites, on their constrained scale.
 
         `allow_improper` says that an improper or unnormalised prior is meant.
         """
         arguments = (_arguments("model_args", model_args), dict(model_kwargs or {}), None)
+        num_chains = chains_of(weights, num_chains)
         source = numpyro_source(model, *open_draws(draws, num_chains), arguments, num_chains)
-        return object.__new__(cls)._adopt(source, groups, allow_improper, modes)
+        return object.__new__(cls)._adopt(source, groups, allow_improper, modes, weights)
 
     @classmethod
     def from_mcmc(
@@ -186,14 +205,17 @@ class Posterior:
         args: tuple[object, ...] = (),
         num_chains: int | None = None,
         modes: Setting = "auto",
+        weights: Weights = None,
     ) -> "Posterior":
         """From an ordinary Python function of NumPy arrays. The arguments are those of `Posterior`.
 
         `gradient(params, *args)` returns the derivatives of `log_density`, laid out as `params` is.
         Without it, the draws cannot be checked against the density.
         """
-        source = numpy_source(log_density, draws, gradient, support, _arguments("args", args), num_chains)
-        return object.__new__(cls)._adopt(source, None, False, modes)
+        source = numpy_source(
+            log_density, draws, gradient, support, _arguments("args", args), chains_of(weights, num_chains)
+        )
+        return object.__new__(cls)._adopt(source, None, False, modes, weights)
 
     @classmethod
     def from_stan(
@@ -205,6 +227,7 @@ class Posterior:
         num_chains: int | None = None,
         allow_improper: bool = False,
         modes: Setting = "auto",
+        weights: Weights = None,
     ) -> "Posterior":
         """From a Stan program and its draws. The constants that `~` drops are put back.
 
@@ -215,11 +238,15 @@ class Posterior:
             num_chains: Needed for flat arrays shaped (draw, ...), whose chains lie end to end.
             allow_improper: Says that an improper or unnormalised prior is meant.
         """
-        return object.__new__(cls)._adopt(stan_source(program, draws, data, num_chains), None, allow_improper, modes)
+        source = stan_source(program, draws, data, chains_of(weights, num_chains))
+        return object.__new__(cls)._adopt(source, None, allow_improper, modes, weights)
 
     @off_mesh()
-    def _adopt(self, source: Source, groups: Groups, allow_improper: bool, modes: Setting) -> "Posterior":
+    def _adopt(
+        self, source: Source, groups: Groups, allow_improper: bool, modes: Setting, weights: Weights = False
+    ) -> "Posterior":
         check_setting(modes)
+        source, order = arranged(source, weights_of(source, weights))
         precision = choose_precision(source)
         traced = is_traced(source.target) or under_trace()
         notes = list(dict.fromkeys(source.origin.notes))
@@ -229,6 +256,10 @@ class Posterior:
             notes.append("The model observes nothing, so Z is that of its prior alone. Did it get its data?")
         status = source.status | int(Flag.ROUNDING) * precision.spoilt
         if not traced:
+            if order.had_scattered_copies:
+                notes.append(
+                    f"The draws repeat points. Their {order.n_distinct:,} distinct ones were weighted instead."
+                )
             # The twin has the draws unrounded, so it is the one to judge them.
             with jax.enable_x64(precision.twin is not None or jax.enable_x64.value):
                 status |= _vet(precision.twin or source, notes)
@@ -277,6 +308,7 @@ class Posterior:
         self._status = xp.asarray(
             int(status) | bound_flag | flag_if(xp.any(xp.asarray(faults.outside) > 0), Flag.INVALID_DRAWS), np.int32
         )
+        self._digest = xp.asarray(UNKNOWN if source.digest is None else source.digest, np.float32)
         self._n_divergent = xp.asarray(source.origin.n_divergent, np.int32)
         self._n_gradients = xp.asarray(source.origin.n_gradients, np.float32)
         self._target = apply_groups(target, groups, notes)
@@ -316,7 +348,7 @@ class Posterior:
             ]
         target = self._target.with_inputs((constants, (anchors, replaced)))
         modes = self._modes and dataclasses.replace(self._modes, verified=False)
-        changed = self._replaced(_target=target, _modes=modes)
+        changed = self._replaced(_target=target, _modes=modes, _digest=UNKNOWN)
         if self._twin is not None and not is_traced(replaced) and not under_trace():
             with jax.enable_x64(True):
                 changed._twin = self._twin.with_args(*args, **kwargs)
@@ -330,7 +362,7 @@ class Posterior:
         return changed
 
     def tree_flatten(self) -> tuple[_Leaves, _Facts]:
-        counts = self._status, self._n_divergent, self._n_gradients, self._rounding
+        counts = self._status, self._n_divergent, self._n_gradients, self._rounding, self._digest
         return (self._target, self._modes, *counts), self._facts
 
     @classmethod
@@ -338,7 +370,8 @@ class Posterior:
         posterior = object.__new__(cls)
         posterior._facts, posterior._twin = facts, None
         posterior._target, posterior._modes = children[:2]
-        posterior._status, posterior._n_divergent, posterior._n_gradients, posterior._rounding = children[2:]
+        posterior._status, posterior._n_divergent, posterior._n_gradients, posterior._rounding = children[2:6]
+        posterior._digest = children[6]
         return posterior
 
     def __repr__(self) -> str:

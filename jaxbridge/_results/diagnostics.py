@@ -47,6 +47,7 @@ class Diagnostics:
         mode_shares: What `Evidence.modes` shows as each mode's share of the mass.
         mode_visits: The same for its share of the draws.
         mode_points: The same for its point, as one flat vector.
+        observed: A digest of the observed values, by which a comparison notices other data.
     """
 
     n_draws: Counts = filled_with(0)
@@ -69,3 +70,4 @@ class Diagnostics:
     mode_shares: Float[Array, "*batch mode"] = filled_with(0.0, (0,))
     mode_visits: Float[Array, "*batch mode"] = filled_with(0.0, (0,))
     mode_points: Float[Array, "*batch mode value"] = filled_with(0.0, (0, 0))
+    observed: Float[Array, "*batch 3"] = filled_with(np.nan, (3,))

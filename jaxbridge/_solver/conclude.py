@@ -7,13 +7,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbridge._checks import estimate as tests
-from jaxbridge._checks.draws import few_draws
+from jaxbridge._checks.draws import few_draws, mismatch
 from jaxbridge._checks.examine import Checks
 from jaxbridge._checks.model import nan_density
 from jaxbridge._checks.rounding import rounding_error, rounding_matters
 from jaxbridge._compute.arrays import namespace, summary
 from jaxbridge._results.diagnostics import EFFORT_POINTS, RATIO_SAMPLE, Diagnostics
 from jaxbridge._results.evidence import Evidence
+from jaxbridge._solver.balance import is_unbalanced
 from jaxbridge._solver.fixed_point import Solution, log_mean, solve
 from jaxbridge._solver.ratios import Findings, Ratios
 from jaxbridge._statistics.pareto import pareto_k, weight_ess
@@ -109,6 +110,9 @@ def conclude(found: Findings, size: int, options: SolverOptions) -> tuple[Eviden
     """The result, and the weight s1 that the posterior side had in it."""
     solution, (ratios, checks, alone, _) = solution_of(found, options), found
     details = dict(found.details or {})
+    error = namespace(found).sqrt(solution.proposal_variance + solution.posterior_variance)
+    error = error + rounding_error(solution.log_z, checks.magnitude, size)
+    checks = checks.adding(mismatch(is_unbalanced(ratios, solution, error)))
     if alone is not None:
         k = pareto_k(ratios.proposal)
         wild = alone & tests.are_wild(ratios.proposal, k, tests.MAX_PARETO_K)

@@ -32,7 +32,7 @@ class Solution(NamedTuple):
     proposal_influence: Side
 
 
-def _log_mean_sigmoid(u: Side) -> tuple[Scalar, Side]:
+def log_mean_sigmoid(u: Side) -> tuple[Scalar, Side]:
     """log mean σ(u), and σ(u) scaled to mean one; safe however negative u is."""
     xp = namespace(u)
     shift = xp.clip(u.max(), xp.finfo(u.dtype).min, 0)
@@ -43,8 +43,8 @@ def _log_mean_sigmoid(u: Side) -> tuple[Scalar, Side]:
 def _residual(t: Scalar, l1: Side, l2: Side, log_odds: Scalar) -> tuple[Scalar, Scalar]:
     """The plain iteration's step from log Z = t, which falls with t, and minus its slope."""
     xp = namespace(t, l1)
-    top, f1 = _log_mean_sigmoid(l2 - t + log_odds)
-    bottom, f2 = _log_mean_sigmoid(t - l1 - log_odds)
+    top, f1 = log_mean_sigmoid(l2 - t + log_odds)
+    bottom, f2 = log_mean_sigmoid(t - l1 - log_odds)
     slope = 2 - xp.exp(top) * xp.mean(f1**2) - xp.exp(bottom) * xp.mean(f2**2)
     return top - bottom - log_odds, slope
 
@@ -119,8 +119,8 @@ def solve(l1: Side, l2: Side, *, newton: bool = True, use_ess: bool = True, max_
     log_odds = xp.log(n1 / l2.size)
     t, iterations, converged = fixed_point(l1, l2, log_odds, newton, max_iterations)
 
-    top, f1 = _log_mean_sigmoid(l2 - t + log_odds)
-    _, f2 = _log_mean_sigmoid(t - l1 - log_odds)
+    top, f1 = log_mean_sigmoid(l2 - t + log_odds)
+    _, f2 = log_mean_sigmoid(t - l1 - log_odds)
     (f1, means1), (f2, means2) = _centre_folds(f1, folds), _centre_folds(f2, folds)
     a = xp.mean(f1**2) / max(l2.size - folds, 1)
     ess = effective_ratios(f2, folds)

@@ -65,16 +65,17 @@ def numpyro_source(
         raise InputError("The first argument must be the NumPyro model; the draws come second.")
 
     def build(binding: Binding) -> Source:
-        sites = read_sites(model, binding)
+        sites = read_sites(model, binding, arguments)
         latent = _latent_draws(draws, sites)
         inspect(binding, sites)
         arrays = by_chain(latent, num_chains, {name: site.shape for name, site in sites.latents.items()})
         flat = len(sites.improper)
         settle_masks(model, sites, binding, arguments, arrays)
         if len(sites.improper) < flat:  # an observed site holds imputed values, which are not data
-            sites.n_observed = None
+            sites.n_observed = sites.digest = None
         built = build_target(as_model(model, sites), binding, arguments, as_floats(without_absent(arrays, sites)))
         origin.left_out = [name for name in draws if name not in latent]
+        origin.columns = {name: draws[name] for name in origin.left_out if name not in sites.derived}
         if sites.params:
             origin.notes.append(f"The result is conditional on the param sites {', '.join(sites.params)}.")
         return Source(
@@ -85,6 +86,7 @@ def numpyro_source(
             doubtful=sites.doubtful,
             doubts=lambda: _doubts(model, sites, arguments, arrays),
             n_observed=sites.n_observed,
+            digest=sites.digest,
         )
 
     return trace_with(model, arguments, build)

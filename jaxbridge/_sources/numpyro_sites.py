@@ -1,7 +1,6 @@
 """What a NumPyro model's sites are, and whether they define a marginal likelihood."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Mapping
 from typing import TypeAlias
 
@@ -14,11 +13,14 @@ from numpyro import handlers
 from numpyro.distributions import constraints
 from numpyro.primitives import Message, Messenger
 
+from jaxbridge._compute.rewrite import pruned
 from jaxbridge._compute.trees import is_traced
+from jaxbridge._density.build import hold
 from jaxbridge._density.program import Binding
 from jaxbridge._density.support import base_of
 from jaxbridge._errors import InputError
 from jaxbridge._sources.numpyro_distributions import core_of, is_improper, is_masked, is_normalised, unmasked
+from jaxbridge._statistics.digest import Digest, digest_of
 from jaxbridge._types import Array
 
 NumPyroModel: TypeAlias = Callable[..., object]
@@ -55,7 +57,9 @@ class Sites:
     doubtful: list[str] = dataclasses.field(default_factory=list)  # not known to integrate to one
     params: list[str] = dataclasses.field(default_factory=list)
     plate_nesting: int = 0
+    derived: list[str] = dataclasses.field(default_factory=list)
     n_observed: int | None = None
+    digest: Digest | None = None
 
 
 def is_latent(site: Message) -> bool:
@@ -124,17 +128,19 @@ def _is_doubtful_likelihood(site: Message) -> bool:
     return not (stated_by_user or unmasked(site["fn"]) is False or is_normalised(core))
 
 
-def _count_observed(trace: Trace) -> int | None:
-    """How many values are observed. None if a site's size says nothing of that, as a factor's does not."""
-    total = 0
+def _observed(trace: Trace) -> list[Array] | None:
+    """The observed values. None if a site's value says nothing of the data, as a factor's does not."""
+    values = []
     for site in trace.values():
         if site["type"] != "sample" or not site["is_observed"]:
             continue
         opaque = is_masked(site["fn"]) or isinstance(core_of(site["fn"]), dist.Unit)
         if opaque or site["scale"] is not None or isinstance(site["fn"].support, constraints.multinomial):
             return None
-        total += math.prod(np.broadcast_shapes(np.shape(site["value"]), site["fn"].shape()))
-    return total
+        value = np.asarray(site["value"]) if not isinstance(site["value"], jax.Array) else site["value"]
+        shape = np.broadcast_shapes(value.shape, site["fn"].shape())
+        values.append(value if value.shape == shape else jnp.broadcast_to(value, shape))
+    return values
 
 
 def _read(trace: Trace, sites: Sites) -> None:
@@ -143,10 +149,11 @@ def _read(trace: Trace, sites: Sites) -> None:
             raise InputError(
                 f"The plate {name} is subsampled, so the density is that of a minibatch. Remove subsample_size."
             )
-    sites.n_observed = _count_observed(trace)
     for name, site in trace.items():
         if site["type"] == "param":
             sites.params.append(name)
+        elif site["type"] == "deterministic":
+            sites.derived.append(name)
         elif is_latent(site):
             _refuse_meaningless(name, site)
             if site["fn"].support.is_discrete:
@@ -160,14 +167,27 @@ def _read(trace: Trace, sites: Sites) -> None:
             sites.plate_nesting = max(sites.plate_nesting, -(frame.dim or 0))
 
 
-def read_sites(model: NumPyroModel, binding: Binding) -> Sites:
+def read_sites(model: NumPyroModel, binding: Binding, arguments: Arguments) -> Sites:
     sites = Sites()
 
-    def read(inputs: list[jax.Array]) -> None:
-        args, kwargs = binding.arguments(inputs)[:2]
-        _read(handlers.trace(_MarkDirection(with_values(model, placeholder))).get_trace(*args, **kwargs), sites)
+    def read(latent: jax.Array, inputs: list[jax.Array]) -> list[Array]:
+        """Every latent depends on `latent`, which shows whether the observed values are data alone."""
 
-    jax.eval_shape(read, binding.specs)
+        def value_of(site: Message) -> jax.Array | None:
+            return None if (value := placeholder(site)) is None else value + latent
+
+        args, kwargs = binding.arguments(inputs)[:2]
+        trace = handlers.trace(_MarkDirection(with_values(model, value_of))).get_trace(*args, **kwargs)
+        _read(trace, sites)
+        observed = _observed(trace)
+        sites.n_observed = None if observed is None else sum(value.size for value in observed)
+        return observed or []
+
+    closed = jax.make_jaxpr(read)(0.0, binding.specs)
+    jaxpr, needed = pruned(closed.jaxpr)
+    if not needed[0]:
+        inputs = jax.tree.map(hold, (closed.consts, binding.inputs(arguments)))
+        sites.digest = digest_of(jax.core.eval_jaxpr(jaxpr, inputs[0], 0.0, *inputs[1]))
     if not sites.latents:
         raise InputError("The model has no continuous latent site, so there is nothing to integrate.")
     return sites

@@ -4,10 +4,10 @@ from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Literal
 from jaxtyping import PyTree
 from numpyro.distributions import constraints
 
+from jaxbridge._compute.rewrite import pruned
 from jaxbridge._compute.trees import is_traced, under_trace
 from jaxbridge._density.build import Visit, build_target
 from jaxbridge._density.program import Binding, Program, trace_with
@@ -49,16 +49,6 @@ def _refuse_unknown(support: object, draws: object) -> None:
             _refuse_unknown(entry, draws[name])
 
 
-def _used(program: Program) -> list[bool]:
-    """Which leaves of the point the output depends on."""
-    jaxpr = program.closed.jaxpr
-    live = {v for v in jaxpr.outvars if not isinstance(v, Literal)}
-    for eqn in reversed(jaxpr.eqns):
-        if live.intersection(eqn.outvars):
-            live.update(v for v in eqn.invars if not isinstance(v, Literal))
-    return [v in live for v in jaxpr.invars[: program.point_size]]
-
-
 def plain_source(
     log_density: Callable[..., object], draws: object, support: object, args: tuple[object, ...], num_chains: int | None
 ) -> Source:
@@ -82,7 +72,7 @@ def plain_source(
         def bare(values: list[Array], inputs: list[Array]) -> object:
             return log_density(jax.tree.unflatten(structure, values), *binding.arguments(inputs)[0])
 
-        used = _used(Program(bare, specs, binding.specs))
+        used = pruned(Program(bare, specs, binding.specs).closed.jaxpr)[1][: len(specs)]
         # A site that the density ignores is a derived quantity, unless bounds give it a flat prior.
         kept = tuple(
             name for name, is_used in zip(paths, used, strict=True) if is_used or resolved[name] is not constraints.real

@@ -15,6 +15,7 @@ from jaxbridge._density.target import Target
 from jaxbridge._sources.callback import Callback
 from jaxbridge._sources.draw_files import is_draw_source, read_draws
 from jaxbridge._sources.draws import gather_lists
+from jaxbridge._statistics.digest import Digest
 from jaxbridge._types import Array, Count
 
 
@@ -27,6 +28,7 @@ class Origin:
     stored_log_density: Array | None = None  # up to a constant, on the sampler's unconstrained scale
     left_out: list[str] = dataclasses.field(default_factory=list)
     n_gradients: float = 0  # that the sampler took for the draws; zero if it did not say
+    columns: Mapping[str, object] = dataclasses.field(default_factory=dict)  # all that came with the draws, by name
 
 
 class Doubt(NamedTuple):
@@ -53,6 +55,7 @@ class Source:
     doubtful: list[str] = dataclasses.field(default_factory=list)
     doubts: Callable[[], list[Doubt]] = list
     n_observed: int | None = None  # None where the model does not show it
+    digest: Digest | None = None  # of the observed values, likewise
     status: int = 0  # flags that only the adapter can know of
     callback: Callback | None = None  # the density, if it runs outside JAX
     float64: bool = False  # the model is written for float64, so outside a trace it is always evaluated so
@@ -77,7 +80,9 @@ def open_draws(draws: object, num_chains: int | None) -> tuple[PyTree[Array], Or
         if isinstance(draws, Mapping)
         else Origin()
     )
-    return gather_lists(draws, num_chains, origin.notes), origin
+    tree = gather_lists(draws, num_chains, origin.notes)
+    origin.columns = tree if isinstance(tree, Mapping) else {}
+    return tree, origin
 
 
 def one_draw(draws: Mapping[str, Array]) -> dict[str, Array]:

@@ -16,7 +16,7 @@ CHAIN_COLUMNS = (".chain", "chain__", "chain", "chains", "chain_id")
 _DRAW_COLUMNS = (".iteration", "iter__", "iteration", "iterations", "iter", "draw", ".draw", "draw__")
 _INDEX_COLUMN = re.compile(r"|#|unnamed: \d+|index|level_0|row|x|\.\.\.1")
 _DIVERGENCE_COLUMNS = ("divergent__", "n_divergent__", "diverging")
-_APPROXIMATION_COLUMNS = {"log_g__", "log_q__", "lp_approx__", ".log_weight"}
+_APPROXIMATION_COLUMNS = {"log_g__", "log_q__", "lp_approx__"}
 _ARVIZ_COLUMN = re.compile(r"\('([^']*)', (?:'([^']*)')?.*\)")
 _ARVIZ_STATISTICS = {"lp": "lp__", "diverging": "divergent__"}
 
@@ -41,7 +41,7 @@ def split_chains(table: Table, notes: list[str]) -> list[Table]:
     lowered = [name.lower() for name in table.names]
     if approximate := _APPROXIMATION_COLUMNS.intersection(lowered):
         raise InputError(
-            f"{table.source} has the column {min(approximate)}, so its rows are weighted or come from an "
+            f"{table.source} has the column {min(approximate)}, so its rows come from an "
             "approximation. Bridge sampling needs draws from the posterior itself."
         )
     if {"mean", "sd"} <= set(lowered) and {"r_hat", "rhat"}.intersection(lowered):

@@ -44,7 +44,7 @@ def read_table(path: Path, notes: list[str]) -> tuple[Table, dict[int, str]]:
     source, most_cells = str(path), limits.MAX_DRAW_FILE_BYTES // 8
     file = Delimited(read_text(path, notes), source, most_rows=limits.MAX_DRAWS, most_cells=most_cells)
     rows = iter(file)
-    header, first = _find_header(rows, source, notes)
+    header, first = _find_header(rows, file.comments, source, notes)
     named = _rejoined(header, file.separator)
     names, rows = below_header(source, header, named, itertools.chain([first], rows))
     limits.check_limit(f"{source}: the number of columns", len(names), limits.MAX_PARAMETERS, "Save fewer.")
@@ -53,12 +53,15 @@ def read_table(path: Path, notes: list[str]) -> tuple[Table, dict[int, str]]:
     return _RowReader(source, names, first, notes).table(rows), file.comments
 
 
-def _find_header(rows: Iterator[Row], source: str, notes: list[str]) -> tuple[Row, Row]:
+def _find_header(rows: Iterator[Row], comments: dict[int, str], source: str, notes: list[str]) -> tuple[Row, Row]:
     """The header and the first row of draws."""
     above: list[Row] = []
     for row in itertools.islice(rows, HEADER_SEARCH_ROWS):
         numbers = sum(cell.lower() not in MISSING and read_value(cell) is not None for cell in row.cells)
         if 2 * numbers > row.filled or (numbers and above and _could_head(above[-1], row)):
+            names = comments.get(row.number - 1, "").lstrip("#").replace(",", " ").split()
+            if not above and len(names) == row.width and not any(map(read_value, names)):  # as Cobaya writes it
+                return Row(row.number - 1, names), row
             if not above:
                 raise InputError(f"{source}, row {row.number}: expected a header that names the parameters.")
             if len(above) > 1:
