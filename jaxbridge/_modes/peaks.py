@@ -52,9 +52,15 @@ class Peak:
     searched: bool = False
 
     @functools.cached_property
+    def at_top(self) -> Laplace:
+        return laplace_at(self.land, self.metric, self.end.point)
+
+    @functools.cached_property
     def laplace(self) -> Laplace:
-        points = np.unique([self.end.point, self.end.crossing], axis=0)
-        return max((laplace_at(self.land, self.metric, point) for point in points), key=lambda each: each.log_mass)
+        """The more hopeful of two guesses, since a hierarchy's top is narrower than the ground where its mass lies."""
+        if np.array_equal(self.end.point, self.end.crossing):
+            return self.at_top
+        return max(self.at_top, laplace_at(self.land, self.metric, self.end.crossing), key=lambda each: each.log_mass)
 
 
 def _within_stretches(draws: Draws) -> Rows:
@@ -109,7 +115,8 @@ class Search:
         if len(self.peaks) == 1:
             return self.peaks
         ranked = sorted(self.peaks, key=lambda peak: -peak.laplace.log_mass)
-        least = ranked[0].laplace.log_mass - _DOUBT - _DOUBT_PER_PARAMETER * self.size
+        # A hopeful guess may admit a top, but must not shut out another.
+        least = max(peak.at_top.log_mass for peak in ranked) - _DOUBT - _DOUBT_PER_PARAMETER * self.size
         return [peak for peak in ranked if peak.laplace.log_mass >= least]
 
     def _climb_from_draws(self, draws: Draws, agree: bool) -> None:

@@ -194,7 +194,8 @@ def _survey(land: Landscape, scope: Scope, given: Symmetries | None) -> Survey:
         parts, visits, points, in_doubt = [_part(symmetries, draws, None, 0)], [1.0], np.zeros((1, 0)), False
     else:
         return Survey(None, shortfall)
-    holds, error = asymmetry_at(land, symmetries, best) if symmetries else (True, 0.0)
+    by_mode = [np.reshape(part.draws, (-1, target.size)) for part in parts]
+    holds, error = asymmetry_at(land, symmetries, by_mode) if symmetries else (True, 0.0)
     status = np.int32(Flag.UNRESOLVED_MODES * (in_doubt or not holds))
     modes = Modes(tuple(parts), status, np.array(error), np.array(visits), points, symmetries, sites, notes)
     return Survey(modes, shortfall)

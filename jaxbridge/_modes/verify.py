@@ -101,10 +101,15 @@ class _Judge:
         return np.sort(np.concatenate(found))
 
     def changes(self, symmetries: Symmetries) -> tuple[Heights, Heights]:
-        """log q at the draws, and at images of them under all of the symmetries together."""
-        x = np.tile(self.points[1:], (2, 1))
-        images, log_jacobians = symmetries.shuffled(x, uniforms_for(symmetries, len(x), x))
-        return np.tile(self.heights[1:], 2), self.land.heights(np.asarray(images)) + np.asarray(log_jacobians)
+        """log q at the draws, and at images of them under all of the symmetries together.
+
+        They are applied twice, since a map may hold in one labelling alone, as between clusters of equal size.
+        """
+        x, log_jacobians = np.tile(self.points[1:], (2, 1)), np.zeros(2 * PROBES)
+        for uniforms in np.split(uniforms_for(symmetries, 2 * len(x), x), 2):
+            x, log_jacobian = map(np.asarray, symmetries.shuffled(x, uniforms))
+            log_jacobians += log_jacobian
+        return np.tile(self.heights[1:], 2), self.land.heights(x) + log_jacobians
 
     def accepts(self, symmetries: Symmetries) -> bool:
         countable = all(telling_readings(symmetries, each) for each in symmetries.relabellings)
@@ -161,7 +166,7 @@ def _relabellings(judge: _Judge, families: list[Swaps]) -> Iterator[Relabelling]
     for family in families:
         if any(readings <= set(family.readings) for readings in whole) or not len(exact := judge.exact(family)):
             continue
-        whole.append(set(family.readings))
+        whole += [set(family.readings)] * (len(exact) == len(family))
         links = sparse.coo_array((np.ones(len(exact)), tuple(family.pairs[exact].T)), (family.grid.size,) * 2)
         classes = connected_components(links, directed=False)[1]
         sets = np.split(np.argsort(classes, kind="stable"), np.cumsum(np.bincount(classes))[:-1])
@@ -191,8 +196,9 @@ def find_symmetries(land: Landscape, guesses: Guesses, chain: Rows, more_flips: 
     return found
 
 
-def asymmetry_at(land: Landscape, symmetries: Symmetries, chain: Rows) -> tuple[bool, float]:
-    """Whether the symmetries hold at these draws, and the error that they add."""
-    judge = _Judge.of(land, chain)
-    changes = judge.changes(symmetries)
-    return bool(judge.is_unchanged(*changes).all()), float(asymmetry(*changes))
+def asymmetry_at(land: Landscape, symmetries: Symmetries, modes: list[Rows]) -> tuple[bool, float]:
+    """Whether the symmetries hold at the draws of each mode, and the error that they add."""
+    judges = [_Judge.of(land, draws) for draws in modes]
+    changes = [judge.changes(symmetries) for judge in judges]
+    holds = all(judge.is_unchanged(*each).all() for judge, each in zip(judges, changes, strict=True))
+    return holds, max(float(np.nan_to_num(asymmetry(*each), posinf=0)) for each in changes)

@@ -1,6 +1,7 @@
 """No batched LAPACK call reaches a CPU, where two at once can wait for each other for ever."""
 
 import os
+import shutil
 import re
 import subprocess
 import sys
@@ -74,15 +75,9 @@ def test_no_method_batches_lapack_under_a_users_vmap(options):
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="cores cannot be chosen here")
-@pytest.mark.parametrize("cores", [1, 2])
+@pytest.mark.skipif(not shutil.which("taskset"), reason="cores cannot be chosen here")
+@pytest.mark.parametrize("cores", [1, pytest.param(2, marks=pytest.mark.as_users_run)])
 def test_a_batch_of_hierarchical_models_returns(cores):
-    command = [sys.executable, "-m", "tests.density.batch_worker"]
-    allowed = sorted(os.sched_getaffinity(0))[:cores]
-    subprocess.run(
-        command,
-        cwd=Path(__file__).parents[2],
-        check=True,
-        timeout=900,
-        preexec_fn=lambda: os.sched_setaffinity(0, allowed),
-    )
+    allowed = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
+    command = ["taskset", "-c", allowed, sys.executable, "-m", "tests.density.batch_worker"]
+    subprocess.run(command, cwd=Path(__file__).parents[2], check=True, timeout=900)

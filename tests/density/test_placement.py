@@ -30,6 +30,7 @@ def test_a_forgotten_key_is_named():
 
 
 @pytest.mark.slow
+@pytest.mark.as_users_run
 def test_a_mesh_that_is_set_and_data_that_lie_on_one():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "0"}
     command = [sys.executable, "-m", "tests.density.mesh_worker"]

@@ -90,7 +90,7 @@ def assert_agrees(*workers):
         assert np.all(np.abs(np.subtract(found["sharded"], found["truth"])) < 3.5 * np.array(found["mcse"]))
 
 
-@pytest.mark.parametrize("job", ["joint", "grouped", "batch"])
+@pytest.mark.parametrize("job", ["joint", "grouped", pytest.param("batch", marks=pytest.mark.as_users_run)])
 @pytest.mark.slow
 def test_devices_and_chunk_sizes_change_nothing(job):
     assert_agrees(start_worker(job, devices=3))

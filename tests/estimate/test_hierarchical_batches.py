@@ -43,6 +43,7 @@ def effects(y, present):
 
 
 @pytest.mark.slow
+@pytest.mark.as_users_run
 def test_padding_leaves_z_exact():
     random = np.random.default_rng(0)
     sets, fits = [random.normal(1, 1.4, size) for size in (9, 5, 12)], []

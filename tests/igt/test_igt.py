@@ -9,6 +9,7 @@ import pytest
 from scipy import special
 
 import jaxbridge as jb
+from benchmarks.igt_reference import by_importance
 from jaxbridge import igt
 from jaxbridge._cli import output
 from jaxbridge._cli.main import main
@@ -92,7 +93,9 @@ def test_the_main_job(tmp_path, capsys):
     assert list(result) == ["log_ml", "mcse", "reliable", "n_subjects"]
     assert (result["reliable"], result["n_subjects"]) == (True, 30)
     assert result["mcse"] <= 0.1
-    assert 3000 * np.log(1 / 4) < result["log_ml"] < 0  # the model beats guessing on its own data
+    data = igt.simulate(jax.random.split(jax.random.key(0))[0])
+    truth, error = by_importance(igt.fit(KEY, "ev", data))
+    assert abs(result["log_ml"] - truth) < 3.5 * np.hypot(result["mcse"], error) < 0.3
     assert jb.load(tmp_path / "full.json").log_ml == result["log_ml"]
 
 

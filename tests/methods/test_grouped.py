@@ -103,6 +103,7 @@ def test_modes_that_the_chains_missed_are_found_and_named(centred):
 
 
 @pytest.mark.slow
+@pytest.mark.as_users_run
 def test_missed_modes_are_found_under_jit():
     posterior, truth = hidden_modes(False)
     evidence = jax.jit(jb.bridge_sample)(KEY, posterior)

@@ -18,11 +18,10 @@ from tests.helpers import KEY, assert_recovers
 slow = pytest.mark.slow
 
 
-@pytest.mark.as_users_run
 @pytest.mark.skipif(not shutil.which("taskset"), reason="cores cannot be chosen here")
 @pytest.mark.parametrize(
     ("language", "cores", "count"),
-    [("numpy", 1, 3), ("stan", 2, 3)]
+    [pytest.param(*case, 3, marks=pytest.mark.as_users_run) for case in (("numpy", 1), ("stan", 2))]
     + [
         pytest.param(language, cores, 200, marks=slow, id=f"study-{language}-{cores}")
         for language in ("numpy", "stan")

@@ -1,6 +1,6 @@
 """A Bambi model with its fit. Bambi reports other parameters than it samples, so those are rebuilt."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import bambi as bmb
 import numpy as np
@@ -16,6 +16,15 @@ from jaxbridge._sources.pymc.source import source_of
 from jaxbridge._sources.source import Source
 
 _OTHER_MODEL = "Pass the result of fit() for this model, with its data and priors unchanged."
+
+
+def _conditional(model: bmb.Model) -> Mapping[str, "bmb.model_components.DistributionalComponent"]:
+    """The parameters that have a formula. Bambi 0.21 renamed these, and those of `_marginal`."""
+    return model.conditional_parameters if hasattr(model, "conditional_parameters") else model.distributional_components
+
+
+def _marginal(model: bmb.Model) -> Mapping[str, "bmb.model_components.ConstantComponent"]:
+    return model.marginal_parameters if hasattr(model, "marginal_parameters") else model.constant_components
 
 
 def _draws_of(posterior: xr.Dataset, name: str) -> xr.DataArray:
@@ -38,7 +47,7 @@ def _offsets(model: pm.Model, posterior: xr.Dataset) -> Iterator[tuple[str, xr.D
 
 def _centred_intercepts(model: bmb.Model, posterior: xr.Dataset) -> Iterator[tuple[str, xr.DataArray]]:
     """Bambi samples the intercept at the predictors' means, and reports the one at zero under the same name."""
-    for component in model.distributional_components.values():
+    for component in _conditional(model).values():
         if not (model.center_predictors and component.intercept_term):
             continue
         name = component.intercept_term.alias or component.intercept_term.name
@@ -55,8 +64,8 @@ def _centred_intercepts(model: bmb.Model, posterior: xr.Dataset) -> Iterator[tup
 
 
 def _automatic_priors(model: bmb.Model) -> list[str]:
-    priors = {name: component.prior for name, component in model.constant_components.items()}
-    for component in model.distributional_components.values():
+    priors = {name: component.prior for name, component in _marginal(model).items()}
+    for component in _conditional(model).values():
         priors |= {name: getattr(term, "prior", None) for name, term in component.terms.items()}
     return [name for name, prior in priors.items() if model.auto_scale and getattr(prior, "auto_scale", False)]
 

@@ -56,6 +56,7 @@ def test_from_pymc_points_to_from_bambi(fitted):
         jb.Posterior.from_pymc(model.backend.model, idata)
 
 
+@pytest.mark.as_users_run
 def test_automatic_priors_are_named():
     bmb, random = pytest.importorskip("bambi"), np.random.default_rng(0)
     model = bmb.Model("y ~ x", pd.DataFrame({"y": random.normal(size=30), "x": random.normal(5, 1, 30)}))
@@ -63,3 +64,14 @@ def test_automatic_priors_are_named():
     evidence = jb.bridge_sample(KEY, jb.Posterior.from_bambi(model, idata))
     assert evidence.reliable
     assert any("scales such priors to the data" in note for note in evidence.notes)
+
+
+def test_a_logged_response_is_not_compared_with_the_plain_one():
+    bmb, random = pytest.importorskip("bambi"), np.random.default_rng(0)
+    data, found = pd.DataFrame({"y": random.lognormal(5, 0.2, 30), "x": random.normal(size=30)}), []
+    for formula in ("np.log(y) ~ x", "y ~ x"):
+        model = bmb.Model(formula, data, extra_namespace={"np": np})
+        idata = model.fit(draws=500, tune=300, chains=2, cores=1, random_seed=0, progressbar=False)
+        found.append(jb.bridge_sample(KEY, jb.Posterior.from_bambi(model, idata)))
+    with pytest.warns(jb.ReliabilityWarning, match="needs its Jacobian"):
+        assert not jb.bayes_factor(*found).reliable
