@@ -51,7 +51,8 @@ def _moves(x: Points) -> Bool[Array, " point"]:
 def _pairs_by_chance(x: Points) -> Float[Array, ""]:
     xp, ordered = namespace(x), namespace(x).sort(x, 0)
     gaps = xp.diff(ordered, axis=0)
-    grain = xp.nanquantile(xp.where(gaps > 0, gaps, xp.nan), _FINE_GAPS, axis=0)
+    ranks = len(gaps) - 1 - ((1 - _FINE_GAPS) * (gaps > 0).sum(0)).astype(int)
+    grain = xp.take_along_axis(xp.sort(gaps, 0), xp.minimum(ranks + 1, len(gaps) - 1)[None], 0)[0]
     middle_half = ordered[3 * len(x) // 4] - ordered[len(x) // 4]
     return _moves(x).sum(dtype=x.dtype) ** 2 / 2 * xp.prod(xp.minimum(grain / (2 * middle_half), 1))
 

@@ -100,7 +100,7 @@ def _centre_folds(x: Side, folds: int) -> tuple[Side, Float[Array, " fold"]]:
 def _centre(ratios: Side) -> Scalar:
     """The median. A mean would follow one huge ratio, and subtracting it would round the others to one value."""
     xp = namespace(ratios)
-    return xp.nan_to_num(xp.nanmedian(xp.where(xp.isfinite(ratios), ratios, xp.nan)))
+    return xp.median(xp.where(xp.isfinite(ratios), ratios, 0))
 
 
 def solve(l1: Side, l2: Side, *, newton: bool = True, use_ess: bool = True, max_iterations: int = 1000) -> Solution:

@@ -38,7 +38,8 @@ def test_order_shape_and_precision_make_no_difference():
 
 
 def test_each_member_of_a_batch_is_judged():
-    first, second = (jax.vmap(evidence_of)(np.stack(each)) for each in ([Y, Y + 1], [Y, Y + 1.001]))
+    batch = jax.vmap(evidence_of)(np.stack([Y, Y + 1, Y, Y + 1.001]))
+    first, second = batch[:2], batch[2:]
     assert quietly(jb.bayes_factor, first, second).reliable.tolist() == [True, False]
 
 
