@@ -39,6 +39,7 @@ class Checks(NamedTuple):
     rhat: Scalar
     worst_ess: Scalar
     time: Scalar  # a typical autocorrelation time, among the probe's draws
+    slowest_time: Scalar  # the longest of the decisive parameters', among all draws
     suspect: Count
     n_nan: Count
     magnitude: Scalar  # of log q, which sets the rounding error
@@ -49,7 +50,7 @@ class Checks(NamedTuple):
 
 def no_checks() -> Checks:
     nan, zero = np.array(np.nan), np.int32(0)
-    return Checks(zero, nan, nan, nan, np.int32(-1), zero, np.zeros(()))
+    return Checks(zero, nan, nan, nan, nan, np.int32(-1), zero, np.zeros(()))
 
 
 class _Mixing(NamedTuple):
@@ -89,7 +90,8 @@ def _diagnose(
         | flag_if(mixing.coarse.any(), Flag.ROUNDING)
     )
     time, n_nan = xp.maximum(mixing.times.mean() / stride, 1), is_nan.sum(dtype=np.int32)
-    return Checks(status, rhat, count / mixing.times.max(), time, xp.int32(-1), n_nan, xp.abs(log_q).mean())
+    slowest = xp.max(mixing.times[decisive], initial=1)
+    return Checks(status, rhat, count / mixing.times.max(), time, slowest, xp.int32(-1), n_nan, xp.abs(log_q).mean())
 
 
 @compiled("work")

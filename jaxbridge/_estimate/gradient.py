@@ -135,7 +135,11 @@ def _mean_slope(slopes: tuple[Side, Side], ratios: Ratios, solution: Solution) -
     pairs = [(weight / total, np.where(weight > 0, slope, 0)) for weight, slope in zip(weights, slopes, strict=True)]
     mean = sum((weight * slope).sum() for weight, slope in pairs)
     first, second = (weight * (slope - mean) for weight, slope in pairs)
-    return np.asarray(mean), variance_of_sum(first, second, ratios, solution)
+    # A control variate leaves mostly the tails. A run that met few of them is both off and too sure, so the variance
+    # is raised by its own standard error, which is slight where the terms are even.
+    squares = np.append(first, second) ** 2
+    doubt = np.sqrt(np.nan_to_num(np.sum((squares / squares.sum()) ** 2)))
+    return np.asarray(mean), variance_of_sum(first, second, ratios, solution) * (1 + doubt)
 
 
 def _slopes_of(run: Run, task: Task, directions: Iterator[Direction]) -> Float[np.ndarray, "2 setting"]:

@@ -98,7 +98,7 @@ def report(solution: Solution, ratios: Ratios, checks: Checks, size: int, **deta
 
 def solution_of(found: Findings, options: SolverOptions) -> Solution:
     xp = namespace(found)
-    solution = solve(found.ratios.posterior, found.ratios.proposal, **options._asdict())
+    solution = solve(found.ratios.posterior, found.ratios.proposal, least_time=found.least_time, **options._asdict())
     if found.proposal_only is None:
         return solution
     alone = one_sided(found.ratios.proposal, found.ratios)
@@ -108,7 +108,7 @@ def solution_of(found: Findings, options: SolverOptions) -> Solution:
 @summary
 def conclude(found: Findings, size: int, options: SolverOptions) -> tuple[Evidence, Scalar]:
     """The result, and the weight s1 that the posterior side had in it."""
-    solution, (ratios, checks, alone, _) = solution_of(found, options), found
+    solution, (ratios, checks, alone, *_) = solution_of(found, options), found
     details = dict(found.details or {})
     error = namespace(found).sqrt(solution.proposal_variance + solution.posterior_variance)
     error = error + rounding_error(solution.log_z, checks.magnitude, size)

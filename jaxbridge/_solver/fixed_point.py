@@ -103,7 +103,15 @@ def _centre(ratios: Side) -> Scalar:
     return xp.median(xp.where(xp.isfinite(ratios), ratios, 0))
 
 
-def solve(l1: Side, l2: Side, *, newton: bool = True, use_ess: bool = True, max_iterations: int = 1000) -> Solution:
+def solve(
+    l1: Side,
+    l2: Side,
+    *,
+    least_time: Scalar | float = 0.0,
+    newton: bool = True,
+    use_ess: bool = True,
+    max_iterations: int = 1000,
+) -> Solution:
     """Bridge `l1`, shaped (chain, draw), with `l2`, shaped (fold, draw).
 
     Each fold may have its own proposal: the bridge identity holds in every fold, so also in their sum.
@@ -123,7 +131,7 @@ def solve(l1: Side, l2: Side, *, newton: bool = True, use_ess: bool = True, max_
     _, f2 = log_mean_sigmoid(t - l1 - log_odds)
     (f1, means1), (f2, means2) = _centre_folds(f1, folds), _centre_folds(f2, folds)
     a = xp.mean(f1**2) / max(l2.size - folds, 1)
-    ess = effective_ratios(f2, folds)
+    ess = l1.size / xp.maximum(l1.size / effective_ratios(f2, folds), least_time)
     b = f2.var() / ess
     if folds == 2:
         b = 2 * b  # two halves that fit each other's proposals make the same error twice

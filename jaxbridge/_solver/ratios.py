@@ -36,9 +36,11 @@ class Findings(NamedTuple):
     Attributes:
         proposal_only: Whether to do without the posterior side; None for a method that never does.
         details: Fields of `Diagnostics` that only this method measures.
+        least_time: Of the posterior side's autocorrelation, where its own ratios may not show it.
     """
 
     ratios: Ratios
     checks: Checks
     proposal_only: Truth | None = None
     details: dict[str, Scalar | Count] | None = None
+    least_time: Scalar | float = 0.0

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbridge._checks.draws import MAX_RHAT, SLOW_MIXING, few_draws
-from jaxbridge._checks.examine import check_draws, probe_draws
+from jaxbridge._checks.examine import Checks, check_draws, probe_draws
 from jaxbridge._checks.flags import FAULTS, Flag
 from jaxbridge._checks.model import bad_split, missed_modes
 from jaxbridge._compute.arrays import largest, namespace, summary
@@ -127,6 +127,16 @@ def _repair(plan: GroupedPlan, ratios: Ratios, target: Target, work: Work) -> tu
     return (repeat_while(uneven, step, start) if len(plan.shared.lean) else start)[2:]
 
 
+def _least_time(plan: GroupedPlan, checks: Checks, task: Task) -> Scalar:
+    """A floor for the autocorrelation time of the bridged draws' ratios.
+
+    Those are few, and the particles' noise can hide a slow drift from them. Their time lies between one and that of
+    the slowest shared parameter, which the whole chains show well. The floor is the geometric mean of the two.
+    """
+    spacing = task.n_draws / 2 / math.prod(plan.draws.shape[:2])
+    return namespace(checks).sqrt(checks.slowest_time / spacing)
+
+
 def _cost(plan: Plan, target: Target) -> float:
     each = value_cost(target) + LOCAL * transport_cost(target.size, 0)
     return plan.block_size * int(plan.evaluations_per_point) * each
@@ -194,7 +204,9 @@ def _run(key: Key, task: Task) -> tuple[GroupedPlan, Findings]:
     doubt = missed.any() | disagree | task.is_doubted | (checks.rhat > MAX_RHAT)
     plan, ratios = when(doubt, lambda state: _repair(*state, target, work), (plan, ratios))
     details: dict[str, Array | Count] = {"missed_mass": missed, "particles": np.int32(ROUND * rounds)}
-    return plan, Findings(ratios, checks.adding(missed_modes(missed.any())), doubt, details)
+    return plan, Findings(
+        ratios, checks.adding(missed_modes(missed.any())), doubt, details, _least_time(plan, checks, task)
+    )
 
 
 class Grouped(Method):
