@@ -26,6 +26,7 @@ nav:
       - docs/hierarchical.md
       - docs/modes.md
       - docs/precision.md
+      - docs/recipes.md
       - docs/scaling.md
   - The Iowa gambling task:
       - docs/igt.md

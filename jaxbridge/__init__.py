@@ -15,7 +15,9 @@ from jaxbridge._estimate.classic import (
     solve_bridge,
 )
 from jaxbridge._estimate.gradient import gradient
+from jaxbridge._estimate.recipe import Recipe
 from jaxbridge._estimate.reweight import reweight
+from jaxbridge._estimate.tuning import tune
 from jaxbridge._posterior.posterior import Posterior
 from jaxbridge._results.evidence import Evidence
 from jaxbridge._results.loading import load
@@ -29,6 +31,7 @@ __all__ = [
     "Evidence",
     "InputError",
     "Posterior",
+    "Recipe",
     "ReliabilityWarning",
     "__version__",
     "bayes_factor",
@@ -49,4 +52,5 @@ __all__ = [
     "reweight",
     "savage_dickey",
     "solve_bridge",
+    "tune",
 ]

@@ -105,7 +105,9 @@ def test_blackjax(run):
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(p, marks=[pytest.mark.slow] * (p.stem in ("hierarchical", "modes", "scaling", "stan")), id=p.stem)
+        pytest.param(
+            p, marks=[pytest.mark.slow] * (p.stem in ("hierarchical", "modes", "recipes", "scaling", "stan")), id=p.stem
+        )
         for p in PAGES
     ],
 )

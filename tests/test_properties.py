@@ -99,7 +99,7 @@ def test_the_autocorrelation_time_of_an_autoregression(stickiness):
 @pytest.mark.parametrize("k", [-0.3, 0.3, 0.9])
 def test_pareto_k_of_a_generalised_pareto(k):
     weights = stats.genpareto.rvs(k, size=100_000, random_state=0)
-    assert pareto.pareto_k(np.log(weights)) == pytest.approx(k, abs=3 * (1 + k) / np.sqrt(948))
+    assert pareto.pareto_k(np.log(weights), len(weights)) == pytest.approx(k, abs=3 * (1 + k) / np.sqrt(948))
 
 
 def test_own_keys_give_independent_uniforms(precision):

@@ -6,7 +6,7 @@ from jaxtyping import Float
 from jaxbridge._checks.flags import Flag, check, found_elsewhere
 from jaxbridge._compute.arrays import namespace
 from jaxbridge._statistics.pareto import FINITE_VARIANCE_K, has_heavy_tail, weight_ess
-from jaxbridge._types import Array, Chains, Point, Scalar, Truth
+from jaxbridge._types import Array, Chains, Count, Point, Scalar, Truth
 
 LogWeights = Float[Array, "*draw"]
 
@@ -37,8 +37,8 @@ MAX_PARETO_K = 0.7  # above it, importance sampling converges too slowly to use 
 _EVEN_WEIGHTS = 0.25  # effective share of the weights; a few wild ones among so many bend k, yet harm nothing
 
 
-def are_wild(log_weights: LogWeights, k: Scalar, limit: float) -> Truth:
-    return has_heavy_tail(log_weights, k, limit) & (weight_ess(log_weights) < _EVEN_WEIGHTS * log_weights.size)
+def are_wild(log_weights: LogWeights, size: Count | int, k: Scalar, limit: float) -> Truth:
+    return has_heavy_tail(log_weights, size, k, limit) & (weight_ess(log_weights) < _EVEN_WEIGHTS * size)
 
 
 heavy_tails = found_elsewhere(
@@ -57,7 +57,11 @@ _MIN_REWEIGHTED_ESS = 100  # the weights' tail cannot be judged from fewer
     "nearer the new setting.",
 )
 def weak_reweighting(log_weights: LogWeights, k: Scalar, ess: Scalar, noise: Scalar) -> Truth:
-    return ~(ess >= _MIN_REWEIGHTED_ESS) | are_wild(log_weights, k, FINITE_VARIANCE_K) | (noise > MAX_MCSE)
+    return (
+        ~(ess >= _MIN_REWEIGHTED_ESS)
+        | are_wild(log_weights, log_weights.size, k, FINITE_VARIANCE_K)
+        | (noise > MAX_MCSE)
+    )
 
 
 _AGREEMENT = 4  # standard errors: among hundreds of members, three would often be passed by chance

@@ -13,7 +13,6 @@ from jaxbridge._checks.rounding import COARSE_DRAWS
 from jaxbridge._compute.arrays import epsilon, namespace, summary
 from jaxbridge._compute.chunks import Work, map_points, thin
 from jaxbridge._compute.control import compiled, when
-from jaxbridge._compute.trees import is_traced
 from jaxbridge._density.evaluate import evaluate_at
 from jaxbridge._density.target import Target, zero_if_invalid
 from jaxbridge._statistics import chains, stein
@@ -61,7 +60,7 @@ class _Mixing(NamedTuple):
 
 
 def probe_draws(target: Target, most: int, work: Work) -> Probe:
-    draws = thin(target.draws if is_traced(target.draws) else np.asarray(target.draws), most)[0]
+    draws = thin(jax.device_get(target.draws), most)[0]
     found = evaluate_at(target, draws.reshape(-1, target.size), work)
     return Probe(draws, *jax.tree.map(lambda x: x.reshape(*draws.shape[:2], *x.shape[1:]), found))
 
@@ -108,9 +107,7 @@ def _acceptance_gaps(target: Target, probe: Probe, suspect: stein.Suspect, work:
 
 def check_draws(target: Target, probe: Probe, decisive: np.ndarray, work: Work) -> Checks:
     """`decisive` indexes the parameters whose mixing the estimate rests on."""
-    draws = target.draws
-    if not is_traced(draws, probe):
-        draws, probe = jax.device_get((draws, probe))
+    draws, probe = jax.device_get((target.draws, probe))
     count, length = draws.shape[0] * draws.shape[1], draws.shape[1]
     step = max(_VALUES_AT_ONCE // count, math.ceil(target.size / _PARTS))
     parts = [_mixing(draws[..., start : start + step]) for start in range(0, target.size, step)]

@@ -42,3 +42,7 @@ dropped_constants = found_elsewhere(
     "This Stan model refuses propto=False, so log_ml lacks the constants of any ~ statement. Pass the .stan file "
     "in place of the model.",
 )
+unsuited_recipe = found_elsewhere(
+    Flag.UNSUITED_RECIPE,
+    "These data tie other parameters together than those that the recipe was tuned on. Tune a recipe on these data.",
+)

@@ -14,12 +14,13 @@ from jaxbridge._types import Array
 class Algebra(NamedTuple):
     cholesky: Callable[[Array], Array]
     eigh: Callable[[Array], tuple[Array, Array]]
+    qr_q: Callable[[Array], Array]
     qr_r: Callable[[Array], Array]
     inverse_lower: Callable[[Array], Array]
 
 
 def _cholesky(matrix: Array) -> Array:
-    factor, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True)
+    factor, failed = scipy.linalg.lapack.dpotrf(matrix, lower=True) if matrix.size else (matrix, False)
     return factor * np.nan if failed else factor
 
 
@@ -28,14 +29,21 @@ def _eigh(matrix: Array) -> tuple[Array, Array]:
 
 
 def _inverse_lower(matrix: Array) -> Array:
-    inverse, failed = scipy.linalg.lapack.dtrtri(matrix, lower=True)
+    inverse, failed = scipy.linalg.lapack.dtrtri(matrix, lower=True) if matrix.size else (matrix, False)
     return inverse * np.nan if failed else inverse
 
 
-_ON_HOST = Algebra(_cholesky, _eigh, lambda rows: np.asarray(np.linalg.qr(rows, mode="r")), _inverse_lower)
+_ON_HOST = Algebra(
+    _cholesky,
+    _eigh,
+    lambda rows: np.linalg.qr(rows)[0],
+    lambda rows: np.asarray(np.linalg.qr(rows, mode="r")),
+    _inverse_lower,
+)
 _IN_JAX = Algebra(
     linalg.cholesky,
     linalg.eigh,
+    lambda rows: linalg.qr(rows)[0],
     lambda rows: linalg.qr(rows, mode="r"),
     lambda matrix: linalg.solve_triangular(matrix, np.eye(len(matrix), dtype=matrix.dtype), lower=True),
 )
@@ -43,3 +51,9 @@ _IN_JAX = Algebra(
 
 def algebra(matrix: Array) -> Algebra:
     return _ON_HOST if namespace(matrix) is np else _IN_JAX
+
+
+def function_of(matrix: Array, function: Callable[[Array], Array]) -> Array:
+    """The symmetric matrix with the same axes, and `function` of its eigenvalues."""
+    values, vectors = algebra(matrix).eigh(matrix)
+    return (vectors * function(values)) @ vectors.T

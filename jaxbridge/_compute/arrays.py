@@ -1,7 +1,7 @@
-"""Summary statistics that run in NumPy on concrete values, and in JAX under a trace.
+"""Array code that is written once, and that NumPy runs on concrete values and JAX under a trace.
 
-They take milliseconds to run but seconds to compile, for every new shape. Written once against
-`namespace`, they cost the host no compilation and still trace.
+Fits and summaries take milliseconds to run but seconds to compile, for every new shape. Written against
+`namespace`, they cost a plain call no compilation and still trace.
 """
 
 import functools
@@ -14,13 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jaxbridge._compute.trees import is_traced, under_trace
+from jaxbridge._compute.trees import lacks_values
 from jaxbridge._types import Array
 
 T = TypeVar("T")
 
 
 def namespace(*trees: object) -> ModuleType:
+    """The library that holds these arrays. After `jax.device_get`, only traced ones are still JAX's."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
@@ -33,8 +34,11 @@ def _is_array(leaf: object) -> bool:
     return isinstance(leaf, jax.Array | np.ndarray | np.generic)
 
 
+def _is_numeric(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array) and not jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
 def _widened(leaf: Array) -> Array:
-    # NumPy sums along an axis term by term, which float32 cannot bear.
     return np.asarray(leaf, float if leaf.dtype.kind == "f" else None) if _is_array(leaf) else leaf
 
 
@@ -43,14 +47,29 @@ def _narrowed(leaf: Array) -> Array:
     return leaf.astype({"f": jnp.result_type(float), "i": np.dtype("i4")}.get(leaf.dtype.kind, leaf.dtype))
 
 
-def summary(function: Callable[..., T]) -> Callable[..., T]:
+def uncompiled(function: Callable[..., T]) -> Callable[..., T]:
+    """Hand `function` arrays that are all NumPy's, or all JAX's if there is a trace."""
+
     @functools.wraps(function)
     def run(*args: object) -> T:
-        if is_traced(args) or under_trace():
+        if lacks_values(args):
             with jax.default_matmul_precision("highest"):
                 return function(*jax.tree.map(lambda x: jnp.asarray(x) if _is_array(x) else x, args))
         with np.errstate(all="ignore"):
-            return jax.tree.map(_narrowed, function(*jax.tree.map(_widened, args)))
+            return function(*jax.tree.map(lambda x: np.asarray(x) if _is_numeric(x) else x, args))
+
+    return run
+
+
+def summary(function: Callable[..., T]) -> Callable[..., T]:
+    """As `uncompiled`, but NumPy works in float64, since it sums along an axis term by term."""
+
+    @uncompiled
+    @functools.wraps(function)
+    def run(*args: object) -> T:
+        if namespace(args) is jnp:
+            return function(*args)
+        return jax.tree.map(_narrowed, function(*jax.tree.map(_widened, args)))
 
     return run
 
@@ -77,18 +96,22 @@ def running_max(x: Array, axis: int) -> Array:
     return jax.lax.cummax(x, axis) if namespace(x) is jnp else np.maximum.accumulate(x, axis)
 
 
+def sparse_product(x: Array, rows: np.ndarray, columns: np.ndarray, values: Array, width: int) -> Array:
+    """`x` times the matrix that has these `values`."""
+    if namespace(x, values) is jnp:
+        return jax.ops.segment_sum((x[:, rows] * values).T, columns, width).T
+    return x @ sparse.csr_array((values, (rows, columns)), (x.shape[1], width))
+
+
 def sum_by(values: Array, owners: np.ndarray, count: int) -> Array:
     """For each of `count` owners, the sum of its columns."""
+    return sparse_product(values, np.arange(len(owners)), owners, np.ones(len(owners), values.dtype), count)
+
+
+def scattered(shape: tuple[int, ...], places: tuple[np.ndarray, ...], values: Array) -> Array:
+    """Zeros, but for `values` at `places`."""
     if namespace(values) is jnp:
-        return jax.ops.segment_sum(values.T, owners, count).T
-    return values @ sparse.csr_array(
-        (np.ones(len(owners), values.dtype), (np.arange(len(owners)), owners)), (len(owners), count)
-    )
-
-
-def map_stacked(function: Callable[[T], Array], stacked: T) -> Array:
-    """`vmap`, which on the host is a loop."""
-    if namespace(stacked) is jnp:
-        return jax.vmap(function)(stacked)
-    leaves, structure = jax.tree.flatten(stacked)
-    return np.stack([function(jax.tree.unflatten(structure, each)) for each in zip(*leaves, strict=True)])
+        return jnp.zeros(shape, values.dtype).at[places].set(values)
+    whole = np.zeros(shape, values.dtype)
+    whole[places] = values
+    return whole

@@ -10,10 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Int
 
 from jaxbridge._compute.threads import THREADS, side_by_side
+from jaxbridge._compute.trees import lacks_values
+from jaxbridge._types import Array
 
 T = TypeVar("T")
+Numbers = Int[Array, " point"]
 
 DEFAULT_MEMORY = 2**30
 _CPU_CHUNK_BYTES = 2**22  # a CPU is quickest on what stays in cache; an accelerator wants all it can get
@@ -38,6 +42,15 @@ class Work:
         device = jax.default_device.value
         return cls(memory, None, getattr(device, "platform", device) or jax.default_backend())
 
+    @property
+    def threads(self) -> int:
+        """XLA spreads a program over an accelerator or a mesh, but hardly over the cores of a CPU."""
+        return THREADS if self.platform == "cpu" and self.mesh is None else 1
+
+    @property
+    def devices(self) -> int:
+        return 1 if self.mesh is None else self.mesh.size
+
     def width(self, point_bytes: int) -> int:
         """How many points to take at once."""
         most = self.memory // max(point_bytes * (4 if self.differentiating else 1), 1)
@@ -48,9 +61,8 @@ class Work:
 
 def map_points(function: Callable[[jax.Array], T], count: int, point_bytes: int, work: Work) -> T:
     """Stack `function(i)` for i below `count`. Points get their randomness from i, never from the chunk."""
-    devices = 1 if work.mesh is None else work.mesh.size
-    steps = math.ceil(count / (work.width(point_bytes) * devices))
-    width = devices * math.ceil(count / (steps * devices))
+    width = work.devices * even_size(math.ceil(count / work.devices), work.width(point_bytes))
+    steps = math.ceil(count / width)
     chunk = jax.checkpoint(jax.vmap(function)) if work.differentiating else jax.vmap(function)
 
     def placed(x: jax.Array, *axes: str) -> jax.Array:
@@ -66,12 +78,31 @@ def map_points(function: Callable[[jax.Array], T], count: int, point_bytes: int,
     return jax.tree.map(lambda x: placed(x.reshape(steps * width, *x.shape[2:])[:count]), stacked)
 
 
-def in_blocks(block: Callable[[int, int, Work], T], count: int, work: Work, traced: bool) -> T:
-    """Join `block(first, size, work)` over `count` points. On a CPU host, one block runs on each core."""
-    if traced or work.mesh is not None or work.platform != "cpu":
-        return block(0, count, work)
-    size, shared = math.ceil(count / THREADS), dataclasses.replace(work, memory=work.memory // THREADS)
-    parts = side_by_side(lambda first: jax.device_get(block(first, size, shared)), range(0, count, size))
+def even_size(count: int, most: int) -> int:
+    """The size of the fewest equal blocks, of at most `most` points, that hold `count`."""
+    return math.ceil(count / math.ceil(count / max(most, 1)))
+
+
+def in_blocks(
+    block: Callable[[Numbers], T], count: int, size: int, work: Work, inputs: object, *, bounded: bool = False
+) -> T:
+    """Join `block(numbers)` over the numbers below `count`. The last block repeats one, so all have one shape.
+
+    With concrete `inputs`, the blocks run side by side. `bounded` says that a block limits its own memory, so that a
+    trace can take all points as one.
+    """
+    if lacks_values(inputs):
+        if bounded or size >= count:
+            return block(jnp.arange(count, dtype=np.int32))
+        numbers = jnp.minimum(jnp.arange(size * math.ceil(count / size), dtype=np.int32), count - 1)
+        stacked = jax.lax.map(jax.checkpoint(block) if work.differentiating else block, numbers.reshape(-1, size))
+        return jax.tree.map(lambda x: x.reshape(len(numbers), *x.shape[2:])[:count], stacked)
+
+    def run(first: int) -> T:
+        with np.errstate(all="ignore"):
+            return jax.device_get(block(np.minimum(np.arange(first, first + size, dtype=np.int32), count - 1)))
+
+    parts = (side_by_side if work.threads > 1 and count > size else map)(run, range(0, count, size))
     return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
 
 

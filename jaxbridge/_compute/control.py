@@ -1,21 +1,26 @@
 """Compilation and control flow that serve both on the host and under a trace."""
 
 import functools
+import threading
 from collections.abc import Callable, Hashable
 from typing import TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxbridge._compute.trees import is_traced, under_transformation
-from jaxbridge._types import Truth
+from jaxbridge._compute.arrays import namespace
+from jaxbridge._compute.trees import lacks_values, under_transformation
+from jaxbridge._types import Array, Count, Truth
 
 State = TypeVar("State")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _VALUES = (jax.Array, jax.ShapeDtypeStruct, np.ndarray, np.generic, int, float)
 _KEPT = 160  # compiled programs, of a megabyte or more each; an estimate uses between five and twenty
+
+_choosing = threading.Lock()  # threads that each made their own function would each compile it
 
 
 @functools.lru_cache(_KEPT)
@@ -47,7 +52,9 @@ def compiled(
             slight = hasty and not under_transformation() and (hasty is True or hasty(*args))
             leaves, structure = jax.tree.flatten((args, kwargs))
             signature = structure, *(leaf for leaf in leaves if not isinstance(leaf, _VALUES))
-            return _jitted(function, static_names, not slight, signature)(*args, **kwargs)
+            with _choosing:
+                jitted = _jitted(function, static_names, not slight, signature)
+            return jitted(*args, **kwargs)
 
         return run
 
@@ -55,9 +62,9 @@ def compiled(
 
 
 def repeat_while(going: Callable[[State], Truth], step: Callable[[State], State], state: State) -> State:
-    """A while loop. On the host it is Python's, so a step that never runs is never compiled."""
-    while not is_traced(more := going(state), state):
-        if not more:
+    """`lax.while_loop`. With concrete values it is Python's, so a step that never runs is never compiled."""
+    while not lacks_values(state):
+        if not going(state):
             return state
         state = step(state)
     return jax.lax.while_loop(going, step, state)
@@ -65,15 +72,32 @@ def repeat_while(going: Callable[[State], Truth], step: Callable[[State], State]
 
 def when(condition: Truth, change: Callable[[State], State], state: State) -> State:
     """Apply `change` if `condition` holds. Unlike `lax.cond`, vmap skips it if no member needs it."""
-    if not is_traced(condition):
-        return change(state) if condition else state
-    return jax.lax.while_loop(
-        lambda pair: pair[0], lambda pair: (jnp.zeros_like(pair[0]), change(pair[1])), (condition, state)
-    )[1]
+    return repeat_while(lambda pair: pair[0], lambda pair: (np.False_, change(pair[1])), (condition, state))[1]
 
 
-def map_steps(step: Callable[[jax.Array], State], items: jax.Array, traced: bool) -> State:
+def scan(
+    step: Callable[[State, Item], tuple[State, Result]], state: State, items: Item, reverse: bool = False
+) -> tuple[State, Result]:
+    """`lax.scan`, which likewise is Python's loop with concrete values."""
+    leaves, structure = jax.tree.flatten(items)
+    if lacks_values(state, items):
+        return jax.lax.scan(step, state, items, reverse=reverse)
+    results, direction = [], -1 if reverse else 1
+    for place in range(len(leaves[0]))[::direction]:
+        state, result = step(state, jax.tree.unflatten(structure, [leaf[place] for leaf in leaves]))
+        results.append(result)
+    return state, jax.tree.map(_stacked, *results[::direction])
+
+
+def _stacked(*parts: Array) -> Array:
+    parts = jax.device_get(parts)
+    return namespace(parts).stack(parts)
+
+
+def map_steps(step: Callable[[Item], Result], items: Item) -> Result:
     """Stack `step(item)` for each item, one at a time and so in the memory of one."""
-    if traced:
-        return jax.lax.map(step, items)
-    return jax.tree.map(lambda *parts: np.stack(parts), *(jax.device_get(step(item)) for item in items))
+    return scan(lambda _, item: (None, step(item)), None, items)[1]
+
+
+def repeat(count: int, step: Callable[[Count, State], State], state: State) -> State:
+    return scan(lambda state, number: (step(number, state), None), state, np.arange(count, dtype=np.int32))[0]

@@ -30,6 +30,11 @@ def under_trace() -> bool:
     return is_traced(jax.lax.add(np.int32(0), np.int32(0)))
 
 
+def lacks_values(*trees: object) -> bool:
+    """Whether work on these arrays would be traced, and not done."""
+    return is_traced(*trees) or under_trace()
+
+
 def under_transformation() -> bool:
     """Whether any of JAX's transformations is at work, `grad` and `vmap` among them."""
     with jax.core.eval_context():

@@ -12,7 +12,6 @@ from jaxtyping import PyTree
 
 from jaxbridge._compute.chunks import Work, map_points
 from jaxbridge._compute.control import compiled
-from jaxbridge._compute.trees import is_traced
 from jaxbridge._density import support
 from jaxbridge._density.program import Binding, Program, spec_of
 from jaxbridge._density.target import Sites, Target
@@ -157,8 +156,7 @@ def place_draws(traced: Traced, draws: dict[str, Array], inputs: list[Array]) ->
     # The draws stay where they are on the real line when an argument moves.
     held = jax.tree.map(hold, (draws, (traced.inverse_constants, inputs)))
     flat, anchors, faults = _unconstrain(traced.to_real_line, traced.kinds, *held)
-    if not is_traced(flat):  # slicing a NumPy array compiles nothing
-        flat, faults = jax.device_get((flat, faults))
+    flat, faults = jax.device_get((flat, faults))  # slicing a NumPy array compiles nothing
     return Target(flat, (traced.constants, (anchors, inputs)), None, traced.density, traced.sites), faults
 
 

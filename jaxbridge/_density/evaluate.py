@@ -2,13 +2,11 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Float
 
-from jaxbridge._compute.chunks import Work, map_points
+from jaxbridge._compute.arrays import namespace
+from jaxbridge._compute.chunks import Numbers, Work, in_blocks, map_points
 from jaxbridge._compute.control import compiled
-from jaxbridge._compute.threads import side_by_side
-from jaxbridge._compute.trees import is_traced, under_trace
 from jaxbridge._density.target import Target
 from jaxbridge._types import Array, Point, Points, Scalar
 
@@ -40,23 +38,15 @@ def block_size(target: Target, work: Work) -> int:
     """The points that one call from the host takes."""
     cheap = _CPU_BLOCK_BYTES // (target.program.point_bytes + 64 * target.size)
     wanted = min(max(cheap, _FEWEST_POINTS), _MOST_POINTS) if work.platform == "cpu" else _MOST_POINTS
-    return (work.mesh.size if work.mesh else 1) * max(min(_BLOCK_VALUES // target.size, wanted), 1)
+    return work.devices * max(min(_BLOCK_VALUES // target.size, wanted), 1)
 
 
 def evaluate_at(target: Target, points: Points, work: Work, scores: bool = True) -> Values:
     """`value_and_score` at each point. On the host any number of points takes the same compiled program."""
     target, scores = target.bare(), scores and target.program.gradient is not None
-    if is_traced(target, points) or under_trace():
-        return _at_each(target, points, work, scores)
-    points, size = np.asarray(points, target.draws.dtype), block_size(target, work)
-    target = jax.device_put(target) if work.mesh is None else target
+    target, points = jax.device_put(target) if work.mesh is None else target, jax.device_get(points)
 
-    def block(first: int) -> Values:
-        rows = (
-            slice(first, first + size) if first + size <= len(points) else np.arange(first, first + size) % len(points)
-        )
-        return jax.device_get(_at_each(target, points[rows], work, scores))
+    def block(rows: Numbers) -> Values:
+        return _at_each(target, namespace(rows).asarray(points)[rows].astype(target.draws.dtype), work, scores)
 
-    others = range(size, len(points), size)
-    parts = block(0), *(side_by_side if work.mesh is None and len(others) > 1 else map)(block, others)
-    return jax.tree.map(lambda *part: np.concatenate(part)[: len(points)], *parts)
+    return in_blocks(block, len(points), block_size(target, work), work, (target, points), bounded=True)

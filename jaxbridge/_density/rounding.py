@@ -100,11 +100,20 @@ class _Shaken(Rewrite):
         if not self.changes(eqn):
             return results
         (x,) = results
+        return [jnp.where((x == jnp.round(x)) & (jnp.abs(x) < _SMALL_COUNT), x, self.moved(x))]
+
+    def moved(self, x: jax.Array) -> jax.Array:
         choice = (jax.lax.bitcast_convert_type(x.astype(np.float32), np.uint32) ^ self.salt) * _SCRAMBLE
         choice = (choice ^ choice >> 15) * _SCRAMBLE >> 30
         places = choice.astype(x.dtype) - (choice < 2) - 1
-        moved = x + places * jnp.finfo(x.dtype).eps * jnp.where(jnp.isfinite(x), x, 0)
-        return [jnp.where((x == jnp.round(x)) & (jnp.abs(x) < _SMALL_COUNT), x, moved)]
+        return x + places * jnp.finfo(x.dtype).eps * jnp.where(jnp.isfinite(x), x, 0)
+
+    def data(self, x: jax.Array) -> jax.Array:
+        """Data were rounded on their way into float32, unless they are codes such as 2 or 0.5."""
+        if not _is_single(x):
+            return x
+        is_code = (jax.lax.bitcast_convert_type(x, np.uint32) % 2**_EXACT_BITS == 0) | (x == jnp.round(x))
+        return jnp.where(is_code, x, self.moved(x))
 
 
 def in_float64(program: Program, jitter: bool = False) -> Program:
@@ -181,7 +190,10 @@ def spread_when_shaken(program: Program, points: PyTree[Array], inputs: PyTree[A
     closed = program.closed
 
     def gap(point: PyTree[Array], salt: jax.Array) -> jax.Array:
-        shaken = _Shaken(salt).run(closed.jaxpr, closed.consts, jax.tree.leaves((point, inputs)))[0]
+        rewrite = _Shaken(salt)
+        shaken = rewrite.run(closed.jaxpr, closed.consts, jax.tree.leaves((point, jax.tree.map(rewrite.data, inputs))))[
+            0
+        ]
         return shaken - jax.tree.leaves(program(point, inputs))[0]
 
     points = jax.tree.map(lambda x: x[np.arange(_POINTS) % len(x)], points)

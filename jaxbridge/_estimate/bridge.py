@@ -4,72 +4,77 @@ import dataclasses
 
 import jax
 from jax.sharding import Mesh
-from jaxtyping import PyTree
 from numpyro.infer import MCMC
 
-from jaxbridge._compute.chunks import DEFAULT_MEMORY, Work
+from jaxbridge._compute.chunks import DEFAULT_MEMORY
 from jaxbridge._compute.control import map_steps
-from jaxbridge._compute.keys import own_key
-from jaxbridge._compute.trees import is_traced
-from jaxbridge._density.build import hold
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.callbacks import reporting_callbacks
 from jaxbridge._estimate.derivatives import with_derivatives
 from jaxbridge._estimate.effort import with_more_effort
 from jaxbridge._estimate.entry import at_working_precision
 from jaxbridge._estimate.finishing import delivered, labelled
-from jaxbridge._estimate.options import as_count, as_key, as_options, as_solver, as_work, check_choice
-from jaxbridge._estimate.parts import over_parts
+from jaxbridge._estimate.options import as_options, as_work, chosen
+from jaxbridge._estimate.parts import Parts
 from jaxbridge._estimate.progress import Stages
-from jaxbridge._limits import MAX_REPETITIONS
-from jaxbridge._methods.choice import names, run_method
-from jaxbridge._methods.cost import seconds_for
-from jaxbridge._methods.interface import DEFAULT_EVALUATIONS, Options, Proposal, Run, Task
+from jaxbridge._estimate.recipe import Recipe
+from jaxbridge._estimate.tuning import USUAL_STAGES, key_for, recipe_for
+from jaxbridge._methods.choice import Choice
+from jaxbridge._methods.interface import DEFAULT_EVALUATIONS, Options, Proposal, Run
 from jaxbridge._posterior.posterior import Posterior, as_posterior
-from jaxbridge._results.evidence import Evidence
-from jaxbridge._solver.conclude import SolverOptions, conclude
-from jaxbridge._types import Array, Key
+from jaxbridge._results.evidence import Evidence, with_note
+from jaxbridge._solver.conclude import conclude
+from jaxbridge._types import Key
 
-_USUAL_STAGES = 3
 _REPETITIONS_NOTE = (
     "The repetitions share their posterior draws, so their spread leaves out that error; each mcse includes it."
 )
 
 
-def task_of(posterior: Posterior, work: Work, options: Options, proposal: Proposal | None = None) -> Task:
-    target = jax.tree.map(hold, posterior._target)
-    return Task(
-        target,
-        work,
-        options,
-        proposal,
-        posterior._n_divergent,
-        posterior._n_gradients,
-        posterior._facts.groups_declared,
-    )
+def options_under(recipe: Recipe, options: Options) -> Options:
+    """Those that the recipe was tuned for. A call may add repetitions, and change nothing else."""
+    if not isinstance(recipe, Recipe):
+        raise InputError(f"recipe must be the result of jaxbridge.tune(key, posterior), got {type(recipe).__name__}.")
+    kept = dataclasses.replace(recipe._options, repetitions=options.repetitions or recipe._options.repetitions)
+    for name, value in chosen(options).items():
+        if value != getattr(kept, name):
+            raise InputError(
+                f"The recipe was tuned with {name}={getattr(kept, name)!r}. Pass {name}= to tune() instead."
+            )
+    return as_options(**vars(kept))
 
 
-def estimate_target(
-    key: Key, method: str, task: Task, inputs: PyTree[Array], solver: SolverOptions, repetitions: int | None = None
-) -> tuple[Evidence, Run]:
-    """One target's evidence, with derivatives in `inputs`."""
-    run_key, more_key = jax.random.split(key)
-    target, work, run = task.target, task.work, run_method(run_key, method, task)
+def following(recipe: Recipe | None, posterior: Posterior, options: Options) -> tuple[Posterior, Options]:
+    """The posterior with what the recipe knows of its model, and the options that then hold."""
+    if recipe is None:
+        return posterior, options
+    options = options_under(recipe, options)
+    return recipe._applied_to(posterior), options
+
+
+def run_part(key: Key, parts: Parts, number: int, recipe: Recipe) -> tuple[Choice, Run]:
+    choice, task = recipe._choice(number), parts.tasks[number]
+    if (choice.method.name == "proposal") != (task.proposal is not None):
+        raise InputError("Pass the same proposal= to tune() and to bridge_sample(), or to neither.")
+    return choice, choice.method.run_once(parts.keys(key, number)[0], task)
+
+
+def _estimate_part(key: Key, parts: Parts, number: int, choice: Choice, run: Run) -> Evidence:
+    """With derivatives in the part's inputs."""
+    task, more_key = parts.tasks[number], parts.keys(key, number)[1]
+    target, work, repetitions = task.target, task.work, task.options.repetitions
 
     def solved(run: Run) -> Evidence:
-        evidence, weight = conclude(run.found, target.size, solver)
-        evidence = evidence if repetitions else with_more_effort(more_key, evidence, run, task, solver)
-        return with_derivatives(evidence, inputs, run.plan, target, run.found.ratios, weight, work)
+        evidence, weight = conclude(run.found, target.size, task.options.solving)
+        evidence = evidence if repetitions else with_more_effort(more_key, evidence, run, task, choice.growth)
+        return with_derivatives(evidence, parts.inputs(number), run.plan, target, run.found.ratios, weight, work)
 
     def repeated(key: Key) -> Evidence:
         task.announce("repeating")
         plan = run.plan.with_key(key)
         return solved(run._replace(plan=plan, found=run.found._replace(ratios=plan.ratios(target, work))))
 
-    if not repetitions:
-        return solved(run), run
-    evidence = map_steps(repeated, jax.random.split(more_key, repetitions), is_traced(run, inputs))
-    return evidence, run._replace(notes=(_REPETITIONS_NOTE, *run.notes))
+    return map_steps(repeated, jax.random.split(more_key, repetitions)) if repetitions else solved(run)
 
 
 @reporting_callbacks
@@ -78,6 +83,7 @@ def bridge_sample(
     key: Key,
     posterior: Posterior | MCMC,
     *,
+    recipe: Recipe | None = None,
     method: str = "auto",
     proposal: Proposal | None = None,
     target_mcse: float | None = None,
@@ -110,6 +116,8 @@ def bridge_sample(
     Args:
         key: A JAX random key.
         posterior: A fitted `numpyro.infer.MCMC`, or a `Posterior`.
+        recipe: From `tune`. It holds the method and the other options, so that a call under `jit` or `vmap` is as
+            precise as a plain one. Without it, a plain call tunes for itself, and a traced one follows a fixed rule.
         method: "auto" runs short pilots and takes the cheapest method that they expect to reach the aim.
             The others are "normal", "warp3", "grouped", "flow" and "annealed".
         proposal: The user's own, for the flat, unconstrained vector, in place of a fitted one.
@@ -130,27 +138,26 @@ def bridge_sample(
         mesh: Devices to spread the evaluations over.
         progress: Whether to show progress on standard error. By default only a long call does.
     """
-    key, work = as_key(key), as_work(memory, mesh)
-    check_choice("method", method, names())
-    options = as_options(n_proposals, particles, steps, max_evaluations, cross_fit, covariance, target_mcse)
-    solving = as_solver(solver, use_ess, max_iterations)
-    repetitions = as_count("repetitions", repetitions, MAX_REPETITIONS)
-    if options.target_mcse and repetitions:
-        raise InputError("Pass target_mcse or repetitions, not both.")
-    settings = {"method": method, **dataclasses.asdict(options), "repetitions": repetitions, "solver": solver}
-    settings |= {"use_ess": solving.use_ess, "max_iterations": solving.max_iterations}
-    key = own_key(key) if proposal is None else key  # a user's proposal gets the kind of key that the user chose
-
-    posterior = as_posterior(posterior)
-    task = task_of(posterior, work, options, proposal)
-    with Stages(progress, _USUAL_STAGES) as stages:
-        task.announce = stages
-        if posterior._facts.callback is None:  # the speed of a density outside JAX is not known
-            task.expect = lambda operations: stages.expect(seconds_for(operations, work))
-        evidence, run = over_parts(
-            key,
-            posterior,
-            task,
-            lambda key, part, of: estimate_target(key, method, part, of(posterior), solving, repetitions),
-        )
-    return delivered(labelled(evidence, posterior, run, settings))
+    options = as_options(
+        method=method,
+        n_proposals=n_proposals,
+        particles=particles,
+        steps=steps,
+        max_evaluations=max_evaluations,
+        cross_fit=cross_fit,
+        covariance=covariance,
+        target_mcse=target_mcse,
+        repetitions=repetitions,
+        solver=solver,
+        use_ess=use_ess,
+        max_iterations=max_iterations,
+    )
+    posterior, options = following(recipe, as_posterior(posterior), options)
+    key = key_for(key, proposal)
+    with Stages(progress, USUAL_STAGES) as stages:
+        parts = Parts(posterior, as_work(memory, mesh), options, proposal, stages)
+        recipe = recipe or recipe_for(key, parts)
+        runs = [run_part(key, parts, number, recipe) for number in range(len(parts.tasks))]
+        evidence, shown = parts.total([_estimate_part(key, parts, number, *run) for number, run in enumerate(runs)])
+    evidence = labelled(evidence, posterior, runs[shown], vars(options))
+    return delivered(with_note(evidence, _REPETITIONS_NOTE) if options.repetitions else evidence)

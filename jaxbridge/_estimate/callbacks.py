@@ -2,18 +2,18 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec
+from typing import ParamSpec, TypeVar, cast
 
-from jaxbridge._compute.trees import is_traced
 from jaxbridge._posterior.posterior import Posterior
 from jaxbridge._results.evidence import Evidence, with_note
 
 Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
-def reporting_callbacks(estimate: Callable[Arguments, Evidence]) -> Callable[Arguments, Evidence]:
+def reporting_callbacks(estimate: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     @functools.wraps(estimate)
-    def reporting(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Evidence:
+    def reporting(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         posterior = next((value for value in (*args, *kwargs.values()) if isinstance(value, Posterior)), None)
         if posterior is None or (callback := posterior._facts.callback) is None:
             return estimate(*args, **kwargs)
@@ -25,10 +25,9 @@ def reporting_callbacks(estimate: Callable[Arguments, Evidence]) -> Callable[Arg
                 raise
         if callback.failure is not None:
             raise callback.failure
-        if is_traced(evidence) or not (count := callback.n_rejected - before):
+        if not isinstance(evidence, Evidence) or not (count := callback.n_rejected - before):
             return evidence
-        return with_note(
-            evidence, f"Stan rejected {count:,} of the points that were tried; they count as zero density."
-        )
+        note = f"Stan rejected {count:,} of the points that were tried; they count as zero density."
+        return cast(Result, with_note(evidence, note))
 
     return reporting

@@ -20,13 +20,12 @@ from jaxbridge._density.build import as_scalar, hold
 from jaxbridge._density.program import Binding, Program, spec_of, trace_with
 from jaxbridge._density.target import zero_if_invalid
 from jaxbridge._errors import InputError
-from jaxbridge._estimate.bridge import task_of
 from jaxbridge._estimate.callbacks import reporting_callbacks
 from jaxbridge._estimate.derivatives import with_derivatives
 from jaxbridge._estimate.entry import at_working_precision
 from jaxbridge._estimate.finishing import delivered, labelled
-from jaxbridge._estimate.options import as_count, as_key, as_options, as_solver, as_work
-from jaxbridge._estimate.parts import InputsOf, over_parts
+from jaxbridge._estimate.options import as_count, as_key, as_options, as_work
+from jaxbridge._estimate.parts import Parts
 from jaxbridge._limits import MAX_DRAWS
 from jaxbridge._methods.interface import Proposal, Task
 from jaxbridge._methods.joint.custom import require_proposal
@@ -160,6 +159,11 @@ def _plan(key: Key, task: Task, given: jax.Array | None = None) -> tuple[JointPl
     return plan_normal(own_key(key), task) if task.proposal is None else plan_own(key, task, given)
 
 
+def _summed(key: Key, parts: Parts, estimate: Callable[[Key, Task, PyTree[Array]], Evidence]) -> Evidence:
+    each = enumerate(parts.tasks)
+    return parts.total([estimate(parts.keys(key, number)[0], task, parts.inputs(number)) for number, task in each])[0]
+
+
 def _thinned(plan: JointPlan, size: int) -> JointPlan:
     # The paper's factor is for one parameter; applied to each of many, it would leave no overlap.
     normal, factor = cast(Normal, plan.proposals), THINNING ** (1 / math.sqrt(size))
@@ -178,16 +182,16 @@ def harmonic_mean(
         proposal: g, for the flat, unconstrained vector. The default is a cross-fitted, thinned normal.
     """
     posterior, work = as_posterior(posterior), as_work(memory)
-    task = task_of(posterior, work, as_options(_SPILL_CHECKS, covariance="moments"), proposal)
+    parts = Parts(posterior, work, as_options(n_proposals=_SPILL_CHECKS, covariance="moments"), proposal)
 
-    def estimate(key: Key, task: Task, inputs_of: InputsOf) -> tuple[Evidence, None]:
+    def estimate(key: Key, task: Task, inputs: PyTree[Array]) -> Evidence:
         (plan, checks), target = _plan(key, task), task.target
         plan = _thinned(plan, target.size) if task.proposal is None else plan
         ratios = plan.ratios(target, work)
         evidence = classic.harmonic(ratios, checks, target.size)
-        return with_derivatives(evidence, inputs_of(posterior), plan, target, ratios, jnp.ones(()), work), None
+        return with_derivatives(evidence, inputs, plan, target, ratios, jnp.ones(()), work)
 
-    evidence = over_parts(as_key(key), posterior, task, estimate)[0]
+    evidence = _summed(as_key(key), parts, estimate)
     return delivered(labelled(evidence, posterior, "harmonic", {}))
 
 
@@ -217,19 +221,19 @@ def general_bridge(
         if proposal is None or not isinstance(points, jax.Array) or points.size != count * posterior._target.size:
             raise InputError(f"proposal_draws needs its proposal, and the shape (draw, {posterior._target.size}).")
         given = points.reshape(count, -1)
-    task = task_of(posterior, work, as_options(n_proposals, covariance="moments"), proposal)
+    parts = Parts(posterior, work, as_options(n_proposals=n_proposals, covariance="moments"), proposal)
 
-    def estimate(key: Key, task: Task, inputs_of: InputsOf) -> tuple[Evidence, None]:
+    def estimate(key: Key, task: Task, inputs: PyTree[Array]) -> Evidence:
         (plan, checks), target = _plan(key, task, None if task.proposal is None else given), task.target
         (q1, g1, _), (q2, g2, _) = sides = both_densities(plan, target, work)
         log_h, ratios = jax.vmap(jax.vmap(log_bridge)), as_ratios(*sides)
         top = jnp.where(q2 == -jnp.inf, -jnp.inf, q2 + log_h(q2, g2))
         evidence = classic.general(top, g1 + log_h(q1, g1), ratios, checks, target.size)
         weight = jnp.asarray(ratios.posterior.size / (ratios.posterior.size + ratios.proposal.size), float)
-        return with_derivatives(evidence, inputs_of(posterior), plan, target, ratios, weight, work), None
+        return with_derivatives(evidence, inputs, plan, target, ratios, weight, work)
 
-    evidence = over_parts(as_key(key), posterior, task, estimate)[0]
-    return delivered(labelled(evidence, posterior, "general", {"n_proposals": task.options.n_proposals}))
+    evidence = _summed(as_key(key), parts, estimate)
+    return delivered(labelled(evidence, posterior, "general", {"n_proposals": parts.options.n_proposals}))
 
 
 def solve_bridge(
@@ -246,7 +250,7 @@ def solve_bridge(
         posterior_ratios: At posterior draws, in order: shaped (chain, draw), or (draw,) for one chain.
         proposal_ratios: At independent proposal draws, with -inf where q is zero.
     """
-    options = as_solver(solver, use_ess, max_iterations)
+    options = as_options(solver=solver, use_ess=use_ess, max_iterations=max_iterations).solving
     first, second = jnp.atleast_2d(jnp.asarray(posterior_ratios, float)), jnp.asarray(proposal_ratios, float)
     if first.ndim > 2 or first.shape[1] < 2 or second.size < 2:
         raise InputError(f"Expected log ratios shaped (chain, draw) and (draw,), got {first.shape} and {second.shape}.")

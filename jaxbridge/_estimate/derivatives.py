@@ -121,7 +121,7 @@ def reweighted(plan: Plan, found: Findings, target: Target, inputs: Inputs, work
     noise = jnp.sqrt(jnp.log1p(variance_of_sum(first, second, ratios, solution)))
     rounding = rounding_error(evidence.log_ml + change, found.checks.magnitude, target.size)
 
-    ess, k = 1 / (jnp.sum(first**2) * autocorrelation_time(first) + jnp.sum(second**2)), pareto_k(pooled)
+    ess, k = 1 / (jnp.sum(first**2) * autocorrelation_time(first) + jnp.sum(second**2)), pareto_k(pooled, pooled.size)
     effort = jnp.full_like(evidence.diagnostics.effort, jnp.nan)
     n_nan = jnp.maximum(evidence.diagnostics.n_nan, new.n_nan)
     return dataclasses.replace(

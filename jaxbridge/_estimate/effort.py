@@ -1,7 +1,7 @@
 """Adding proposal draws, in blocks of one shape, until a target error is met."""
 
 import dataclasses
-import math
+from typing import TypeAlias
 
 import jax
 from jaxtyping import Int
@@ -9,17 +9,20 @@ from jaxtyping import Int
 from jaxbridge._checks.estimate import target_missed
 from jaxbridge._checks.flags import FAULTS, Flag
 from jaxbridge._compute.arrays import namespace, summary
-from jaxbridge._compute.trees import is_traced
+from jaxbridge._compute.control import repeat_while, when
 from jaxbridge._limits import MAX_DRAWS
 from jaxbridge._methods.interface import NEAR_ENOUGH, Run, Task
 from jaxbridge._results.evidence import Evidence
-from jaxbridge._solver.conclude import SolverOptions, conclude
-from jaxbridge._types import Array, Key, Scalar
+from jaxbridge._solver.conclude import conclude
+from jaxbridge._solver.ratios import Ratios
+from jaxbridge._types import Array, Count, Key, Scalar
+
+_State: TypeAlias = tuple[Evidence, Ratios]
 
 # Aiming below the target makes the stop depend on the plan, not on a lucky dip in the estimated error.
 _MARGIN = 1.2
 _MOST_GROWTH = 4
-_CURABLE = Flag.POOR_OVERLAP | Flag.HEAVY_TAILS | Flag.FEW_DRAWS
+_INCURABLE = FAULTS & ~int(Flag.POOR_OVERLAP | Flag.HEAVY_TAILS | Flag.FEW_DRAWS)
 _DRAWS_LIMIT = 0.9  # a posterior share of the variance above which proposal draws buy next to nothing
 _WORTHWHILE = 0.6  # the same for the default aim, where doubling the time must cut the variance by a fifth
 
@@ -34,36 +37,46 @@ def _draws_needed(mcse: Scalar, share: Scalar, target_mcse: float, count: int) -
     return xp.where((share > 0.5) & (mcse > target_mcse), xp.ceil(needed / step) * step, -1).astype(xp.int32)
 
 
-def _reach(
-    key: Key, evidence: Evidence, run: Run, task: Task, solver: SolverOptions, most: int, limit: float
-) -> Evidence:
-    """Add proposal draws, up to `most` points in all, until the aim is met or the posterior share passes `limit`."""
-    target, found, block = task.target, run.found, 0
-    while not is_traced(evidence) and evidence.mcse > task.aim and not int(evidence.status) & FAULTS & ~_CURABLE:
-        points = found.ratios.posterior.size + found.ratios.proposal.size
-        growth = min(_MARGIN * (float(evidence.mcse) / task.aim) ** 2, _MOST_GROWTH)
-        blocks = min(math.ceil(points * (growth - 1) / run.plan.block_size), (most - points) // run.plan.block_size)
-        if blocks < 1 or (block and evidence.diagnostics.posterior_share > limit):
-            break
-        for _ in range(blocks):
-            task.announce(f"error {float(evidence.mcse):.3g}; adding proposal draws")
-            added = jax.device_get(run.plan.more(jax.random.fold_in(key, block), target, task.work))
-            found, block = found._replace(ratios=found.ratios.extended(added)), block + 1
-        evidence = conclude(found, target.size, solver)[0]
-    return evidence
+def _with_blocks(key: Key, evidence: Evidence, run: Run, task: Task, most: int) -> Evidence:
+    """Add up to `most` blocks, until the aim is met or the posterior draws are the limit."""
+    xp, first, size = namespace(evidence), run.found.ratios, run.plan.block_size
+    has_target = bool(task.options.target_mcse)
+
+    def added(ratios: Ratios) -> Count | int:
+        return (ratios.n_proposals - first.n_proposals) // size
+
+    def wanted(evidence: Evidence, done: Count | int) -> Count:
+        """The blocks that there should be in all."""
+        points = first.posterior.size + first.proposal.size + done * size
+        growth = xp.minimum(_MARGIN * (evidence.mcse / task.aim) ** 2, _MOST_GROWTH)
+        share, bar = evidence.diagnostics.posterior_share, task.aim * xp.where(has_target | (done > 0), 1, NEAR_ENOUGH)
+        helps = (done == 0) | (share <= _DRAWS_LIMIT) if has_target else share < _WORTHWHILE
+        goes_on = helps & (evidence.mcse > bar) & (evidence.status & _INCURABLE == 0)
+        return xp.minimum(done + xp.where(goes_on, xp.ceil(points * (growth - 1) / size), 0), most).astype(xp.int32)
+
+    def add_block(ratios: Ratios) -> Ratios:
+        task.announce("adding proposal draws")
+        more = run.plan.more(jax.random.fold_in(key, added(ratios)), task.target, task.work)
+        return ratios.extended(jax.device_get(more))
+
+    def add_round(state: _State) -> _State:
+        total = wanted(state[0], added(state[1]))
+        ratios = repeat_while(lambda ratios: added(ratios) < total, add_block, state[1])
+        return conclude(run.found._replace(ratios=ratios), task.target.size, task.options.solving)[0], ratios
+
+    def grow(evidence: Evidence) -> Evidence:
+        start = evidence, first.with_room(most * size // len(first.proposal))
+        return repeat_while(lambda state: wanted(state[0], added(state[1])) > added(state[1]), add_round, start)[0]
+
+    return when(wanted(evidence, 0) > 0, grow, evidence)
 
 
-def with_more_effort(key: Key, evidence: Evidence, run: Run, task: Task, solver: SolverOptions) -> Evidence:
-    """Under a trace nothing can be added, and the status only says whether a target was met."""
-    target_mcse, options = task.options.target_mcse, task.options
-    if not is_traced(evidence):
-        most = min(options.max_evaluations // int(run.plan.evaluations_per_point), MAX_DRAWS)
-        points = run.found.ratios.posterior.size + run.found.ratios.proposal.size
-        worthwhile = evidence.mcse > NEAR_ENOUGH * task.aim and evidence.diagnostics.posterior_share < _WORTHWHILE
-        if target_mcse:
-            evidence = _reach(key, evidence, run, task, solver, most, _DRAWS_LIMIT)
-        elif worthwhile and not (options.n_proposals or options.particles):
-            evidence = _reach(key, evidence, run, task, solver, min(most, points * (1 + run.spare_runs)), _WORTHWHILE)
+def with_more_effort(key: Key, evidence: Evidence, run: Run, task: Task, growth: float) -> Evidence:
+    """`growth` is the most points that there may be, as a multiple of those of the run."""
+    target_mcse, points = task.options.target_mcse, run.found.ratios.posterior.size + run.found.ratios.proposal.size
+    most = min(task.options.max_evaluations // int(run.plan.evaluations_per_point), MAX_DRAWS, growth * points)
+    if (blocks := int(most - points) // run.plan.block_size) > 0:
+        evidence = _with_blocks(key, evidence, run, task, blocks)
     if not target_mcse:
         return evidence
     needed = _draws_needed(evidence.mcse, evidence.diagnostics.posterior_share, target_mcse, task.n_draws)

@@ -2,31 +2,31 @@
 
 import functools
 from collections.abc import Callable
-from typing import ParamSpec
+from typing import ParamSpec, TypeVar
 
 import jax
 from jaxtyping import PyTree
 from numpyro.infer import MCMC
 
 from jaxbridge._compute.devices import off_mesh
-from jaxbridge._compute.trees import is_traced, under_trace
+from jaxbridge._compute.trees import lacks_values
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.options import as_key
 from jaxbridge._posterior.posterior import Posterior, as_posterior
-from jaxbridge._results.evidence import Evidence
 
 P = ParamSpec("P")
+Result = TypeVar("Result")
 
 
 def _is_posterior(value: object) -> bool:
     return isinstance(value, Posterior)
 
 
-def at_working_precision(estimate: Callable[P, Evidence]) -> Callable[P, Evidence]:
+def at_working_precision(estimate: Callable[P, Result]) -> Callable[P, Result]:
     """For `estimate(key, posterior, ...)`. Outside a trace, it runs on the float64 twin if there is one."""
 
     @functools.wraps(estimate)
-    def run(*args: P.args, **kwargs: P.kwargs) -> Evidence:
+    def run(*args: P.args, **kwargs: P.kwargs) -> Result:
         given = dict(zip(("key", "posterior"), args, strict=False))
         if isinstance(given.get("key", kwargs.get("posterior")), MCMC | Posterior) and "key" not in kwargs:
             raise InputError(f"A random key must come first, as in {estimate.__name__}(jax.random.key(0), fit).")
@@ -37,7 +37,7 @@ def at_working_precision(estimate: Callable[P, Evidence]) -> Callable[P, Evidenc
         with off_mesh():
             call: PyTree[object] = ((as_key(given["key"]), as_posterior(given["posterior"]), *args[2:]), kwargs)
             posteriors = list(filter(_is_posterior, jax.tree.leaves(call, _is_posterior)))
-            if is_traced(call) or under_trace() or any(posterior._twin is None for posterior in posteriors):
+            if lacks_values(call) or any(posterior._twin is None for posterior in posteriors):
                 return estimate(*call[0], **call[1])
             call = jax.tree.map(lambda x: x._twin if _is_posterior(x) else x, call, is_leaf=_is_posterior)
             with jax.enable_x64(True):

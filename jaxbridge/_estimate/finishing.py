@@ -5,7 +5,6 @@ import math
 from collections.abc import Mapping
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxbridge._checks.draws import many_divergences, some_divergences
@@ -13,28 +12,31 @@ from jaxbridge._checks.flags import Flag
 from jaxbridge._checks.rounding import rounding_matters
 from jaxbridge._compute.trees import is_traced
 from jaxbridge._errors import InputError
+from jaxbridge._methods.choice import Choice
 from jaxbridge._methods.interface import Run
 from jaxbridge._posterior.posterior import Posterior
+from jaxbridge._results.batch import array_module
 from jaxbridge._results.evidence import Evidence
 from jaxbridge._results.record import Record
 
 
 def labelled(
-    evidence: Evidence, posterior: Posterior | None, made_by: Run | str, settings: Mapping[str, object]
+    evidence: Evidence, posterior: Posterior | None, made_by: tuple[Choice, Run] | str, settings: Mapping[str, object]
 ) -> Evidence:
-    """`made_by` is a method's run, or the name of an estimator that is not a method."""
-    run = made_by if isinstance(made_by, Run) else None
-    method, notes = (run.method, run.notes) if run else (str(made_by), ())
+    """`made_by` is a method with its run, or the name of an estimator that is not a method."""
+    choice, run = (None, None) if isinstance(made_by, str) else made_by
+    method, notes = (choice.method.name, choice.notes) if choice else (str(made_by), ())
     listed = tuple({**settings, "precision": str(evidence.log_ml.dtype)}.items())
-    if run and run.choice:
-        listed += (("choice", run.choice),)
+    if choice and choice.reason:
+        listed += (("choice", choice.reason),)
     if posterior is None:
         return dataclasses.replace(evidence, method=method, _record=Record(listed, notes))
-    xp = jnp if is_traced(evidence, posterior) else np
+    evidence = jax.device_get(evidence)
+    xp = array_module(evidence, posterior)
     facts, count = posterior._facts, xp.broadcast_to(posterior._n_divergent, evidence.shape)
     if facts.n_observed is not None:
         listed += (("n_observed", facts.n_observed),)
-    needs = (run.uses_doubted_draws, run.blind_to_funnels) if run else (True, True)
+    needs = (choice.method.uses_doubted_draws, run.blind_to_funnels) if choice and run else (True, True)
     n_draws = math.prod(posterior._target.draws.shape[:2])
     many = many_divergences(count, n_draws, xp.asarray(evidence.diagnostics.worst_ess), *needs)
     status = xp.asarray(evidence.status) | posterior._status | many | some_divergences(count, many)

@@ -26,13 +26,14 @@ from jaxbridge._compute.trees import under_transformation
 from jaxbridge._density.program import Program, spec_of
 from jaxbridge._density.target import Target
 from jaxbridge._errors import InputError
-from jaxbridge._estimate.bridge import task_of
+from jaxbridge._estimate.bridge import following, run_part
 from jaxbridge._estimate.derivatives import Inputs, log_weights, variance_of_sum
 from jaxbridge._estimate.finishing import delivered, labelled
-from jaxbridge._estimate.options import as_key, as_options, as_work, check_choice
-from jaxbridge._estimate.parts import InputsOf, over_parts
+from jaxbridge._estimate.options import as_key, as_options, as_work
+from jaxbridge._estimate.parts import Parts
+from jaxbridge._estimate.recipe import Recipe
+from jaxbridge._estimate.tuning import recipe_for
 from jaxbridge._limits import MAX_SETTINGS, check_limit
-from jaxbridge._methods.choice import names, run_method
 from jaxbridge._methods.interface import Plan, Run, Task
 from jaxbridge._posterior.posterior import Posterior
 from jaxbridge._results.evidence import Evidence
@@ -167,6 +168,7 @@ def gradient(
     posterior_at: Callable[[PyTree[Array]], Posterior],
     setting: PyTree[ArrayLike],
     *,
+    recipe: Recipe | None = None,
     method: str = "auto",
     n_proposals: int | None = None,
     particles: int | None = None,
@@ -181,43 +183,56 @@ def gradient(
     Args:
         posterior_at: A function of the setting that returns `posterior.with_args(...)`.
         setting: The value that the draws were made at: a number, an array, or a pytree of them.
+        recipe: From `tune`, to save tuning again at every step of an optimiser.
     """
-    key, work = as_key(key), as_work(memory, mesh)
-    check_choice("method", method, names())
+    key, work = own_key(as_key(key)), as_work(memory, mesh)
+    options = as_options(method=method, n_proposals=n_proposals, particles=particles)
     if under_transformation():
         raise InputError("gradient() needs values. Under jit, vmap or grad, use jax.grad of bridge_sample(...).log_ml.")
-    flat, unflatten = ravel_pytree(jax.tree.map(lambda x: np.asarray(x, jax.numpy.result_type(float)), setting))
-    check_limit("The number of elements in the setting", flat.size, MAX_SETTINGS, "Use jax.grad of bridge_sample.")
-    posterior = posterior_at(unflatten(flat)) if callable(posterior_at) and flat.size else None
+    exact = jax.tree.map(lambda x: np.asarray(x, float), setting)  # in float64, which the posterior may need
+    size = sum(leaf.size for leaf in jax.tree.leaves(exact))
+    check_limit("The number of elements in the setting", size, MAX_SETTINGS, "Use jax.grad of bridge_sample.")
+    posterior = posterior_at(exact) if callable(posterior_at) and size else None
     if not isinstance(posterior, Posterior):
         raise InputError(
             "Pass a function and a setting, as in gradient(key, lambda w: posterior.with_args(y, w), 1.5)."
         )
-    parts: list[tuple[Evidence, np.ndarray]] = []
+    with jax.enable_x64(posterior._twin is not None or jax.enable_x64.value):
+        posterior, options = following(recipe, posterior._twin or posterior, options)
+        return _gradient(key, posterior_at, exact, Parts(posterior, work, options), recipe)
 
-    def estimate(key: Key, task: Task, inputs_of: InputsOf) -> tuple[Evidence, Run]:
+
+def _gradient(
+    key: Key,
+    posterior_at: Callable[[PyTree[Array]], Posterior],
+    setting: PyTree[Array],
+    parts: Parts,
+    recipe: Recipe | None,
+) -> Gradient:
+    flat, unflatten = ravel_pytree(jax.tree.map(lambda x: x.astype(jax.numpy.result_type(float)), setting))
+
+    def direction(number: int, element: int) -> Direction:
         def leaves(flat: Point) -> list[Array]:
-            if (moved := posterior_at(unflatten(flat)))._target.program is not posterior._target.program:
+            if (moved := posterior_at(unflatten(flat)))._target.program is not parts.posterior._target.program:
                 raise InputError(
                     "The function must return posterior.with_args(...), of a Posterior that is built already."
                 )
-            return jax.tree.leaves(inputs_of(moved))
+            return jax.tree.leaves(parts.inputs(number, moved))
 
-        def direction(element: int) -> Direction:
-            tangents = jax.jvp(leaves, (flat,), (np.eye(1, flat.size, element, flat.dtype)[0],))[1]
-            return [None if tangent.dtype == jax.dtypes.float0 else tangent for tangent in tangents]
+        tangents = jax.jvp(leaves, (flat,), (np.eye(1, flat.size, element, flat.dtype)[0],))[1]
+        return [None if tangent.dtype == jax.dtypes.float0 else tangent for tangent in tangents]
 
-        run = run_method(key, method, task)
-        evidence = conclude(run.found, task.target.size, SolverOptions())[0]
-        parts.append((evidence, _slopes_of(run, task, map(direction, range(flat.size)))))
-        return evidence, run
-
-    task = task_of(posterior, work, as_options(n_proposals, particles))
-    evidence, run = over_parts(own_key(key), posterior, task, estimate)
-    shares = np.exp([[float(part.log_ml) - float(evidence.log_ml)] for part, _ in parts])
-    shares, errors = shares / shares.sum(), np.array([[float(part.mcse)] for part, _ in parts])
-    slopes, variances = np.stack([found for _, found in parts], 1)
+    recipe, runs, results, found = recipe or recipe_for(key, parts), [], [], []
+    for number, task in enumerate(parts.tasks):
+        runs.append(run_part(key, parts, number, recipe))
+        results.append(conclude(runs[-1][1].found, task.target.size, SolverOptions())[0])
+        found.append(_slopes_of(runs[-1][1], task, (direction(number, element) for element in range(flat.size))))
+    evidence, shown = parts.total(results)
+    shares = np.exp([[float(part.log_ml) - float(evidence.log_ml)] for part in results])
+    shares, errors = shares / shares.sum(), np.array([[float(part.mcse)] for part in results])
+    slopes, variances = np.stack(found, 1)
     value = (shares * slopes).sum(0)
     mcse = np.sqrt((shares**2 * (variances + (errors * (slopes - value)) ** 2)).sum(0))
     laid_out = (jax.device_get(unflatten(each.astype(flat.dtype))) for each in (value, mcse))
-    return Gradient(next(laid_out), next(laid_out), delivered(labelled(evidence, posterior, run, {"method": method})))
+    evidence = labelled(evidence, parts.posterior, runs[shown], {"method": parts.options.method})
+    return Gradient(next(laid_out), next(laid_out), delivered(evidence))

@@ -1,5 +1,6 @@
 """Checks of the options that the public calls share."""
 
+import dataclasses
 import math
 import numbers
 from collections.abc import Sequence
@@ -13,10 +14,10 @@ from jax.sharding import Mesh
 from jaxbridge._compute.chunks import Work
 from jaxbridge._compute.devices import gathered
 from jaxbridge._errors import InputError
-from jaxbridge._limits import MAX_DRAWS, MAX_MEMORY, MAX_PARTICLES, MAX_STEPS, check_limit
+from jaxbridge._limits import MAX_DRAWS, MAX_MEMORY, MAX_PARTICLES, MAX_REPETITIONS, MAX_STEPS, check_limit
 from jaxbridge._methods.bases import COVARIANCES
-from jaxbridge._methods.interface import DEFAULT_EVALUATIONS, Options
-from jaxbridge._solver.conclude import SolverOptions
+from jaxbridge._methods.interface import Options
+from jaxbridge._methods.table import METHODS
 
 _MIN_MEMORY = 2**16
 _MIN_PROPOSALS = 10
@@ -69,27 +70,31 @@ def as_work(memory: int, mesh: Mesh | None = None) -> Work:
     return Work.plan(as_count("memory (in bytes)", memory, MAX_MEMORY, _MIN_MEMORY), mesh)
 
 
-def as_solver(solver: str, use_ess: bool, max_iterations: int) -> SolverOptions:
-    check_choice("solver", solver, ("newton", "plain"))
-    return SolverOptions(solver == "newton", bool(use_ess), as_count("max_iterations", max_iterations, _MAX_ITERATIONS))
-
-
-def as_options(
-    n_proposals: int | None = None,
-    particles: int | None = None,
-    steps: int | None = None,
-    max_evaluations: int = DEFAULT_EVALUATIONS,
-    cross_fit: bool = True,
-    covariance: str = "auto",
-    target_mcse: float | None = None,
-) -> Options:
-    check_choice("covariance", covariance, COVARIANCES)
-    return Options(
-        as_count("n_proposals", n_proposals, MAX_DRAWS, _MIN_PROPOSALS),
-        as_count("particles", particles, MAX_PARTICLES),
-        as_count("steps", steps, MAX_STEPS),
-        as_count("max_evaluations", max_evaluations, _MAX_EVALUATIONS),
-        bool(cross_fit),
-        covariance,
-        as_positive("target_mcse", target_mcse),
+def as_options(**given: object) -> Options:
+    """Those of `bridge_sample` that decide its result."""
+    names = [field.name for field in dataclasses.fields(Options)]
+    if unknown := sorted(given.keys() - set(names)):
+        raise InputError(f"There is no option {unknown[0]!r}. Those of bridge_sample are {', '.join(names)}.")
+    options = Options(**given)  # type: ignore[arg-type]
+    check_choice("method", options.method, ("auto", *METHODS))
+    check_choice("covariance", options.covariance, COVARIANCES)
+    check_choice("solver", options.solver, ("newton", "plain"))
+    if options.target_mcse and options.repetitions:
+        raise InputError("Pass target_mcse or repetitions, not both.")
+    return dataclasses.replace(
+        options,
+        n_proposals=as_count("n_proposals", options.n_proposals, MAX_DRAWS, _MIN_PROPOSALS),
+        particles=as_count("particles", options.particles, MAX_PARTICLES),
+        steps=as_count("steps", options.steps, MAX_STEPS),
+        max_evaluations=as_count("max_evaluations", options.max_evaluations, _MAX_EVALUATIONS),
+        cross_fit=bool(options.cross_fit),
+        target_mcse=as_positive("target_mcse", options.target_mcse),
+        repetitions=as_count("repetitions", options.repetitions, MAX_REPETITIONS),
+        use_ess=bool(options.use_ess),
+        max_iterations=as_count("max_iterations", options.max_iterations, _MAX_ITERATIONS),
     )
+
+
+def chosen(options: Options) -> dict[str, object]:
+    """Those that differ from their defaults."""
+    return {name: value for name, value in vars(options).items() if value != getattr(Options, name)}

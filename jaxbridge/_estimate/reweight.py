@@ -13,16 +13,17 @@ from numpyro.infer import MCMC
 from jaxbridge._checks.modes import unsearched_modes
 from jaxbridge._compute.chunks import DEFAULT_MEMORY
 from jaxbridge._compute.keys import own_key
-from jaxbridge._compute.trees import is_traced, under_trace
+from jaxbridge._compute.trees import lacks_values
 from jaxbridge._density.build import hold
 from jaxbridge._errors import InputError
-from jaxbridge._estimate.bridge import task_of
+from jaxbridge._estimate.bridge import following, run_part
 from jaxbridge._estimate.derivatives import reweighted
 from jaxbridge._estimate.entry import at_working_precision
 from jaxbridge._estimate.finishing import delivered, labelled
-from jaxbridge._estimate.options import as_key, as_options, as_work, check_choice
-from jaxbridge._estimate.parts import InputsOf, over_parts
-from jaxbridge._methods.choice import names, run_method
+from jaxbridge._estimate.options import as_options, as_work
+from jaxbridge._estimate.parts import Parts
+from jaxbridge._estimate.recipe import Recipe
+from jaxbridge._estimate.tuning import recipe_for
 from jaxbridge._methods.interface import Run, Task
 from jaxbridge._modes.survey import Survey, survey
 from jaxbridge._modes.symmetry import Symmetries
@@ -36,13 +37,15 @@ _UNDER_A_TRACE = "Modes that only the new arguments have are looked for outside 
 def _new_modes(changed: Posterior) -> Survey:
     """The modes under the new arguments, if one of them lies where no draws are."""
     target, known, scope = changed._target, changed._modes, changed._facts.scope
-    if is_traced(changed) or under_trace():
+    if lacks_values(changed):
         return Survey(None, _UNDER_A_TRACE * (scope.setting != "off"))
     if known:
         length = min(part.draws.shape[1] for part in known.parts)
         target = dataclasses.replace(target, draws=np.concatenate([part.draws[:, :length] for part in known.parts]))
     # The draws follow the old density, so only its symmetries may relabel them.
-    modes, shortfall = survey(target, scope, float(changed._rounding), known.symmetries if known else Symmetries(b""))
+    modes, shortfall, _ = survey(
+        target, scope, float(changed._rounding), known.symmetries if known else Symmetries(b"")
+    )
     return Survey(modes if modes and any(part.fresh for part in modes.parts) else None, shortfall)
 
 
@@ -58,6 +61,7 @@ def reweight(
     posterior: Posterior | MCMC,
     changed: Posterior | Sequence[Posterior],
     *,
+    recipe: Recipe | None = None,
     method: str = "auto",
     n_proposals: int | None = None,
     particles: int | None = None,
@@ -73,30 +77,33 @@ def reweight(
     Args:
         posterior: The draws, with the arguments that they were made under.
         changed: `posterior.with_args(...)`, or a list of such for a batched result.
+        recipe: From `tune`, for a call under `jit` or `vmap`.
     """
-    key, work, posterior = as_key(key), as_work(memory, mesh), as_posterior(posterior)
+    options = as_options(method=method, n_proposals=n_proposals, particles=particles)
+    key, work, (posterior, options) = (
+        own_key(key),
+        as_work(memory, mesh),
+        following(recipe, as_posterior(posterior), options),
+    )
     others = [changed] if isinstance(changed, Posterior) else list(changed)
     if not others or any(
         getattr(getattr(other, "_target", None), "program", None) is not posterior._target.program for other in others
     ):
         raise InputError("changed must be posterior.with_args(...), or a list of such, from this same Posterior.")
-    check_choice("method", method, names())
-    task = task_of(posterior, work, as_options(n_proposals, particles))
+    settings = {"method": options.method, "n_proposals": options.n_proposals, "particles": options.particles}
 
-    key = jax.random.split(own_key(key))[0]
-    counts = {"n_proposals": task.options.n_proposals, "particles": task.options.particles}
+    def under(origin: Posterior, others: list[Posterior], fresh_under: Posterior) -> Evidence:
+        parts = Parts(origin, work, options, reweighted_to=fresh_under)
+        followed = recipe or recipe_for(key, parts, every_part_matters=True)
+        runs, results = [run_part(key, parts, number, followed) for number in range(len(parts.tasks))], []
+        for number, task in enumerate(parts.tasks):
+            each = [_under(runs[number][1], task, parts.inputs(number, other)) for other in others]
+            results.append(jax.tree.map(lambda *x: jnp.stack(x), *each))
+        evidence, shown = parts.total(results)
+        origin = origin._replaced(_digest=others[0]._digest)
+        return labelled(evidence, origin, runs[shown], settings | {"reweighted": True})
 
-    def under(origin: Posterior, others: list[Posterior], fresh_under: Posterior | None = None) -> Evidence:
-        def estimate(key: Key, part: Task, inputs_of: InputsOf) -> tuple[Evidence, Run]:
-            run = run_method(key, method, part)
-            return jax.tree.map(lambda *x: jnp.stack(x), *(_under(run, part, inputs_of(each)) for each in others)), run
-
-        evidence, run = over_parts(key, origin, task, estimate, reweighting=True, fresh_under=fresh_under)
-        return labelled(
-            evidence, origin._replaced(_digest=others[0]._digest), run, {"method": method, **counts, "reweighted": True}
-        )
-
-    evidence, surveys = under(posterior, others), [_new_modes(other) for other in others]
+    evidence, surveys = under(posterior, others, posterior), [_new_modes(other) for other in others]
     if any(found.modes for found in surveys):
         members = [
             under(posterior._replaced(_modes=found.modes), [other], other) if found.modes else evidence[i : i + 1]

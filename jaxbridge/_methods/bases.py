@@ -1,22 +1,27 @@
 """The bases that a joint proposal or an annealed path can start from, each with its pilot."""
 
+import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import NamedTuple, Protocol, TypeAlias
 
 import jax
 import numpy as np
 
+from jaxbridge._checks.examine import Probe
+from jaxbridge._checks.model import unsuited_recipe
 from jaxbridge._compute.arrays import summary
 from jaxbridge._density.evaluate import evaluate_at
 from jaxbridge._density.target import zero_if_invalid
 from jaxbridge._errors import InputError
 from jaxbridge._limits import MAX_DENSE_PARAMETERS, MAX_JOINT_PARAMETERS, check_limit
-from jaxbridge._methods.curvature.fit import fit_curved
+from jaxbridge._methods.curvature.fit import Structure, find_structure, fit_curved
 from jaxbridge._methods.interface import Task
 from jaxbridge._methods.joint.normal import fit_normal
 from jaxbridge._methods.pilot import Pilot, fit_end, pilot_end
-from jaxbridge._types import Key, PerPoint, Points
+from jaxbridge._types import PerPoint, Points, Status
+
+Kind: TypeAlias = str | Structure  # the covariance of a normal, or the shapes of the curvature base
 
 CURVATURE = "curvature"
 COVARIANCES = ("auto", "moments", "shrunk", "score", CURVATURE)
@@ -32,6 +37,9 @@ class Base(Protocol):
     def products(self) -> int:
         """Multiplications in one use of the map."""
 
+    def white(self, noise: Points) -> Points:
+        """The z that these random numbers stand for."""
+
     def from_white(self, z: Points) -> tuple[Points, PerPoint]: ...
 
     def to_white(self, x: Points) -> tuple[Points, PerPoint]: ...
@@ -43,13 +51,40 @@ class Base(Protocol):
 class Tried(NamedTuple):
     """A base fitted to the draws before `fit_end`, with pilots of the plain bridge and of Warp-III."""
 
-    kind: str
+    kind: Kind
     base: Base
     plain: Pilot
     warped: Pilot
 
 
-def _pilot(kind: str, base: Base, task: Task, rng: np.random.Generator) -> Tried:
+def _fitting_draws(task: Task) -> Probe:
+    probe = task.examine()[0]
+    chains, length = probe.log_q.shape
+    start, end = pilot_end(length), fit_end(length)
+    stride = math.ceil(chains * (end - start) / max(_FIT_VALUES // task.target.size, _FEWEST_FIT_DRAWS))
+    return jax.tree.map(lambda x: x[:, start:end:stride], probe)
+
+
+def fitted_base(kind: Kind, task: Task) -> tuple[Base, Status]:
+    """Fitted to the draws between `pilot_end` and `fit_end`."""
+
+    def fit() -> tuple[Base, Status]:
+        if isinstance(kind, Structure):
+            task.announce("fitting the curvature")
+            base, is_unsuited = fit_curved(kind, task.target, _fitting_draws(task), task.work)
+            return base, unsuited_recipe(is_unsuited)
+        joined = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), _fitting_draws(task))
+        return summary(fit_normal)(*joined, task.examine()[1].time, kind), 0
+
+    return task.once(kind, fit)
+
+
+def _pilot(covariance: str, task: Task) -> Tried:
+    kind: Kind = covariance
+    if covariance == CURVATURE:
+        task.announce("measuring the curvature")
+        kind = find_structure(task.target, _fitting_draws(task), task.work, task.seeks_zeros)
+    base, rng = fitted_base(kind, task)[0], np.random.default_rng(0)
     target, (chains, length) = task.target, task.target.draws.shape[:2]
     stride = math.ceil(chains * pilot_end(length) / _PILOT_POINTS)
     draws = np.asarray(target.draws)[:_PILOT_POINTS, : pilot_end(length) : stride]
@@ -64,41 +99,30 @@ def _pilot(kind: str, base: Base, task: Task, rng: np.random.Generator) -> Tried
     return Tried(kind, base, *(Pilot.of(r[: len(drawn)].reshape(draws.shape[:2]), r[len(drawn) :]) for r in ratios))
 
 
-def _try(key: Key, kind: str, task: Task) -> Tried:
-    (probe, checks), size = task.examine(), task.target.size
-    chains, length = probe.log_q.shape
-    start, end = pilot_end(length), fit_end(length)
-    stride = math.ceil(chains * (end - start) / max(_FIT_VALUES // size, _FEWEST_FIT_DRAWS))
-    part = jax.tree.map(lambda x: np.asarray(x)[:, start:end:stride], probe)
-    rng = np.random.default_rng(np.asarray(jax.random.key_data(key)))
-    if kind == CURVATURE:
-        task.announce("measuring the curvature")
-        with np.errstate(all="ignore"):
-            return _pilot(kind, fit_curved(rng, task.target, part, task.work), task, rng)
-    joined = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), part)
-    return _pilot(kind, summary(fit_normal)(*joined, checks.time, kind), task, rng)
+def plain_kind(task: Task) -> str:
+    """The covariance of a normal, for where the curvature cannot be measured."""
+    if task.options.covariance == CURVATURE:
+        raise InputError("covariance='curvature' needs a density with a gradient, and under jit or vmap a recipe.")
+    mend = "Declare groups=, or use covariance='auto' with a density that has a gradient, and under jit a recipe."
+    check_limit("The number of parameters of a full covariance", task.target.size, MAX_DENSE_PARAMETERS, mend)
+    return task.options.covariance
 
 
-def kinds_of(task: Task) -> tuple[str, ...]:
-    """The values of `covariance` to try, cheapest first."""
+def covariances_of(task: Task) -> tuple[str, ...]:
+    """Those to try, cheapest first."""
     asked, size = task.options.covariance, task.target.size
-    possible = task.shapes_are_free and task.target.program.gradient is not None
-    if asked == CURVATURE and not possible:
-        raise InputError("covariance='curvature' needs a density with a gradient, and a call outside jit and vmap.")
-    if asked == CURVATURE or (asked == "auto" and possible and task.options.cross_fit):
-        check_limit("The number of ungrouped parameters", size, MAX_JOINT_PARAMETERS, "Declare groups=.")
-        return (asked, CURVATURE) if asked == "auto" and size <= _NORMAL_TRIED_TO else (CURVATURE,)
-    mend = "Declare groups=, or call outside jit and vmap with covariance='auto' and a density that has a gradient."
-    check_limit("The number of parameters of a full covariance", size, MAX_DENSE_PARAMETERS, mend)
-    return (asked,)
+    wants_curvature = asked == CURVATURE or (asked == "auto" and task.options.cross_fit)
+    if not wants_curvature or task.target.program.gradient is None:
+        return (plain_kind(task),)
+    check_limit("The number of ungrouped parameters", size, MAX_JOINT_PARAMETERS, "Declare groups=.")
+    return (asked, CURVATURE) if asked == "auto" and size <= _NORMAL_TRIED_TO else (CURVATURE,)
 
 
-def tried_bases(key: Key, task: Task) -> Iterator[Tried]:
+def tried_bases(task: Task) -> Iterator[Tried]:
     """Each is fitted when it is first asked for, and kept for the task's other methods."""
-    for kind in kinds_of(task):
-        if kind not in task.kept:
-            try:
-                task.kept[kind] = _try(key, kind, task)
-            except np.linalg.LinAlgError:  # draws that the checks find invalid
-                continue
-        yield Tried(*task.kept[kind])
+    for covariance in covariances_of(task):
+        yield task.once(("pilot", covariance), functools.partial(_pilot, covariance, task))
+
+
+def described(kind: Kind) -> str:
+    return f"the {'curvature' if isinstance(kind, Structure) else 'normal'} base"

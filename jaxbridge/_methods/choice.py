@@ -1,50 +1,78 @@
-"""Which method runs. On the host "auto" measures, and under a trace it follows a fixed rule."""
+"""Which method runs, and how much effort it may add. With values "auto" measures, and otherwise it follows a rule."""
 
 import dataclasses
+import math
 
-from jaxbridge._errors import InputError
-from jaxbridge._methods.interface import DEFAULT_AIM, Offer, Run, Task
-from jaxbridge._methods.table import FALLBACK, FOR_OWN_PROPOSAL, METHODS, TAKE_A_PROPOSAL
+from jaxbridge._methods.interface import DEFAULT_AIM, Method, Offer, Task
+from jaxbridge._methods.joint.method import OwnProposal
+from jaxbridge._methods.table import FALLBACK, METHODS
 from jaxbridge._types import Key
 
-_MOST_SPARE_RUNS = 8  # by then the posterior draws are the limit
+_MOST_GROWTH = 9  # by default; by then the posterior draws are the limit
+_HEADROOM = 16  # times the work that a target is forecast to take, since the forecast is rough and data sets differ
+_UNTUNED = (
+    "The method was chosen by a fixed rule, since no pilot can run under jit, vmap or grad. To be as precise as a "
+    "plain call, pass recipe=jaxbridge.tune(key, posterior)."
+)
 
 
-def names() -> tuple[str, ...]:
-    return ("auto", *METHODS)
+@dataclasses.dataclass(frozen=True)
+class Choice:
+    """Attributes:
+    growth: The most points that the estimate may come to, as a multiple of those that it starts with.
+    error, cost: As the pilot forecast them. The error is NaN if there was none.
+    """
+
+    method: Method
+    growth: float = 1
+    reason: str | None = None
+    notes: tuple[str, ...] = ()
+    error: float = dataclasses.field(default=math.nan, compare=False)
+    cost: float = dataclasses.field(default=0, compare=False)
 
 
-def _measured(key: Key, task: Task) -> Run:
+def _growth(task: Task, offer: Offer) -> float:
+    options = task.options
+    if options.target_mcse:
+        return math.inf if math.isnan(offer.error) else _HEADROOM * max(offer.error / options.target_mcse, 1) ** 2
+    if options.method != "auto" or options.n_proposals or options.particles or options.repetitions:
+        return 1
+    return max(int(min(task.budget / max(offer.cost, 1), _MOST_GROWTH)), 1)
+
+
+def _best_offer(key: Key, task: Task) -> tuple[Offer, str, tuple[str, ...]]:
     """Take offers, cheapest method first, for as long as the next could be worth its compilation."""
-    claims = {method: method.claims(key, task) for method in METHODS.values()}
+    methods = [method for method in METHODS.values() if method.worth_trying_above is not None]
+    methods = [method for method in methods if method.is_required(task)][:1] or methods
+    claims = {method: method.is_required(task) or method.claims(task) for method in methods}
     offers: list[Offer] = []
-    for method in sorted(METHODS.values(), key=lambda method: (not claims[method], method.worth_trying_above)):
-        enough = task.options.target_mcse or DEFAULT_AIM * method.worth_trying_above
+    for method in sorted(methods, key=lambda method: (not claims[method], method.worth_trying_above)):
+        enough = task.options.target_mcse or DEFAULT_AIM * (method.worth_trying_above or 0)
         if not any(offer.error <= enough or offer.is_final for offer in offers):
             offers += method.offers(key, task)
-    if not offers:
-        return FALLBACK.run(key, task)
+    offers = offers or [Offer(FALLBACK.by_rule(task))]
     chosen = min(offers, key=lambda offer: (not offer.is_final, max(offer.error, task.aim), offer.cost))
-    task.expect(0 if chosen.is_paid else chosen.cost)
-    run = chosen.run()
-    forecasts = "; ".join(f"{offer.name} ±{offer.error:.2g}" for offer in offers)
-    reason = claims.get(METHODS[run.method]) or f"it came nearest to the aim of ±{task.aim:.2g} for the least work"
-    spare = min(task.budget / max(chosen.cost, 1) - 1, _MOST_SPARE_RUNS)
-    return run._replace(
-        notes=(*(note for offer in offers for note in offer.notes), *run.notes),
-        choice=f"Chose {chosen.name}, as {reason}. Pilots: {forecasts}.",
-        spare_runs=max(int(spare), 0),
-    )
+    forecasts = "; ".join(f"{offer.method} ±{offer.error:.2g}" for offer in offers)
+    reason = claims.get(type(chosen.method)) or f"it came nearest to the aim of ±{task.aim:.2g} for the least work"
+    notes = tuple(note for offer in offers for note in offer.notes)
+    return chosen, f"Chose {chosen.method}, as {reason}. Pilots: {forecasts}.", notes
 
 
-def run_method(key: Key, name: str, task: Task) -> Run:
+def measured_choice(key: Key, task: Task) -> Choice:
     if task.proposal is not None:
-        if name not in TAKE_A_PROPOSAL:
-            raise InputError(f"method={name!r} fits its own proposal. Pass proposal= or method=, not both.")
-        return FOR_OWN_PROPOSAL.run(key, task)
-    if name != "auto":
-        return METHODS[name].run(key, task)
-    if task.on_host:
-        return _measured(key, dataclasses.replace(task, aims=True))
-    method = next((method for method in METHODS.values() if method.claims(key, task)), FALLBACK)
-    return method.run(key, task)._replace(choice=f"Chose {method.name} by the fixed rule for a trace.")
+        return Choice(OwnProposal(), math.inf if task.options.target_mcse else 1)
+    name = task.options.method
+    offer, reason, notes = _best_offer(key, task) if name == "auto" else (METHODS[name].tuned(key, task), None, ())
+    task.expect(0 if offer.is_paid else offer.cost)
+    return Choice(offer.method, _growth(task, offer), reason, notes, offer.error, offer.cost)
+
+
+def choice_by_rule(task: Task) -> Choice:
+    growth = _HEADROOM if task.options.target_mcse else 1
+    if task.proposal is not None:
+        return Choice(OwnProposal(), growth)
+    if task.options.method != "auto":
+        return Choice(METHODS[task.options.method].by_rule(task), growth)
+    required = [method for method in METHODS.values() if method.is_required(task)]
+    method = next(iter(required + [method for method in METHODS.values() if method.is_safer(task)]), FALLBACK)
+    return Choice(method.by_rule(task), growth, f"Chose {method.name} by the fixed rule for a trace.", (_UNTUNED,))

@@ -1,11 +1,11 @@
-"""What a method is: it fits a plan, gives its log ratios and its own checks, and can add effort."""
+"""What a method is. Its class tunes it on the host. An instance holds only shapes and counts, and runs anywhere."""
 
 import abc
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol, Self
+from collections.abc import Callable, Hashable, Iterator
+from typing import ClassVar, NamedTuple, Protocol, Self, TypeVar, cast
 
 import jax
 import numpy as np
@@ -14,16 +14,18 @@ from jaxtyping import PyTree
 from jaxbridge._checks.draws import sampler_doubts
 from jaxbridge._checks.examine import Checks, Probe, check_draws, probe_draws
 from jaxbridge._compute.chunks import Work
-from jaxbridge._compute.trees import is_traced, under_trace
 from jaxbridge._density.target import Target
 from jaxbridge._methods.cost import GRADIENTS_PER_DRAW, sampling_budget
-from jaxbridge._solver.ratios import Block, Findings, Ratios
+from jaxbridge._solver.conclude import SolverOptions
+from jaxbridge._solver.ratios import Findings, Ratios
 from jaxbridge._types import Array, Count, Key, Scalar, Status, Truth
+
+T = TypeVar("T")
 
 DEFAULT_EVALUATIONS = 4_000_000
 DEFAULT_AIM = 0.01  # two decimals of log Z, or one per cent of a Bayes factor
 NEAR_ENOUGH = 1.25  # times the default aim; to halve so small an excess would cost more than it is worth
-_TOLERABLE = 0.05  # the error up to which a method that was named keeps the base that it has under a trace
+_TOLERABLE = 0.05  # the error up to which a method that was named keeps the plainest base
 LOG_ZERO = -1e30  # stands for log 0 where derivatives are taken: -inf would turn them into NaN
 NEGLIGIBLE = 500.0  # points this far below the posterior's log density may have overflowing gradients
 _PROBED_DRAWS, _PROBED_PER_PARAMETER = 2**15, 50  # more draws would improve no fit
@@ -39,8 +41,9 @@ class Proposal(Protocol):
 
 @dataclasses.dataclass(frozen=True)
 class Options:
-    """The options of `bridge_sample` that decide the log ratios."""
+    """The options of `bridge_sample` that decide its result."""
 
+    method: str = "auto"
     n_proposals: int | None = None
     particles: int | None = None
     steps: int | None = None
@@ -48,11 +51,19 @@ class Options:
     cross_fit: bool = True
     covariance: str = "auto"
     target_mcse: float | None = None
+    repetitions: int | None = None
+    solver: str = "newton"
+    use_ess: bool = True
+    max_iterations: int = 1000
+
+    @property
+    def solving(self) -> SolverOptions:
+        return SolverOptions(self.solver == "newton", self.use_ess, self.max_iterations)
 
 
 @dataclasses.dataclass
 class Task:
-    """One estimate to make. It keeps what one method measured, for the next that is tried."""
+    """One estimate to make. It keeps what tuning has measured, so that the estimate need not measure it again."""
 
     target: Target
     work: Work = Work()
@@ -61,20 +72,20 @@ class Task:
     n_divergent: Count | int = 0
     n_gradients: Scalar | float = 0  # that the sampler took for the draws; zero if it did not say
     groups_declared: bool = False
-    for_batch: bool = False  # whether the choice made here will be repeated under a trace
-    aims: bool = False  # whether to work towards the default aim
+    seeks_zeros: bool = True  # in the Hessian; not for data sets that each have other ones
     announce: Callable[[str], None] = lambda stage: None
     expect: Callable[[float], None] = lambda operations: None
-    kept: dict[str, tuple] = dataclasses.field(default_factory=dict)
+    kept: dict[Hashable, object] = dataclasses.field(default_factory=dict)
 
-    @functools.cached_property
-    def on_host(self) -> bool:
-        return not (is_traced(self.target, self.n_divergent) or under_trace())
+    def once(self, name: Hashable, make: Callable[[], T]) -> T:
+        if name not in self.kept:
+            self.kept[name] = make()
+        return cast(T, self.kept[name])
 
     @property
-    def shapes_are_free(self) -> bool:
-        """Whether what is measured here may decide the shapes of a plan."""
-        return self.on_host and not self.for_batch
+    def aims(self) -> bool:
+        """Whether to work towards the default aim."""
+        return self.options.method in ("auto", "annealed")
 
     @property
     def aim(self) -> float:
@@ -105,10 +116,10 @@ class Task:
 
     def examine(self) -> tuple[Probe, Checks]:
         """The density at the draws, and their checks, for a method that rests on every parameter's draws."""
-        if "draws" not in self.kept:
-            probe = probe_draws(self.target, self.most_probed, self.work)
-            self.kept["draws"] = probe, check_draws(self.target, probe, np.arange(self.target.size), self.work)
-        return self.kept["draws"]
+        probe = self.once("probe", lambda: probe_draws(self.target, self.most_probed, self.work))
+        return probe, self.once(
+            "checks", lambda: check_draws(self.target, probe, np.arange(self.target.size), self.work)
+        )
 
 
 class Plan(abc.ABC):
@@ -135,8 +146,9 @@ class Plan(abc.ABC):
     def with_key(self, key: Key) -> Self:
         return dataclasses.replace(self, key=key)  # type: ignore[type-var]
 
-    def more(self, key: Key, target: Target, work: Work) -> Block:
-        return Block(*self.with_key(key).ratios(target, work)[1:])
+    def more(self, key: Key, target: Target, work: Work) -> Ratios:
+        """Only its proposal side is used."""
+        return self.with_key(key).ratios(target, work)
 
     def for_derivatives(self) -> Self:
         """The same plan, with every loop's length static, as reverse mode needs."""
@@ -148,56 +160,78 @@ class Plan(abc.ABC):
 
 
 class Run(NamedTuple):
-    """A method's answer.
-
-    Attributes:
-        uses_doubted_draws: Whether the draws enter the estimate even if the sampler doubted them.
-        blind_to_funnels: Whether the estimate needs the draws to reach where NUTS diverges.
-        choice: Why "auto" took this method.
-        spare_runs: How many times the run's work is left in the default budget.
-    """
-
-    method: str
     plan: Plan
     found: Findings
-    notes: tuple[str, ...] = ()
-    uses_doubted_draws: bool = True
-    blind_to_funnels: bool = True
-    choice: str | None = None
-    spare_runs: int = 0
+    blind_to_funnels: bool = True  # whether the estimate needs the draws to reach where NUTS diverges
 
 
 class Offer(NamedTuple):
-    """What a pilot forecasts.
+    """A method with its shapes and counts, and what a pilot forecasts for it.
 
     Attributes:
         cost: In operations; see `cost`. `is_paid` says that the work is done already.
         is_final: Whether no other method need be tried.
     """
 
-    name: str
-    error: float
-    cost: float
-    run: Callable[[], Run]
+    method: "Method"
+    error: float = math.nan
+    cost: float = 0
     is_paid: bool = False
     is_final: bool = False
     notes: tuple[str, ...] = ()
 
 
+@dataclasses.dataclass(frozen=True)
 class Method(abc.ABC):
-    """`worth_trying_above` is the error, in default aims, from which "auto" asks for this method's offers."""
+    """Attributes:
+    worth_trying_above: The error, in default aims, from which "auto" asks for offers; None if it never does.
+    uses_doubted_draws: Whether the draws enter the estimate even if the sampler doubted them.
+    """
 
-    name: str
-    worth_trying_above: float = 0
+    name: ClassVar[str]
+    worth_trying_above: ClassVar[float | None] = None
+    uses_doubted_draws: ClassVar[bool] = True
 
     @abc.abstractmethod
     def run(self, key: Key, task: Task) -> Run:
-        """Check the draws, fit a plan and evaluate it. This must work under a trace."""
+        """Check the draws, fit a plan and evaluate it. This is pure, and so works under a trace."""
 
-    def claims(self, key: Key, task: Task) -> str | None:
-        """The reason, if there is one, for "auto" to try this method before any other."""
+    @classmethod
+    def by_rule(cls, task: Task) -> Self:
+        """From shapes and options alone, for a trace that has no recipe."""
+        return cls()
+
+    @classmethod
+    def offers(cls, key: Key, task: Task) -> Iterator[Offer]:
+        """Run pilots, on the host."""
+        return iter(())
+
+    @classmethod
+    def tuned(cls, key: Key, task: Task) -> Offer:
+        """For a call that names this method."""
+        return min(cls.offers(key, task), key=lambda offer: offer.error, default=None) or Offer(cls.by_rule(task))
+
+    @classmethod
+    def is_required(cls, task: Task) -> str | None:
+        """The reason, if the options give one, for "auto" to take this method."""
         return None
 
-    def offers(self, key: Key, task: Task) -> Iterator[Offer]:
-        """Run pilots on the host. A method that makes no offer runs only when it is named."""
-        return iter(())
+    @classmethod
+    def is_safer(cls, task: Task) -> bool:
+        """Whether its shapes suggest this method, where no pilot can run."""
+        return False
+
+    @classmethod
+    def claims(cls, task: Task) -> str | None:
+        """The reason, if the draws give one, for "auto" to try this method before any other."""
+        return None
+
+    def run_once(self, key: Key, task: Task) -> Run:
+        return task.once(self, lambda: self.run(key, task))
+
+    def details(self) -> list[str]:
+        """Sentences on its shapes, for a printed recipe."""
+        return []
+
+    def __str__(self) -> str:
+        return self.name

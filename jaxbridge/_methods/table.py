@@ -4,11 +4,9 @@ from jaxbridge._methods.annealed.method import Annealed
 from jaxbridge._methods.flow.method import FlowMethod
 from jaxbridge._methods.grouped.method import Grouped
 from jaxbridge._methods.interface import Method
-from jaxbridge._methods.joint.method import FittedNormal, OwnProposal, Warp3
+from jaxbridge._methods.joint.method import FittedNormal, Warp3
 
-METHODS: dict[str, Method] = {
-    method.name: method for method in (FittedNormal(), Warp3(), Grouped(), FlowMethod(), Annealed())
+METHODS: dict[str, type[Method]] = {
+    method.name: method for method in (FittedNormal, Warp3, Grouped, FlowMethod, Annealed)
 }
-FALLBACK = METHODS["warp3"]  # it needs nothing of the density but its values
-FOR_OWN_PROPOSAL = OwnProposal()
-TAKE_A_PROPOSAL = ("auto", "normal")
+FALLBACK = Warp3  # it needs nothing of the density but its values

@@ -5,13 +5,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbridge._checks.modes import unresolved_modes
+from jaxbridge._compute.chunks import Work
+from jaxbridge._density.evaluate import evaluate_at
 from jaxbridge._density.target import Target
 from jaxbridge._modes.labelling import aligned, uniforms_for
 from jaxbridge._modes.landscape import evenly
 from jaxbridge._modes.parts import Modes, Part, Weight
 from jaxbridge._modes.symmetry import Symmetries
-from jaxbridge._modes.verify import PROBES, asymmetry, is_unchanged
-from jaxbridge._types import Scalar
+from jaxbridge._modes.verify import PROBES, VALLEY, asymmetry, is_unchanged
+from jaxbridge._types import Chains, Scalar, Truth
 
 
 def under_symmetries(target: Target, rounding: Scalar, symmetries: Symmetries, notes: tuple[str, ...]) -> Modes:
@@ -26,3 +28,11 @@ def under_symmetries(target: Target, rounding: Scalar, symmetries: Symmetries, n
     part = Part(placed, Weight(labelling, None, jnp.int32(0)))
     error = asymmetry(before, after + log_jacobians)
     return Modes((part,), unresolved_modes(~holds), error, jnp.ones(1), jnp.zeros((1, 0)), symmetries, (), notes)
+
+
+def lacks_copies(target: Target, draws: Chains, covered: Symmetries) -> Truth:
+    """Whether a valley lies between the first chain and a copy of it that was expected to be covered."""
+    target, mean = jax.lax.stop_gradient((target, jnp.tile(jnp.mean(draws[0], 0), (PROBES, 1))))
+    images = covered.shuffled(mean, uniforms_for(covered, PROBES, mean))[0]
+    heights = evaluate_at(target, jnp.vstack([mean[0], images, (mean + images) / 2]), Work(), scores=False)[0]
+    return jnp.any(heights[1 + PROBES :] < jnp.minimum(heights[0], heights[1 : 1 + PROBES]) - VALLEY)

@@ -115,9 +115,17 @@ class Search:
         if len(self.peaks) == 1:
             return self.peaks
         ranked = sorted(self.peaks, key=lambda peak: -peak.laplace.log_mass)
-        # A hopeful guess may admit a top, but must not shut out another.
-        least = max(peak.at_top.log_mass for peak in ranked) - _DOUBT - _DOUBT_PER_PARAMETER * self.size
-        return [peak for peak in ranked if peak.laplace.log_mass >= least]
+        heaviest, doubt = ranked[0], _DOUBT + _DOUBT_PER_PARAMETER * self.size
+
+        def is_like_heaviest(peak: Peak) -> bool:
+            """A hopeful guess of one top's mass must not shut out another that is as high and as wide."""
+            return max(heaviest.end.height - peak.end.height, heaviest.at_top.log_mass - peak.at_top.log_mass) < doubt
+
+        return [
+            peak
+            for peak in ranked
+            if peak.laplace.log_mass >= heaviest.laplace.log_mass - doubt or is_like_heaviest(peak)
+        ]
 
     def _climb_from_draws(self, draws: Draws, agree: bool) -> None:
         count = LANES // 2 if agree else np.clip(2 * len(draws), LANES, 8 * LANES)

@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import stats
 
-from jaxbridge._compute.arrays import map_stacked, namespace
+from jaxbridge._compute.arrays import namespace
+from jaxbridge._compute.control import map_steps
 from jaxbridge._compute.trees import pytree
 from jaxbridge._modes.labelling import Labelling, fit_labelling
 from jaxbridge._modes.landscape import Rows
@@ -51,7 +52,7 @@ class Regions:
             labelling, mean, inverse_root = region
             return (((labelling.align(x)[:, self.columns] - mean) @ inverse_root) ** 2).sum(1)
 
-        return map_stacked(to, (self.labellings, self.mean, self.inverse_root)).T
+        return map_steps(to, (self.labellings, self.mean, self.inverse_root)).T
 
     def log_shares(self, x: Points) -> Float[Array, "point region"]:
         xp, power = namespace(x, self), (_FREEDOM + len(self.columns)) / 2

@@ -51,10 +51,14 @@ class Scope(NamedTuple):
 
 
 class Survey(NamedTuple):
-    """`modes` is None if there is one mode. `shortfall` says why the search could not run, or could not finish."""
+    """`modes` is None if there is one mode. `shortfall` says why the search could not run, or could not finish.
+
+    `covered` are symmetries that need no counting here, since the chains visit all copies. On other data they may.
+    """
 
     modes: Modes | None = None
     shortfall: str = ""
+    covered: Symmetries | None = None
 
 
 def check_setting(setting: object) -> None:
@@ -163,13 +167,13 @@ def _survey(land: Landscape, scope: Scope, given: Symmetries | None) -> Survey:
         return search
 
     if given is None:
-        symmetries = find_symmetries(land, guesses, best, [])
+        symmetries, covered = find_symmetries(land, guesses, best, [])
     else:
-        symmetries = dataclasses.replace(given, grouping=guesses.groups.tobytes())
+        symmetries, covered = dataclasses.replace(given, grouping=guesses.groups.tobytes()), None
     search = search_under(symmetries)
     # A flip that follows no site's shape shows itself only now.
     if given is None and search and (flips := _mirrorings(search)):
-        more = find_symmetries(land, guesses, best, flips)
+        more = find_symmetries(land, guesses, best, flips)[0]
         if more.copies > symmetries.copies:
             symmetries, search = more, search_under(more)
 
@@ -193,9 +197,9 @@ def _survey(land: Landscape, scope: Scope, given: Symmetries | None) -> Survey:
     elif symmetries:
         parts, visits, points, in_doubt = [_part(symmetries, draws, None, 0)], [1.0], np.zeros((1, 0)), False
     else:
-        return Survey(None, shortfall)
+        return Survey(None, shortfall, covered)
     by_mode = [np.reshape(part.draws, (-1, target.size)) for part in parts]
     holds, error = asymmetry_at(land, symmetries, by_mode) if symmetries else (True, 0.0)
     status = np.int32(Flag.UNRESOLVED_MODES * (in_doubt or not holds))
     modes = Modes(tuple(parts), status, np.array(error), np.array(visits), points, symmetries, sites, notes)
-    return Survey(modes, shortfall)
+    return Survey(modes, shortfall, covered)

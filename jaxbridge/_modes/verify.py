@@ -1,5 +1,6 @@
 """Which of the guessed symmetries hold, and which of those matter."""
 
+import collections
 import dataclasses
 import math
 from collections.abc import Iterator
@@ -22,7 +23,7 @@ from jaxbridge._types import Array, PerPoint, Scalar
 PROBES = 15  # draws at which a symmetry must hold
 _SLIGHT = 2e-3  # a change of log q that passes for none; what it may do to log Z is added to the error
 _ROUNDINGS = 8  # times the typical error of log q, for the largest of many differences
-_VALLEY = 1.0  # chains cross a shallower one freely
+VALLEY = 1.0  # chains cross a shallower one freely
 _EVALUATIONS = 1024  # for screening all families, and for each test of one, unless every map needs more than its share
 _VALUES = 2**23  # of the points that are held at once
 _FEWEST = 3  # maps of a family that are screened, and draws at which a map is tested
@@ -95,7 +96,7 @@ class _Judge:
         for start in range(0, len(members), LANES):
             some = members[start : start + LANES]
             depths = self.heights[probes] - self._moved(family, some, probes, 0.5)
-            found.append(some[(np.median(depths[:, 1:], 1) > _VALLEY) | (depths[:, 0] > _VALLEY)])
+            found.append(some[(np.median(depths[:, 1:], 1) > VALLEY) | (depths[:, 0] > VALLEY)])
             if not len(found[-1]):
                 break
         return np.sort(np.concatenate(found))
@@ -147,21 +148,24 @@ class _Basis:
         return True
 
 
-def _flips(judge: _Judge, families: list[Flips], groups: Groups) -> tuple[Symmetries, list[int]]:
-    """Those that hold and matter, and the coordinate that tells the sign of each."""
+def _flips(judge: _Judge, families: list[Flips], groups: Groups) -> tuple[Symmetries, list[int], Symmetries]:
+    """Those that hold and matter, the coordinate that tells the sign of each, and those that only hold."""
     sizes = np.abs(judge.points[1:])
     clarity = np.nan_to_num(sizes.mean(0) / sizes.std(0))
     exact, kept = _Basis(groups, clarity), _Basis(groups, clarity)
+    covered: list[tuple[int, ...]] = []
     for family in families:
         new = np.array([member for member in judge.exact(family) if exact.add(family.places[member])], int)
-        for member in judge.separating(family, new):
+        for member in (separating := judge.separating(family, new)):
             kept.add(family.places[member])
+        covered += map(tuple, family.places[np.setdiff1d(new, separating)].tolist())
     found = Symmetries(groups.tobytes(), (), tuple(tuple(sorted(flip)) for flip in kept.flips.values()))
-    return (found, list(kept.flips)) if not found or judge.accepts(found) else (Symmetries(groups.tobytes()), [])
+    found = found if not found or judge.accepts(found) else Symmetries(groups.tobytes())
+    return found, list(kept.flips), Symmetries(groups.tobytes(), (), tuple(covered))
 
 
-def _relabellings(judge: _Judge, families: list[Swaps]) -> Iterator[Relabelling]:
-    """For each family, the sets of labels that can be permuted freely, and that a valley divides."""
+def _relabellings(judge: _Judge, families: list[Swaps]) -> Iterator[tuple[bool, Relabelling]]:
+    """For each family, the sets of labels that can be permuted freely, and whether a valley divides them."""
     whole: list[set[Reading]] = []
     for family in families:
         if any(readings <= set(family.readings) for readings in whole) or not len(exact := judge.exact(family)):
@@ -169,31 +173,40 @@ def _relabellings(judge: _Judge, families: list[Swaps]) -> Iterator[Relabelling]
         whole += [set(family.readings)] * (len(exact) == len(family))
         links = sparse.coo_array((np.ones(len(exact)), tuple(family.pairs[exact].T)), (family.grid.size,) * 2)
         classes = connected_components(links, directed=False)[1]
-        sets = np.split(np.argsort(classes, kind="stable"), np.cumsum(np.bincount(classes))[:-1])
-        sets = [sets[number] for number in np.unique(classes[family.pairs[judge.separating(family, exact), 0]])]
-        for size in sorted({len(labels) for labels in sets if len(labels) <= MOST_LABELS}):
-            alike = tuple(tuple(labels.tolist()) for labels in sets if len(labels) == size)
-            yield Relabelling(family.readings, family.count, alike)
+        sizes, divided = np.bincount(classes), set(classes[family.pairs[judge.separating(family, exact), 0]])
+        alike = collections.defaultdict(list)
+        for number, labels in enumerate(np.split(np.argsort(classes, kind="stable"), np.cumsum(sizes)[:-1])):
+            alike[number in divided, len(labels)].append(tuple(labels.tolist()))
+        for (is_divided, size), sets in sorted(alike.items()):
+            if 1 < size <= MOST_LABELS:
+                yield is_divided, Relabelling(family.readings, family.count, tuple(sets))
 
 
-def find_symmetries(land: Landscape, guesses: Guesses, chain: Rows, more_flips: list[Flips]) -> Symmetries:
-    """The exact symmetries whose copies of `chain` a valley cuts off. `more_flips` are tried as well."""
+def find_symmetries(
+    land: Landscape, guesses: Guesses, chain: Rows, more_flips: list[Flips]
+) -> tuple[Symmetries, Symmetries]:
+    """The exact symmetries whose copies of `chain` a valley cuts off, and those whose copies it covers.
+
+    `more_flips` are tried besides the guesses.
+    """
     judge, families = _Judge.of(land, chain), guesses.families
     affordable = min(_EVALUATIONS, _VALUES // chain.shape[1]) // max(len(families), 1)
     images = guesses.images(judge.points[1], max(affordable, _FEWEST))
     after = land.heights(images.points) + images.log_jacobians if families else images.log_jacobians
     hopeful = [families[number] for number in np.unique(images.families[judge.is_unchanged(judge.heights[1], after)])]
 
-    found, pivots = _flips(judge, [each for each in hopeful if isinstance(each, Flips)] + more_flips, guesses.groups)
+    found, pivots, covered = _flips(
+        judge, [each for each in hopeful if isinstance(each, Flips)] + more_flips, guesses.groups
+    )
     if found:  # labels that differ only in their signs are no longer apart
         judge = _Judge.of(land, np.asarray(found.flip(chain, chain[:, pivots] < 0)))
-    candidates = _relabellings(judge, [each for each in hopeful if isinstance(each, Swaps)])
-    for relabelling in sorted(candidates, key=lambda each: -each.copies):
+    candidates = list(_relabellings(judge, [each for each in hopeful if isinstance(each, Swaps)]))
+    for relabelling in sorted((each for is_divided, each in candidates if is_divided), key=lambda each: -each.copies):
         # The order of whole rows must be settled before that of the labels within each.
         ordered = sorted((*found.relabellings, relabelling), key=lambda each: each.readings[0].n_rows)
         if judge.accepts(larger := dataclasses.replace(found, relabellings=tuple(ordered))):
             found = larger
-    return found
+    return found, dataclasses.replace(covered, relabellings=tuple(each for divided, each in candidates if not divided))
 
 
 def asymmetry_at(land: Landscape, symmetries: Symmetries, modes: list[Rows]) -> tuple[bool, float]:

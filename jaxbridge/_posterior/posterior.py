@@ -12,7 +12,7 @@ from numpyro.infer import MCMC
 
 from jaxbridge._checks.flags import Flag, flag_if
 from jaxbridge._compute.devices import off_mesh
-from jaxbridge._compute.trees import is_traced, under_trace
+from jaxbridge._compute.trees import is_traced, lacks_values
 from jaxbridge._density.program import Binding
 from jaxbridge._density.rounding import widened
 from jaxbridge._density.target import Target
@@ -20,6 +20,7 @@ from jaxbridge._errors import InputError
 from jaxbridge._methods.grouped.declared import apply_groups
 from jaxbridge._modes.parts import Modes
 from jaxbridge._modes.survey import Scope, Setting, Survey, check_setting, survey
+from jaxbridge._modes.symmetry import Symmetries
 from jaxbridge._modes.words import UNDER_A_TRACE
 from jaxbridge._posterior import vetting
 from jaxbridge._posterior.precision import choose_precision
@@ -58,7 +59,11 @@ class _Facts:
     groups_declared: bool
     n_observed: int | None
     callback: Callback | None
-    scope: Scope = dataclasses.field(compare=False)  # only the host uses it, so it compiles nothing anew
+    was_examined: bool  # built from values, and so with every check and search
+    # Only the host uses the rest, so they compile nothing anew.
+    scope: Scope = dataclasses.field(compare=False)
+    covered: Symmetries | None = dataclasses.field(default=None, compare=False)
+    twin: "tuple[Target, Posterior] | None" = dataclasses.field(default=None, compare=False)  # and whose it is
 
 
 def _arguments(name: str, value: object) -> tuple[object, ...]:
@@ -110,7 +115,6 @@ class Posterior:
         "_rounding",
         "_status",
         "_target",
-        "_twin",
     )
     _target: Target
     _facts: _Facts
@@ -118,7 +122,6 @@ class Posterior:
     _digest: Digest  # of the observed values
     _modes: Modes | None  # None if only one mode is known
     _rounding: Scalar  # the error that rounding in the density adds to log Z
-    _twin: "Posterior | None"  # the same in float64, where float32 will not do; it never enters a trace
 
     def __init__(
         self,
@@ -248,7 +251,7 @@ class Posterior:
         check_setting(modes)
         source, order = arranged(source, weights_of(source, weights))
         precision = choose_precision(source)
-        traced = is_traced(source.target) or under_trace()
+        traced = lacks_values(source.target)
         notes = list(dict.fromkeys(source.origin.notes))
         if source.origin.left_out:
             notes.append(f"Left out, as not parameters of the density: {listing(source.origin.left_out)}.")
@@ -272,7 +275,7 @@ class Posterior:
             )
         scope = Scope(modes, source.kinds, source.recipe.model, source.binding)
         if precision.twin is None:
-            self._settle(source, groups, status, precision.rounding, [*notes, *precision.notes], scope)
+            self._settle(source, groups, status, precision.rounding, [*notes, *precision.notes], scope, traced)
             return self._with(Survey(None, UNDER_A_TRACE * (modes != "off")) if traced else self._surveyed())
         self._settle(source, groups, status, precision.rounding, notes.copy(), scope)
         with jax.enable_x64(True):
@@ -281,8 +284,22 @@ class Posterior:
                 precision.twin, groups, status, precision.twin_rounding, notes, scope
             )
             found = twin._surveyed()
-        self._twin = twin._with(found)
-        return self._with(found._replace(modes=found.modes and found.modes.astype(self._target.draws.dtype)))
+        self._with(found._replace(modes=found.modes and found.modes.astype(self._target.draws.dtype)))
+        return self._with_twin(twin._with(found))
+
+    def _with_twin(self, twin: "Posterior") -> "Posterior":
+        self._facts = dataclasses.replace(self._facts, twin=(self._target, twin))
+        return self
+
+    @property
+    def _twin(self) -> "Posterior | None":
+        """The same in float64, where float32 will not do. It never enters a trace, and outlives a change of device."""
+        if self._facts.twin is None or lacks_values(self):
+            return None
+        (original, twin), leaves = self._facts.twin, jax.tree.leaves(self._target)
+        pairs = zip(leaves, jax.tree.leaves(original), strict=False)
+        same = original.program is self._target.program and len(leaves) == len(jax.tree.leaves(original))
+        return twin if same and all(a is b or np.array_equal(a, b, equal_nan=True) for a, b in pairs) else None
 
     def _surveyed(self) -> Survey:
         callback = self._facts.callback
@@ -290,18 +307,25 @@ class Posterior:
             return survey(self._target, self._facts.scope, float(self._rounding))
 
     def _with(self, found: Survey) -> "Posterior":
-        self._modes = found.modes
+        self._modes, self._facts = found.modes, dataclasses.replace(self._facts, covered=found.covered)
         if found.shortfall:
             self._status = self._status | np.int32(Flag.UNSEARCHED_MODES)
             self._facts = dataclasses.replace(self._facts, notes=(*self._facts.notes, found.shortfall))
         return self
 
     def _settle(
-        self, source: Source, groups: Groups, status: int, rounding: Scalar | float, notes: list[str], scope: Scope
+        self,
+        source: Source,
+        groups: Groups,
+        status: int,
+        rounding: Scalar | float,
+        notes: list[str],
+        scope: Scope,
+        traced: bool = False,
     ) -> "Posterior":
         target, faults = source.target, source.faults
-        xp = jnp if is_traced(target) or under_trace() else np
-        self._rounding, self._twin = xp.asarray(rounding, np.float32), None
+        xp = jnp if traced else np
+        self._rounding = xp.asarray(rounding, np.float32)
         on_bound = xp.max(xp.asarray(source.on_bound))
         many = on_bound > max(_FEW_ON_BOUND * target.draws.shape[0] * target.draws.shape[1], 1)
         bound_flag = xp.where(many, int(Flag.ROUNDING), (on_bound > 0) * int(Flag.DRAWS_ON_BOUND))
@@ -311,12 +335,12 @@ class Posterior:
         self._digest = xp.asarray(UNKNOWN if source.digest is None else source.digest, np.float32)
         self._n_divergent = xp.asarray(source.origin.n_divergent, np.int32)
         self._n_gradients = xp.asarray(source.origin.n_gradients, np.float32)
-        self._target = apply_groups(target, groups, notes)
+        self._target = apply_groups(target, None if traced and groups == "auto" else groups, notes)
         declared = groups is not None and groups != "auto"
         unchecked = (
             f"Whether the density of {listing(source.doubtful)} integrates to one is checked only outside a trace."
         )
-        normalisation = source.unnormalised + (unchecked,) * bool(source.doubtful and xp is jnp)
+        normalisation = source.unnormalised + (unchecked,) * bool(source.doubtful and traced)
         self._facts = _Facts(
             source.binding,
             tuple(notes),
@@ -325,6 +349,7 @@ class Posterior:
             declared,
             source.n_observed,
             source.callback,
+            not traced,
             scope,
         )
         return self
@@ -339,6 +364,8 @@ class Posterior:
                 "A NumPy or Stan density keeps its data outside JAX, so with_args, reweight and grad in the data "
                 "do not work with it. Build a new Posterior, or write the density in JAX."
             )
+        if (twin := self._twin) is not None and jax.enable_x64.value:
+            return twin.with_args(*args, **kwargs)
         constants, (anchors, inputs) = self._target.inputs
         binding = self._facts.binding
         replaced = binding.inputs((args, kwargs, binding.arguments(inputs)[2]))
@@ -349,13 +376,12 @@ class Posterior:
         target = self._target.with_inputs((constants, (anchors, replaced)))
         modes = self._modes and dataclasses.replace(self._modes, verified=False)
         changed = self._replaced(_target=target, _modes=modes, _digest=UNKNOWN)
-        if self._twin is not None and not is_traced(replaced) and not under_trace():
-            with jax.enable_x64(True):
-                changed._twin = self._twin.with_args(*args, **kwargs)
-        return changed
+        if twin is None or is_traced(replaced):
+            return changed
+        with jax.enable_x64(True):
+            return changed._with_twin(twin.with_args(*args, **kwargs))
 
     def _replaced(self, **fields: object) -> "Posterior":
-        """A copy without the twin, which would not have the changes."""
         changed = self.tree_unflatten(self._facts, self.tree_flatten()[0])
         for name, value in fields.items():
             setattr(changed, name, value)
@@ -368,7 +394,7 @@ class Posterior:
     @classmethod
     def tree_unflatten(cls, facts: _Facts, children: _Leaves) -> "Posterior":
         posterior = object.__new__(cls)
-        posterior._facts, posterior._twin = facts, None
+        posterior._facts = facts
         posterior._target, posterior._modes = children[:2]
         posterior._status, posterior._n_divergent, posterior._n_gradients, posterior._rounding = children[2:6]
         posterior._digest = children[6]

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxbridge._compute.chunks import Work
-from jaxbridge._compute.trees import is_traced, under_trace
+from jaxbridge._compute.trees import lacks_values
 from jaxbridge._density.build import Traced, place_draws, trace_model
 from jaxbridge._density.program import Binding, next_occasion
 from jaxbridge._density.rounding import bounded_rounding, in_float64, inherited_rounding, measured_rounding, widened
@@ -111,7 +111,7 @@ def _measured(source: Source) -> float:
 
 def choose_precision(source: Source) -> Precision:
     target = source.target
-    if is_traced(target) or under_trace():
+    if lacks_values(target):
         return Precision(bounded_rounding(target))
     if target.draws.dtype == np.float64:
         notes, spoilt = _lasting_damage(source, 0.0)

@@ -103,7 +103,7 @@ def _by_bridge(distribution: Distribution) -> Integral | None:
     draws = np.asarray(distribution.sample(jax.random.key(0), (_BRIDGED_DRAWS,)))
     inside = np.asarray(distribution.support(draws)).reshape(_BRIDGED_DRAWS, -1).all(1)
     target = plain_source(_log_density, draws[inside], distribution.support, (distribution,), 1).target
-    evidence, _ = conclude(FALLBACK.run(jax.random.key(1), Task(target)).found, target.size, SolverOptions())
+    evidence, _ = conclude(FALLBACK("auto").run(jax.random.key(1), Task(target)).found, target.size, SolverOptions())
     if int(evidence.status) & Flag.POOR_OVERLAP:
         return None
     return Integral(np.asarray(evidence.log_ml), 4 * np.asarray(evidence.mcse) + 0.01)

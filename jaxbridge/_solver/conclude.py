@@ -27,39 +27,34 @@ class SolverOptions(NamedTuple):
     max_iterations: int = 1000
 
 
-def _sample(ratios: Float[Array, "row draw"], log_ml: Scalar) -> Float[Array, " sample"]:
+def _sample(ratios: Float[Array, "row draw"], length: Count | int, log_ml: Scalar) -> Float[Array, " sample"]:
+    """Evenly spaced among the first `length` of each row."""
     xp = namespace(ratios)
     if ratios.size < RATIO_SAMPLE:
         return xp.pad(ratios.ravel() - log_ml, (0, RATIO_SAMPLE - ratios.size), constant_values=xp.nan)
-    return ratios.ravel()[np.linspace(0, ratios.size - 1, RATIO_SAMPLE).astype(int)] - log_ml
+    rows, shares = np.divmod(np.arange(RATIO_SAMPLE) * len(ratios) / RATIO_SAMPLE, 1)
+    return ratios[rows.astype(int), (xp.asarray(shares) * length).astype(int)] - log_ml
 
 
-def _effort(solution: Solution, mcse: Scalar) -> Float[Array, "share 3"]:
+def _effort(solution: Solution, ratios: Ratios, mcse: Scalar) -> Float[Array, "share 3"]:
     """The estimate, to first order, from growing shares of the draws."""
     xp = namespace(solution)
-    shares = np.geomspace(1 / 64, 1, EFFORT_POINTS)
-    used, shift = np.zeros(EFFORT_POINTS), xp.zeros(EFFORT_POINTS)
-    for influence in (solution.posterior_influence, solution.proposal_influence):
+    shares, used, shift = xp.asarray(np.geomspace(1 / 64, 1, EFFORT_POINTS)), 0, 0
+    for influence, unused in ((solution.posterior_influence, 0), (solution.proposal_influence, ratios.unused)):
         if influence.size:
-            rows, length = influence.shape
-            ends = np.ceil(shares * length).astype(int)
-            column = influence.mean(0)
-            shift += xp.stack([column[:end].mean() for end in ends])
-            used += rows * ends
-    return xp.stack([xp.asarray(used), shift, mcse * np.sqrt(used[-1] / used).astype(mcse.dtype)], axis=1)
+            ends = xp.ceil(shares * (influence.shape[1] - unused))
+            shift += xp.cumsum(influence.mean(0))[ends.astype(int) - 1] / ends
+            used += len(influence) * ends
+    return xp.stack([used, shift, mcse * xp.sqrt(xp.max(used) / used)], axis=1)
 
 
-def one_sided(log_terms: Float[Array, "fold draw"], ratios: Ratios) -> Solution:
+def one_sided(ratios: Ratios) -> Solution:
     """Importance sampling as a bridge that gives the posterior side no weight."""
-    xp = namespace(log_terms)
-    log_z, influence = log_mean(log_terms)
-    zero = xp.zeros_like(log_z)
-    variance = influence.var(ddof=1) / influence.size
-    idle = xp.zeros_like(ratios.posterior)
-    ess = weight_ess(log_terms)
-    return Solution(
-        log_z, variance, zero, ess / log_terms.size, xp.int32(0), xp.array(True), ess, zero, idle, influence
-    )
+    xp, count = namespace(ratios), ratios.n_proposals
+    log_z, influence = log_mean(ratios.proposal, ratios.unused)
+    zero, idle, ess = xp.zeros_like(log_z), xp.zeros_like(ratios.posterior), weight_ess(ratios.proposal)
+    variance = xp.sum(influence**2) / count / (count - 1)
+    return Solution(log_z, variance, zero, ess / count, xp.int32(0), xp.array(True), ess, zero, idle, influence)
 
 
 def report(solution: Solution, ratios: Ratios, checks: Checks, size: int, **details: Scalar | Count | int) -> Evidence:
@@ -81,16 +76,16 @@ def report(solution: Solution, ratios: Ratios, checks: Checks, size: int, **deta
     )
     diagnostics = Diagnostics(
         n_draws=xp.asarray(n_draws, xp.int32),
-        n_proposals=xp.int32(ratios.proposal.size),
+        n_proposals=xp.int32(ratios.n_proposals),
         ess=solution.ess,
         rhat=checks.rhat,
         worst_ess=checks.worst_ess,
         n_nan=n_nan,
         posterior_share=solution.posterior_variance / variance,
         suspect=xp.asarray(checks.suspect),
-        posterior_ratios=_sample(ratios.posterior, log_ml),
-        proposal_ratios=_sample(ratios.proposal, log_ml),
-        effort=_effort(solution, mcse),
+        posterior_ratios=_sample(ratios.posterior, ratios.posterior.shape[1], log_ml),
+        proposal_ratios=_sample(ratios.proposal, ratios.columns, log_ml),
+        effort=_effort(solution, ratios, mcse),
         **details,  # type: ignore[arg-type]
     )
     return Evidence(log_ml, mcse, xp.asarray(status), solution.overlap, xp.asarray(solution.iterations), diagnostics)
@@ -98,10 +93,16 @@ def report(solution: Solution, ratios: Ratios, checks: Checks, size: int, **deta
 
 def solution_of(found: Findings, options: SolverOptions) -> Solution:
     xp = namespace(found)
-    solution = solve(found.ratios.posterior, found.ratios.proposal, least_time=found.least_time, **options._asdict())
+    solution = solve(
+        found.ratios.posterior,
+        found.ratios.proposal,
+        found.ratios.unused,
+        least_time=found.least_time,
+        **options._asdict(),
+    )
     if found.proposal_only is None:
         return solution
-    alone = one_sided(found.ratios.proposal, found.ratios)
+    alone = one_sided(found.ratios)
     return jax.tree.map(lambda a, b: xp.where(found.proposal_only, a, b), alone, solution)
 
 
@@ -114,8 +115,8 @@ def conclude(found: Findings, size: int, options: SolverOptions) -> tuple[Eviden
     error = error + rounding_error(solution.log_z, checks.magnitude, size)
     checks = checks.adding(mismatch(is_unbalanced(ratios, solution, error)))
     if alone is not None:
-        k = pareto_k(ratios.proposal)
-        wild = alone & tests.are_wild(ratios.proposal, k, tests.MAX_PARETO_K)
+        k = pareto_k(ratios.proposal, ratios.n_proposals)
+        wild = alone & tests.are_wild(ratios.proposal, ratios.n_proposals, k, tests.MAX_PARETO_K)
         checks = checks.adding(tests.heavy_tails(wild) | tests.proposal_side_only(alone))
         details |= {"n_draws": namespace(found).where(alone, 0, ratios.posterior.size), "pareto_k": k}
     return report(solution, ratios, checks, size, **details), solution.weight

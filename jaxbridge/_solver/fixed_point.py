@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxbridge._compute.arrays import log_sum_exp, namespace
+from jaxbridge._compute.arrays import log_sum_exp, namespace, softmax
 from jaxbridge._compute.control import repeat_while
 from jaxbridge._statistics.chains import effective_ratios
 from jaxbridge._types import Array, Count, Scalar, Truth
@@ -106,6 +106,7 @@ def _centre(ratios: Side) -> Scalar:
 def solve(
     l1: Side,
     l2: Side,
+    unused: Count | int = 0,
     *,
     least_time: Scalar | float = 0.0,
     newton: bool = True,
@@ -115,6 +116,7 @@ def solve(
     """Bridge `l1`, shaped (chain, draw), with `l2`, shaped (fold, draw).
 
     Each fold may have its own proposal: the bridge identity holds in every fold, so also in their sum.
+    The last `unused` columns of `l2` are -inf, and stand for no draws.
     """
     xp = namespace(l1)
     folds = l2.shape[0]
@@ -124,13 +126,17 @@ def solve(
     if use_ess:
         tamed = xp.clip(xp.nan_to_num(l1), -_FARTHEST, _FARTHEST)
         n1 = xp.minimum(effective_ratios(_centre_folds(tamed, folds)[0], folds), n1)
+    columns = xp.asarray(l2.shape[1] - unused, l2.dtype)
+    n2, used = folds * columns, columns / l2.shape[1]
+    # Unused columns act as draws where q is zero, and so shrink Z by a known factor.
     log_odds = xp.log(n1 / l2.size)
     t, iterations, converged = fixed_point(l1, l2, log_odds, newton, max_iterations)
 
     top, f1 = log_mean_sigmoid(l2 - t + log_odds)
-    _, f2 = log_mean_sigmoid(t - l1 - log_odds)
-    (f1, means1), (f2, means2) = _centre_folds(f1, folds), _centre_folds(f2, folds)
-    a = xp.mean(f1**2) / max(l2.size - folds, 1)
+    f2, means2 = _centre_folds(log_mean_sigmoid(t - l1 - log_odds)[1], folds)
+    means1 = f1.mean(1)
+    f1 = xp.where(xp.arange(l2.shape[1]) < columns, used * f1 - means1[:, None], 0)
+    a = xp.sum(f1**2) / n2 / xp.maximum(n2 - folds, 1)
     ess = l1.size / xp.maximum(l1.size / effective_ratios(f2, folds), least_time)
     b = f2.var() / ess
     if folds == 2:
@@ -139,14 +145,14 @@ def solve(
         # Centring hides what differs between folds. Count it where it is beyond chance.
         between = xp.var(means1 - means2, ddof=1) / folds
         b = xp.where(between > _BEYOND_CHANCE * (a + b), between - a, b)
-    weight = n1 / (n1 + l2.size)
-    overlap = xp.minimum(xp.exp(top) / weight, 1)
-    return Solution(t + centre, a, b, overlap, iterations, converged, ess, weight, -f2, f1)
+    weight = n1 / (n1 + n2)
+    overlap = xp.minimum(xp.exp(top) / used / weight, 1)
+    return Solution(t - xp.log(used) + centre, a, b, overlap, iterations, converged, ess, weight, -f2, f1)
 
 
-def log_mean(log_terms: Side) -> tuple[Scalar, Side]:
+def log_mean(log_terms: Side, unused: Count | int = 0) -> tuple[Scalar, Side]:
     """The log of the terms' mean, and each term's influence on it."""
-    xp = namespace(log_terms)
-    value = log_sum_exp(log_terms) - np.log(log_terms.size).item()
-    scaled = xp.exp(log_terms - log_terms.max())
-    return value, scaled / scaled.mean() - 1
+    xp, columns = namespace(log_terms), log_terms.shape[1] - unused
+    count = xp.asarray(len(log_terms) * columns, log_terms.dtype)
+    influence = xp.where(xp.arange(log_terms.shape[1]) < columns, count * softmax(log_terms) - 1, 0)
+    return log_sum_exp(log_terms) - xp.log(count), influence

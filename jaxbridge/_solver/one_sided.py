@@ -17,8 +17,8 @@ _SPILT_SHARE = 0.001  # of the proposal's mass where q is zero; the harmonic mea
 
 def _tails(checks: Checks, *sides: Side) -> tuple[Checks, Scalar]:
     xp = namespace(sides)
-    ks = [pareto_k(side) for side in sides]
-    heavy = xp.stack([has_heavy_tail(side, k, FINITE_VARIANCE_K) for side, k in zip(sides, ks, strict=True)])
+    ks = [pareto_k(side, side.size) for side in sides]
+    heavy = xp.stack([has_heavy_tail(side, side.size, k, FINITE_VARIANCE_K) for side, k in zip(sides, ks, strict=True)])
     status = heavy_tails(heavy.any()) | few_draws(min(side.size for side in sides))
     return checks.adding(status), xp.stack(ks).max()
 
@@ -26,7 +26,7 @@ def _tails(checks: Checks, *sides: Side) -> tuple[Checks, Scalar]:
 @summary
 def importance(ratios: Ratios, checks: Checks, size: int) -> Evidence:
     checks, k = _tails(checks, ratios.proposal)
-    return report(one_sided(ratios.proposal, ratios), ratios, checks, size, n_draws=0, pareto_k=k)
+    return report(one_sided(ratios), ratios, checks, size, n_draws=0, pareto_k=k)
 
 
 def _ratio_of_means(top: Side | None, bottom: Side) -> Solution:

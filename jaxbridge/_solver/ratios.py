@@ -2,6 +2,9 @@
 
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from jaxbridge._checks.examine import Checks
@@ -9,25 +12,41 @@ from jaxbridge._compute.arrays import namespace
 from jaxbridge._types import Array, Count, Scalar, Status, Truth
 
 
-class Block(NamedTuple):
-    """Further log ratios for the proposal side."""
-
-    proposal: Float[Array, "fold draw"]
-    n_nan: Count
-    status: Status
-
-
 class Ratios(NamedTuple):
-    """log(q / g) at the posterior draws and at the proposal draws. Each fold may have its own g."""
+    """log(q / g) at the posterior draws and at the proposal draws. Each fold may have its own g.
+
+    Attributes:
+        unused: Columns at the end of `proposal` that hold -inf, as room for the draws that a trace may add.
+    """
 
     posterior: Float[Array, "chain draw"]
     proposal: Float[Array, "fold proposed"]
     n_nan: Count
     status: Status
+    unused: Count | int = 0
 
-    def extended(self, block: Block) -> "Ratios":
-        joined = namespace(block).concatenate([self.proposal, block.proposal], axis=1)
-        return Ratios(self.posterior, joined, self.n_nan + block.n_nan, self.status | block.status)
+    @property
+    def columns(self) -> Count | int:
+        return self.proposal.shape[1] - self.unused
+
+    @property
+    def n_proposals(self) -> Count | int:
+        return len(self.proposal) * self.columns
+
+    def with_room(self, columns: int) -> "Ratios":
+        """A trace cannot make an array longer as it goes, as NumPy can."""
+        if namespace(self) is np:
+            return self
+        roomy = jnp.pad(self.proposal, ((0, 0), (0, columns)), constant_values=-jnp.inf)
+        return self._replace(proposal=roomy, status=jnp.int32(self.status), unused=jnp.int32(columns))
+
+    def extended(self, more: "Ratios") -> "Ratios":
+        """With the proposal side of `more` added."""
+        both = self._replace(n_nan=self.n_nan + more.n_nan, status=self.status | more.status)
+        if namespace(self) is np:
+            return both._replace(proposal=np.hstack([self.proposal, more.proposal]))
+        filled = jax.lax.dynamic_update_slice_in_dim(self.proposal, more.proposal, self.columns, 1)
+        return both._replace(proposal=filled, unused=self.unused - more.columns)
 
 
 class Findings(NamedTuple):

@@ -47,16 +47,12 @@ class Callback(abc.ABC):
             self.is_exploring = False
 
     def explore(self, points: Rows, gradients: Rows | None) -> Values:
-        """`evaluate`, one point at a time. The repeats that fill a block are evaluated once."""
-        is_new = np.r_[True, (points[1:] != points[:-1]).any(1)]
-        values, originals = np.full(len(points), -np.inf), np.flatnonzero(is_new)
-        for row in originals:
+        """`evaluate`, one point at a time."""
+        values = np.full(len(points), -np.inf)
+        for row in range(len(points)):
             with contextlib.suppress(Exception):
                 values[row] = self.evaluate(points[row, None], None if gradients is None else gradients[row, None])[0]
-        copied = originals[np.cumsum(is_new) - 1]
-        if gradients is not None:
-            gradients[:] = gradients[copied]
-        return values[copied]
+        return values
 
     def __call__(self, point: Float[jax.Array, " parameter"]) -> Float[jax.Array, ""]:
         return _density.bind(point, callback=self, with_gradient=False)[0]
@@ -69,14 +65,16 @@ _density.multiple_results = True
 
 def _on_host(points: np.ndarray, *, callback: Callback, with_gradient: bool) -> list[np.ndarray]:
     rows = np.array(points, np.float64).reshape(-1, points.shape[-1])
+    is_new = np.r_[True, (rows[1:] != rows[:-1]).any(1)]  # the repeats that fill a block are evaluated once
+    rows, originals = rows[is_new], np.cumsum(is_new) - 1
     gradients = np.zeros_like(rows) if with_gradient else None
     try:
         evaluate = callback.explore if callback.is_exploring else callback.evaluate
-        values = evaluate(rows, gradients).reshape(points.shape[:-1])
+        values = evaluate(rows, gradients)[originals].reshape(points.shape[:-1])
     except BaseException as error:
         callback.failure = error
         raise
-    results = [values] if gradients is None else [values, gradients.reshape(points.shape)]
+    results = [values] if gradients is None else [values, gradients[originals].reshape(points.shape)]
     with np.errstate(over="ignore"):
         return [result.astype(points.dtype) for result in results]
 

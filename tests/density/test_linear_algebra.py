@@ -1,8 +1,8 @@
 """No batched LAPACK call reaches a CPU, where two at once can wait for each other for ever."""
 
 import os
-import shutil
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path

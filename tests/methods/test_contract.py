@@ -84,5 +84,5 @@ def test_it_exports_for_accelerators(method):
 def test_the_manuals_new_method_works(monkeypatch):
     (code,) = re.findall(r"```py\n(.*?)```", (Path(__file__).parents[2] / "docs" / "architecture.md").read_text(), re.S)
     exec(code, names := {"__name__": __name__})
-    monkeypatch.setitem(METHODS, "student", names["Student"]())
+    monkeypatch.setitem(METHODS, "student", names["Student"])
     test_it_is_exact("student")

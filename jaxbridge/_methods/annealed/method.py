@@ -3,22 +3,23 @@
 import dataclasses
 import math
 from collections.abc import Iterator
+from typing import ClassVar, Self
 
 import jax
 import numpy as np
 
-from jaxbridge._compute.arrays import summary
 from jaxbridge._compute.chunks import thin
 from jaxbridge._errors import InputError
 from jaxbridge._limits import MAX_STEPS
 from jaxbridge._methods.annealed.paths import AnnealedPlan, Schedule
-from jaxbridge._methods.bases import Base, kinds_of, tried_bases
+from jaxbridge._methods.bases import Base, Kind, Tried, described, fitted_base, plain_kind, tried_bases
 from jaxbridge._methods.cost import gradient_cost, transport_cost
 from jaxbridge._methods.interface import Method, Offer, Run, Task
 from jaxbridge._methods.joint.method import run_plan
-from jaxbridge._methods.joint.normal import fit_normal
 from jaxbridge._methods.pilot import Pilot, fit_end, pilot_end
 from jaxbridge._types import Key
+
+Setting = tuple[int, float, float]  # the arguments of `Schedule.of`
 
 _STEPS, _STEP_SIZE = 32, 0.3  # where there is no pilot; they suit a posterior that is roughly normal
 _FEWEST_STEPS, _PILOT_STEPS = 4, 12
@@ -38,22 +39,16 @@ def _plan(key: Key, task: Task, base: Base, schedule: Schedule) -> AnnealedPlan:
     return AnnealedPlan(key, base, schedule, task.options.n_proposals or n_back, fit_end(length), stride)
 
 
-def _best_base(key: Key, task: Task) -> Base:
-    if task.on_host:
-        tried = []
-        for one in tried_bases(key, task):
-            tried.append(one)
-            if one.warped.error(task.n_draws, task.n_draws) <= task.enough:
-                break
-        if tried:
-            return min(tried, key=lambda one: one.plain.misfit).base
-    (probe, checks), covariance = task.examine(), kinds_of(task)[0]
-    start, end = pilot_end(probe.log_q.shape[1]), fit_end(probe.log_q.shape[1])
-    joined = jax.tree.map(lambda x: x[:, start:end].reshape(-1, *x.shape[2:]), probe)
-    return summary(fit_normal)(*joined, checks.time, covariance)
+def _best_base(task: Task) -> Tried:
+    tried = []
+    for one in tried_bases(task):
+        tried.append(one)
+        if one.warped.error(task.n_draws, task.n_draws) <= task.enough:
+            break
+    return min(tried, key=lambda one: one.plain.misfit)
 
 
-def _tuned(key: Key, task: Task, plan: AnnealedPlan, n_back: int, most_steps: int) -> tuple[Schedule, float]:
+def _tuned(key: Key, task: Task, plan: AnnealedPlan, n_back: int, most_steps: int) -> tuple[Setting, float]:
     """The shortest schedule that is forecast to reach the aim, and its error."""
     target = task.target
     draws = thin(np.asarray(target.draws)[:_PILOT_PATHS, : pilot_end(target.draws.shape[1])], _PILOT_PATHS)[0]
@@ -61,60 +56,79 @@ def _tuned(key: Key, task: Task, plan: AnnealedPlan, n_back: int, most_steps: in
         draws.reshape(-1, target.size)[:_PILOT_PATHS] if len(draws) > _PILOT_PATHS else draws.reshape(-1, target.size)
     )
 
-    def best(*settings: tuple[int, float, float]) -> tuple[Pilot, tuple[int, float, float]]:
+    def best(*settings: Setting) -> tuple[Pilot, Setting]:
         # All share their random numbers, so that they differ less by chance.
         for setting in set(settings) - pilots.keys():
             trial = dataclasses.replace(
                 plan, key=key, schedule=Schedule.of(*setting), n_forward=2 * _PILOT_PATHS - len(starts)
             )
-            log_l = trial.paths(target, starts, len(starts), task.work)[0]
+            log_l = trial.paths(target, target.inputs, starts, len(starts), task.work)[0]
             pilots[setting] = Pilot.of(log_l[: len(starts)].reshape(draws.shape[:2]), log_l[len(starts) :])
         chosen = min(settings, key=lambda setting: pilots[setting].misfit)
         return pilots[chosen], chosen
 
-    pilots: dict[tuple[int, float, float], Pilot] = {}
-    steps, free = min(_PILOT_STEPS, most_steps), task.shapes_are_free
-    _, (_, size, _) = best(*((steps, size, 1.0) for size in (_STEP_SIZES if free else [_STEP_SIZE])))
-    pilot, (_, _, power) = best(*((steps, size, power) for power in (_POWERS if free else [1.0])))
+    pilots: dict[Setting, Pilot] = {}
+    steps = min(_PILOT_STEPS, most_steps)
+    _, (_, size, _) = best(*((steps, size, 1.0) for size in _STEP_SIZES))
+    pilot, (_, _, power) = best(*((steps, size, power) for power in _POWERS))
     while True:
         error = pilot.error(n_back, plan.n_forward)
         # The variance falls as one over the length, once the paths overlap.
         wanted = int(np.clip(math.ceil(min(steps * (error / task.aim) ** 2, MAX_STEPS)), _FEWEST_STEPS, most_steps))
         longer = min(wanted, _GROWTH * steps)
-        size *= min(steps / longer, 1) ** (_SHRINKING * free)
+        size *= min(steps / longer, 1) ** _SHRINKING
         if wanted == longer:
-            return Schedule.of(wanted, size, power), error * math.sqrt(steps / wanted)
+            return (wanted, size, power), error * math.sqrt(steps / wanted)
         task.announce(f"trying paths of {longer} steps")
-        pilot, (steps, size, _) = best(*((longer, size * factor, power) for factor in (_NEARBY if free else [1])))
+        pilot, (steps, size, _) = best(*((longer, size * factor, power) for factor in _NEARBY))
 
 
+@dataclasses.dataclass(frozen=True)
 class Annealed(Method):
-    name = "annealed"
-    worth_trying_above = 1.5  # it must compile a gradient's loop, which about doubles a first call
+    kind: Kind
+    steps: int
+    step_size: float = _STEP_SIZE
+    power: float = 1.0
+
+    name: ClassVar[str] = "annealed"
+    worth_trying_above: ClassVar[float] = 1.5  # it must compile a gradient's loop, which about doubles a first call
 
     def run(self, key: Key, task: Task) -> Run:
         if task.target.program.gradient is None:
             raise InputError("method='annealed' needs the density's gradient, and it has none. Use method='warp3'.")
-        if task.on_host and task.options.steps is None:
-            return next(self.offers(key, dataclasses.replace(task, aims=True))).run()
-        schedule = Schedule.of(task.options.steps or _STEPS, _STEP_SIZE, 1)
-        return self._run(task, _plan(key, task, _best_base(key, task), schedule))
+        base, status = fitted_base(self.kind, task)
+        plan = _plan(key, task, base, Schedule.of(self.steps, self.step_size, self.power))
+        run = run_plan(task, plan, task.examine()[1].adding(status))
+        return run._replace(found=run.found._replace(details={"steps": np.int32(self.steps)}))
 
-    def _run(self, task: Task, plan: AnnealedPlan) -> Run:
-        run = run_plan(self.name, task, plan, task.examine()[1])
-        return run._replace(found=run.found._replace(details={"steps": plan.schedule.steps}))
+    @classmethod
+    def by_rule(cls, task: Task) -> Self:
+        return cls(plain_kind(task), task.options.steps or _STEPS)
 
-    def offers(self, key: Key, task: Task) -> Iterator[Offer]:
+    @classmethod
+    def is_required(cls, task: Task) -> str | None:
+        return "its steps were given" if task.options.steps and task.target.program.gradient else None
+
+    @classmethod
+    def offers(cls, key: Key, task: Task) -> Iterator[Offer]:
         if task.target.program.gradient is None:
             return
-        target, (chains, length) = task.target, task.target.draws.shape[:2]
-        plan = _plan(key, task, _best_base(key, task), Schedule.of(1, 1, 1))
+        target, (chains, length), tried = task.target, task.target.draws.shape[:2], _best_base(task)
+        plan = _plan(key, task, tried.base, Schedule.of(1, 1, 1))
         n_back = chains * math.ceil((length - plan.skipped) / plan.stride)
         paths = n_back + plan.n_forward
         step_cost = paths * (gradient_cost(target) + 2 * transport_cost(target.size, plan.base.products))
+        if steps := task.options.steps:
+            yield Offer(cls(tried.kind, steps), cost=steps * step_cost)
+            return
         affordable = min(task.budget / step_cost, task.options.max_evaluations / paths - 1, MAX_STEPS)
         task.announce("choosing the paths")
         pilot_key = jax.random.fold_in(key, 2**31 - 1)
-        schedule, error = _tuned(pilot_key, task, plan, n_back, max(int(affordable), _FEWEST_STEPS))
-        tuned, steps = dataclasses.replace(plan, schedule=schedule), int(schedule.steps)
-        yield Offer(f"annealing in {steps} steps", error, steps * step_cost, lambda: self._run(task, tuned))
+        setting, error = _tuned(pilot_key, task, plan, n_back, max(int(affordable), _FEWEST_STEPS))
+        yield Offer(cls(tried.kind, *setting), error, setting[0] * step_cost)
+
+    def details(self) -> list[str]:
+        return [] if isinstance(self.kind, str) else [str(self.kind)]
+
+    def __str__(self) -> str:
+        return f"annealing in {self.steps} steps from {described(self.kind)}"

@@ -6,7 +6,6 @@ the ratios are exact for any step size and any clipping of the kick, with no acc
 """
 
 import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
@@ -16,16 +15,16 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from jaxbridge._checks.draws import invalid_draws
-from jaxbridge._compute.chunks import Work, map_points
+from jaxbridge._compute.arrays import namespace
+from jaxbridge._compute.chunks import Numbers, Work, in_blocks, map_points
 from jaxbridge._compute.control import compiled
-from jaxbridge._compute.threads import side_by_side
-from jaxbridge._compute.trees import is_traced, pytree, static, under_trace
+from jaxbridge._compute.trees import pytree, static
 from jaxbridge._density.evaluate import value_and_score
 from jaxbridge._density.target import Target
 from jaxbridge._methods.bases import Base
 from jaxbridge._methods.interface import Plan
-from jaxbridge._methods.joint.plan import log_q_under, widened
-from jaxbridge._solver.ratios import Block, Ratios
+from jaxbridge._methods.joint.plan import log_q_under
+from jaxbridge._solver.ratios import Ratios
 from jaxbridge._types import Array, Count, Key, Point, Points, Scalar, Truth
 
 Ends = tuple[Float[Array, " path"], Bool[Array, " path"]]  # log ratios, and whether q was NaN
@@ -34,6 +33,8 @@ _FRICTION = 0.7  # near the damping at which a normal's oscillation relaxes fast
 _LARGEST_KICK = 2.0  # in SDs of a momentum; a funnel's neck would otherwise throw the path out
 _BLOCK_PATHS = {"cpu": 128}  # pilots and the estimate share one program, compiled for this many paths
 _ACCELERATOR_PATHS = 4096
+_LARGE_MAP = 2**15  # products; from here on, reading a base's matrices for few points at a time is the main cost
+_PATHS_FOR_PRODUCTS = 64
 
 
 class Schedule(NamedTuple):
@@ -53,8 +54,8 @@ def _walk(
 ) -> tuple[Point, Scalar]:
     """The path's end at the posterior, and its log ratio less log q there."""
 
-    def noise(number: Count | int) -> jax.Array:
-        return jax.random.normal(jax.random.fold_in(key, number), (1, target.size), draw.dtype)
+    def noise(number: Count | int) -> Points:
+        return base.white(jax.random.normal(jax.random.fold_in(key, number), (1, target.size), draw.dtype))
 
     def force(z: jax.Array) -> jax.Array:
         (x, _), pull_back = jax.vjp(base.from_white, z)
@@ -80,33 +81,27 @@ def _walk(
     return jnp.where(backward, draw, end[0]), jnp.where(backward, gained - at_draw[0], -gained - at_end[0])
 
 
+@compiled("work")
 def _ends(
     plan: "AnnealedPlan",
     target: Target,
     inputs: PyTree[Array],
     draws: Points,
-    first: Count,
+    numbers: Numbers,
     n_back: Count,
-    count: int,
     work: Work,
 ) -> Ends:
-    """Paths `first` onwards. Those below `n_back` go backward from `draws`, which starts at the first one's."""
+    """The paths with these numbers. Those below `n_back` go backward, each from its row of `draws`."""
 
     def path(i: jax.Array) -> Ends:
-        key, draw = jax.random.fold_in(plan.key, first + i), draws[jnp.minimum(i, len(draws) - 1)]
-        x, rest = _walk(key, plan.base, plan.schedule, target, draw, first + i < n_back)
+        key = jax.random.fold_in(plan.key, numbers[i])
+        x, rest = _walk(key, plan.base, plan.schedule, target, draws[i], numbers[i] < n_back)
         log_q, was_nan = log_q_under(target, inputs, x, work)
         return jnp.where(jnp.isfinite(rest), log_q + rest, -jnp.inf), was_nan
 
     point_bytes = (target.program.gradient or target.program).point_bytes + 64 * target.size
-    return map_points(path, count, point_bytes, widened(work, plan.base))
-
-
-@compiled("count", "work")
-def _block(
-    plan: "AnnealedPlan", target: Target, draws: Points, first: Count, n_back: Count, count: int, work: Work
-) -> Ends:
-    return _ends(plan, target, target.inputs, draws, first, n_back, count, work)
+    wide = dataclasses.replace(work, least_width=_PATHS_FOR_PRODUCTS if plan.base.products > _LARGE_MAP else 1)
+    return map_points(path, len(numbers), point_bytes, wide)
 
 
 @pytree
@@ -128,38 +123,32 @@ class AnnealedPlan(Plan):
     def evaluations_per_point(self) -> Count:
         return self.schedule.steps + 1
 
-    def paths(self, target: Target, draws: Points, n_back: int, work: Work) -> Ends:
+    def paths(self, target: Target, inputs: PyTree[Array], draws: Points, n_back: int, work: Work) -> Ends:
         """Backward from the first `n_back` of `draws`, and then the forward paths."""
-        count, back = n_back + self.n_forward, np.int32(n_back)
-        run = functools.partial(_block, dataclasses.replace(self, n_forward=0, skipped=0, stride=0), target.bare())
-        if is_traced(self, target) or under_trace():
-            return run(draws, np.int32(0), back, count, work)
-        size = _BLOCK_PATHS.get(work.platform, _ACCELERATOR_PATHS) * (work.mesh.size if work.mesh else 1)
+        bare, draws = dataclasses.replace(self, n_forward=0, skipped=0, stride=0), jax.device_get(draws)
 
-        def block(first: int) -> Ends:
-            rows = np.minimum(first + np.arange(size), len(draws) - 1)
-            return jax.device_get(run(np.asarray(draws)[rows], np.int32(first), back, size, work))
+        def block(numbers: Numbers) -> Ends:
+            xp = namespace(numbers)
+            starts = xp.asarray(draws)[xp.minimum(numbers, len(draws) - 1)]
+            return _ends(bare, target.bare(), inputs, starts, numbers, np.int32(n_back), work)
 
-        parts = [block(0), *(side_by_side if work.mesh is None else map)(block, range(size, count, size))]
-        return jax.tree.map(lambda *part: np.concatenate(part)[:count], *parts)
+        size = _BLOCK_PATHS.get(work.platform, _ACCELERATOR_PATHS) * work.devices
+        return in_blocks(block, n_back + self.n_forward, size, work, (self, target, inputs), bounded=True)
 
     def _starts(self, target: Target) -> tuple[Points, tuple[int, ...]]:
         draws = target.draws[:, self.skipped :: self.stride]
         return draws.reshape(-1, target.size), draws.shape[:2]
 
     def ratios(self, target: Target, work: Work) -> Ratios:
-        draws, shape = self._starts(target)
-        return _as_ratios(self.paths(target, draws, len(draws), work), shape)
+        return self.ratios_under(target, target.inputs, None, work)
 
-    def more(self, key: Key, target: Target, work: Work) -> Block:
-        log_l, was_nan = self.with_key(key).paths(target, target.draws[0, :1], 0, work)
-        return Block(log_l[None], was_nan.sum(dtype=np.int32), 0)
+    def more(self, key: Key, target: Target, work: Work) -> Ratios:
+        return _as_ratios(self.with_key(key).paths(target, target.inputs, target.draws[0, :1], 0, work), (1, 0))
 
-    def ratios_under(self, target: Target, inputs: PyTree[Array], before: Ratios, work: Work) -> Ratios:
+    def ratios_under(self, target: Target, inputs: PyTree[Array], before: Ratios | None, work: Work) -> Ratios:
         """The paths keep their old steps, so only q at their ends changes."""
         draws, shape = self._starts(target)
-        count = len(draws) + self.n_forward
-        return _as_ratios(_ends(self, target, inputs, draws, np.int32(0), np.int32(len(draws)), count, work), shape)
+        return _as_ratios(self.paths(target, inputs, draws, len(draws), work), shape)
 
 
 def _as_ratios(ends: Ends, shape: tuple[int, ...]) -> Ratios:

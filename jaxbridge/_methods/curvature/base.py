@@ -102,13 +102,17 @@ class Curved:
     log_volume: Scalar
 
     @classmethod
-    def of(cls, white_widths: np.ndarray | None, factor: Factor, bend: Bend) -> "Curved":
-        logs = np.log(np.concatenate([factor.stretch, bend.unit, np.diag(bend.root)]), dtype=float)
-        return cls(white_widths, factor, bend, np.asarray(factor.log_volume + logs.sum(), bend.unit.dtype))
+    def of(cls, white_widths: Array | None, factor: Factor, bend: Bend) -> "Curved":
+        xp = namespace(factor, bend)
+        logs = xp.log(xp.concatenate([factor.stretch, bend.unit, xp.diag(bend.root)]).astype(float))
+        return cls(white_widths, factor, bend, xp.asarray(factor.log_volume + logs.sum(), bend.unit.dtype))
 
     @property
     def products(self) -> int:
         return self.factor.products + self.bend.shift.size + 2 * self.bend.log_width.size
+
+    def white(self, noise: Points) -> Points:
+        return self.factor.white(noise)
 
     def _white_log_widths(self, z: Points) -> Points:
         """They leave the scale parameters' own coordinates alone, so z may be from before or after."""

@@ -6,27 +6,34 @@ Each fit uses the scores, so that its noise is in proportion to what the base mi
 import dataclasses
 
 import numpy as np
-from jaxtyping import Float, Int
-from scipy import ndimage, optimize
+from jaxtyping import Float
 
-from jaxbridge._methods.curvature.base import Bend, Marginals, features
+from jaxbridge._compute.algebra import algebra, function_of
+from jaxbridge._compute.arrays import namespace, scattered, sum_by
+from jaxbridge._compute.control import map_steps, repeat
+from jaxbridge._methods.curvature.base import Bend, Marginals, Scales, features
 from jaxbridge._methods.curvature.factor import Factor
-from jaxbridge._methods.curvature.hessian import Hessian, Indices, Rows
+from jaxbridge._methods.curvature.hessian import Hessian, Indices
+from jaxbridge._types import Array, Count, PerPoint, Points, Scalar
 
-Coefficients = Float[np.ndarray, "feature parameter"]
+Coefficients = Float[Array, "feature parameter"]
+_Descent = tuple[Coefficients, Coefficients, Coefficients, Scalar]  # where it is, its direction, and its last gradient
 
 MAX_SCALES = 12  # the mean has a term for each pair of them
 _DRAWS_PER_FEATURE = 10
 _NOTABLE_MISFIT = 0.2  # variance of a score that the Hessian leaves unexplained, in the parameter's own SDs
 _STANDS_OUT = 4  # times the misfit of an ordinary parameter, which is better left to the Hessian
-_SHAPE_SDS = np.array([np.inf, np.inf, 0.4, 0.2])  # the prior of skew and log tails, which a slow chain cannot measure
-_WIDTH_STEPS = 8  # of L-BFGS; the directions that matter converge first, and the rest is mostly noise
+# Of a marginal's centre, log width, skew and log tails. A slow chain cannot measure the last two, so they have a prior.
+_PRIOR_PRECISIONS = np.array([0, 0, 0.4**-2, 0.2**-2])
+_LOWEST, _HIGHEST = np.array([-3, -3, -1.5, -0.1]), np.array([3, 1, 1.5, 1])  # lighter tails would not cover the draws
+_SCORING_STEPS, _LONGEST_STEP = 25, 0.3
+_WIDTH_STEPS = 8  # the directions that matter converge first, and the rest is mostly noise
 _LARGEST_LOG_WIDTH = 20.0
 _NEIGHBOURS = 15
 _NOISE_ALLOWANCE = 1.5  # for correlation between draws, in judging how much of a coefficient is noise
 
 
-def choose_scales(y: Rows, scores: Rows, hessian: Hessian) -> Int[np.ndarray, " scale"]:
+def choose_scales(y: Points, scores: Points, hessian: Hessian) -> Indices:
     """The few parameters whose score is furthest from linear."""
     misfit = (scores + hessian.times(y - y.mean(0))).var(0) * y.var(0)
     affordable = int(np.sqrt(2 * len(y) / _DRAWS_PER_FEATURE)) - 1
@@ -36,56 +43,73 @@ def choose_scales(y: Rows, scores: Rows, hessian: Hessian) -> Int[np.ndarray, " 
     return np.sort(worst[misfit[worst] > max(_NOTABLE_MISFIT, _STANDS_OUT * ordinary)])
 
 
-def fit_marginals(values: Float[np.ndarray, "draw scale"], effective: Float[np.ndarray, " scale"]) -> Marginals:
-    """By maximum likelihood, for standardised `values` that are worth `effective` independent draws."""
+def _solved(matrix: Array, vector: Array) -> Array:
+    """For a positive definite matrix."""
+    inverse = algebra(matrix).inverse_lower(algebra(matrix).cholesky(matrix))
+    return inverse.T @ (inverse @ vector)
 
-    def of(p: np.ndarray) -> Marginals:
-        return Marginals(p[0], np.exp(p[1]), p[2], np.exp(p[3]))
 
-    def fit(column: np.ndarray, count: float) -> np.ndarray:
-        def loss(p: np.ndarray) -> float:
-            t = of(p).normals(column)
-            return np.mean(t**2 / 2 + of(p).log_slopes(t)) + np.sum((p / _SHAPE_SDS) ** 2) / (2 * count)
+def fit_marginals(values: Scales, effective: Float[Array, " scale"]) -> Marginals:
+    """By Fisher scoring, for standardised `values` that are worth `effective` independent draws."""
+    xp = namespace(values)
 
-        # Lighter tails than a normal's would leave the posterior's uncovered.
-        bounds = [(-3, 3), (-3, 1), (-1.5, 1.5), (-0.1, 1)]
-        return optimize.minimize(loss, np.zeros(4), method="L-BFGS-B", bounds=bounds, tol=1e-5).x
+    def fit(item: tuple[PerPoint, Scalar]) -> Array:
+        def step(_: Count, p: Array) -> Array:
+            u, tails = (item[0] - p[0]) * xp.exp(-p[1]), xp.exp(p[3])
+            w = xp.arcsinh(u) / tails - p[2]
+            in_w = xp.sinh(w) * xp.cosh(w) - xp.tanh(w)
+            in_u = in_w / (tails * xp.sqrt(1 + u**2)) + u / (1 + u**2)
+            slopes = xp.stack([-in_u * xp.exp(-p[1]), 1 - in_u * u, -in_w, 1 - in_w * (w + p[2])])
+            prior = _PRIOR_PRECISIONS / item[1]
+            gradient = slopes.mean(1) + prior * p
+            free = ~((p <= _LOWEST) & (gradient > 0) | (p >= _HIGHEST) & (gradient < 0))
+            information = (slopes @ slopes.T / len(u)) * free * free[:, None] + xp.diag(prior + 0.01)
+            move = _solved(information, gradient * free) / 2
+            return xp.clip(p - move / xp.maximum(abs(move).max() / _LONGEST_STEP, 1), _LOWEST, _HIGHEST)
 
-    found = [fit(column.astype(float), count) for column, count in zip(values.T, effective, strict=True)]
-    return of(np.reshape(found, (-1, 4)).T.astype(values.dtype))
+        return repeat(_SCORING_STEPS, step, xp.zeros(4) * item[1])
+
+    found = map_steps(fit, (values.T.astype(float), effective)).T if values.shape[1] else xp.zeros((4, 0))
+    centre, log_width, skew, log_tails = found.astype(values.dtype)
+    return Marginals(centre, xp.exp(log_width), skew, xp.exp(log_tails))
 
 
 def _site_means(values: Coefficients, sites: Indices) -> Coefficients:
-    return (np.stack([np.bincount(sites, row) for row in values]) / np.maximum(np.bincount(sites), 1))[:, sites]
+    counts = np.maximum(np.bincount(sites), 1).astype(values.dtype)
+    return (sum_by(values, sites, len(counts)) / counts)[:, sites]
 
 
 def _kept_share(coefficients: Coefficients, noise: Coefficients, sites: Indices) -> Coefficients:
     """For each feature and site, the share of the coefficients that is not noise (James and Stein)."""
     signal = _site_means(coefficients**2 / (_NOISE_ALLOWANCE * noise + 1e-30), sites)
-    return 1 - 1 / np.maximum(signal, 1)
+    return 1 - 1 / namespace(signal).maximum(signal, 1)
+
+
+def _widths(log_widths: Points) -> Points:
+    xp = namespace(log_widths)
+    return xp.exp(xp.clip(log_widths, -_LARGEST_LOG_WIDTH, _LARGEST_LOG_WIDTH))
 
 
 @dataclasses.dataclass
 class Conditional:
     """The standardised draws `y` with their scores, both zero at the scale parameters, whose normals are `t`."""
 
-    y: Rows
-    scores: Rows
-    t: Float[np.ndarray, "draw scale"]
+    y: Points
+    scores: Points
+    t: Scales
     sites: Indices
 
     def __post_init__(self) -> None:
-        self.features = features(self.t)
-        count = len(self.y)
+        self.xp, linalg, raw = namespace(self.y), algebra(self.y), features(self.t)
         # A ridge keeps the features independent where a scale parameter takes few distinct values.
-        gram = self.features.T.astype(float) @ self.features / count + 1e-4 * np.eye(self.features.shape[1])
-        self.to_raw = np.linalg.inv(np.linalg.cholesky(gram)).T.astype(self.y.dtype)
-        self.orthonormal = self.features @ self.to_raw
+        root = linalg.cholesky(raw.T.astype(float) @ raw / len(raw) + 1e-4 * self.xp.eye(raw.shape[1]))
+        self.from_raw, self.to_raw = root.T.astype(raw.dtype), linalg.inverse_lower(root).T.astype(raw.dtype)
+        self.orthonormal = raw @ self.to_raw
 
-    def straightened(self, bend: Bend) -> tuple[Rows, Rows, Rows]:
+    def straightened(self, bend: Bend) -> tuple[Points, Points, Points]:
         """The draws and scores with the bend undone, and the widths that it had."""
         shift, log_width, _ = bend.given(self.t)
-        width = np.exp(log_width)
+        width = self.xp.exp(log_width)
         return (self.y - shift) / width, self.scores * width, width
 
     def with_shift(self, bend: Bend, factor: Factor | None) -> Bend:
@@ -96,82 +120,95 @@ class Conditional:
             means = self.y + width * factor.colour(factor.whiten_score(scores))
         coefficients = self.orthonormal.T @ means / len(means)
         noise = (self.orthonormal**2).T @ (means - self.orthonormal @ coefficients) ** 2 / len(means) ** 2
-        coefficients[1:] *= _kept_share(coefficients, noise, self.sites)[1:]
-        return dataclasses.replace(bend, shift=self.to_raw @ coefficients * (1 - bend.selector.sum(0)))
+        kept = self.xp.vstack([coefficients[:1], (coefficients * _kept_share(coefficients, noise, self.sites))[1:]])
+        return dataclasses.replace(bend, shift=self.to_raw @ kept * (1 - bend.selector.sum(0)))
 
     def with_widths(self, bend: Bend, factor: Factor) -> Bend:
-        """Minimise the Fisher divergence. A site's parameters start out stretching alike, and part where they must."""
-        count, dtype = len(bend.log_width), self.y.dtype
+        """Minimise the Fisher divergence, by conjugate gradients with the step lengths of Gauss and Newton.
+
+        A site's parameters start out stretching alike, and part where they must.
+        """
+        xp, count = self.xp, len(bend.log_width)
         basis, (start_v, start_scores, _) = self.orthonormal[:, :count], self.straightened(bend)
         stiffness = 2 + 2 * start_v.var(0) * start_scores.var(0)
-        members = np.maximum(np.bincount(self.sites), 1)[self.sites]
 
-        def change(p: np.ndarray) -> Coefficients:
-            alone, together = p.reshape(2, count, -1)
-            return alone / np.sqrt(stiffness) + _site_means(together, self.sites) / 2
-
-        def slopes(coefficients: Coefficients) -> tuple[float, Rows]:
-            width = np.exp(np.clip(basis @ coefficients.astype(dtype), -_LARGEST_LOG_WIDTH, _LARGEST_LOG_WIDTH))
+        def at(coefficients: Coefficients) -> tuple[Points, Points, Points]:
+            """The draws and scores under these widths, and the slope of each one's divergence in its log width."""
+            width = _widths(basis @ coefficients)
             v, scores = start_v / width, start_scores * width
             misfit = factor.whiten(v) + factor.whiten_score(scores)
-            value = np.square(misfit).sum(dtype=float) / (2 * len(v))
-            return value, scores * factor.colour(misfit) - v * factor.colour_score(misfit)
+            return v, scores, scores * factor.colour(misfit) - v * factor.colour_score(misfit)
 
-        def loss(p: np.ndarray) -> tuple[float, np.ndarray]:
-            value, slope = slopes(change(p))
-            gradient = basis.T @ slope / len(slope)
-            return value, np.append(gradient / np.sqrt(stiffness), _site_means(gradient, self.sites) / 2)
+        def step(_: Count, state: _Descent) -> _Descent:
+            coefficients, direction, last_gradient, last_size = state
+            v, scores, slopes = at(coefficients)
+            gradient = basis.T @ slopes / len(basis)
+            downhill = gradient / stiffness + _site_means(gradient, self.sites) / 4
+            kept = xp.maximum(xp.sum(downhill * (gradient - last_gradient)) / last_size, 0)
+            direction = kept * direction - downhill
+            change = basis @ direction
+            response = factor.whiten_score(scores * change) - factor.whiten(v * change)
+            length = -xp.sum(gradient * direction) / (xp.sum(response**2) / len(basis) + 1e-30)
+            longest = _LONGEST_STEP / (xp.sqrt(xp.sum(direction**2, 0).max()) + 1e-30)
+            coefficients = coefficients + xp.nan_to_num(xp.clip(length, -longest, longest)) * direction
+            return coefficients, direction, gradient, xp.sum(downhill * gradient) + 1e-30
 
-        options = {"maxfun": _WIDTH_STEPS + 2, "maxiter": _WIDTH_STEPS, "maxcor": 5}
-        found = change(
-            optimize.minimize(loss, np.zeros(2 * count * len(members)), jac=True, method="L-BFGS-B", options=options).x
-        )
-        noise = (basis**2).T @ slopes(found)[1] ** 2 / (len(basis) * stiffness) ** 2
-        total = found + np.linalg.solve(self.to_raw[:count, :count], bend.log_width)
+        zeros = 0 * bend.log_width
+        found = repeat(_WIDTH_STEPS, step, (zeros, zeros, zeros, xp.ones((), zeros.dtype)))[0]
+        noise = (basis**2).T @ at(found)[2] ** 2 / (len(basis) * stiffness) ** 2
+        total = found + self.from_raw[:count, :count] @ bend.log_width
         common = _site_means(total, self.sites)
         total = common + (total - common) * _kept_share(total - common, noise, self.sites)
-        log_width = self.to_raw[:count, :count] @ total * (1 - bend.selector.sum(0))
-        return dataclasses.replace(bend, log_width=log_width.astype(dtype))
+        return dataclasses.replace(bend, log_width=self.to_raw[:count, :count] @ total * (1 - bend.selector.sum(0)))
 
     def white_widths(self, bend: Bend, factor: Factor) -> Coefficients:
         """The same for the factor's white coordinates. Each stands alone there, so Newton's steps serve."""
-        basis, (v, scores, _) = self.orthonormal[:, : len(bend.log_width)], self.straightened(bend)
+        xp, count = self.xp, len(bend.log_width)
+        basis, (v, scores, _) = self.orthonormal[:, :count], self.straightened(bend)
         squares, score_squares = factor.whiten(v) ** 2, factor.whiten_score(scores) ** 2
-        found = np.zeros_like(bend.log_width)
-        for _ in range(_WIDTH_STEPS):
-            variance = np.exp(2 * np.clip(basis @ found, -_LARGEST_LOG_WIDTH, _LARGEST_LOG_WIDTH))
+
+        def step(_: Count, state: tuple[Coefficients, Coefficients]) -> tuple[Coefficients, Coefficients]:
+            variance = _widths(basis @ state[0]) ** 2
             first, second = squares / variance, score_squares * variance
             stiffness = 2 * (basis**2).T @ (first + second) + 1e-6
-            found += np.clip(basis.T @ (first - second) / stiffness, -0.2, 0.2)
-        noise = _NOISE_ALLOWANCE * (basis**2).T @ (first - second) ** 2 / stiffness**2
+            noise = _NOISE_ALLOWANCE * (basis**2).T @ (first - second) ** 2 / stiffness**2
+            return state[0] + xp.clip(basis.T @ (first - second) / stiffness, -0.2, 0.2), noise
+
+        found, noise = repeat(_WIDTH_STEPS, step, (0 * bend.log_width,) * 2)
         # Neighbouring axes have like variances and stretch alike, so they show what is noise.
-        signal = ndimage.uniform_filter1d(found**2 / (noise + 1e-30), _NEIGHBOURS, axis=1)
-        return self.to_raw[: len(found), : len(found)] @ (found * (1 - 1 / np.maximum(signal, 1)))
+        size = found.shape[1]
+        nearby = np.clip(np.arange(size)[:, None] + np.arange(_NEIGHBOURS) - _NEIGHBOURS // 2, 0, size - 1)
+        signal = (found**2 / (noise + 1e-30))[:, nearby].mean(2)
+        return self.to_raw[:count, :count] @ (found * (1 - 1 / xp.maximum(signal, 1)))
 
 
-def with_joint_scales(
-    bend: Bend, t: Float[np.ndarray, "draw scale"], log_l: np.ndarray | None, effective: float
-) -> Bend:
-    """The normal of the scale parameters' t: by its moments, or from the log ratios to the present base.
+def _with_normal(bend: Bend, mean: Array, root: Array) -> Bend:
+    mean, root, inverse = (part.astype(bend.mean.dtype) for part in (mean, root, algebra(root).inverse_lower(root)))
+    return dataclasses.replace(bend, mean=mean, root=root, inverse_root=inverse)
+
+
+def with_moments(bend: Bend, t: Scales) -> Bend:
+    """The normal of the scale parameters' t."""
+    centred = t - t.mean(0)
+    covariance = centred.T @ centred / (len(t) - 1) + 0.01 * np.eye(t.shape[1])
+    return _with_normal(bend, t.mean(0), algebra(t).cholesky(covariance))
+
+
+def with_log_ratios(bend: Bend, t: Scales, log_l: PerPoint, effective: Scalar) -> Bend:
+    """That normal, corrected by the log ratios to the present base.
 
     Scale parameters mix slowly, so their moments are poor. But where the base is wrong in t alone, the log ratio
     is a quadratic in t, which every draw helps to measure.
     """
-    count, size = t.shape
-    mean, root = t.mean(0), np.linalg.cholesky(np.cov(t.T).reshape(size, size) + 0.01 * np.eye(size))
-    if log_l is not None:
-        white, (first, second) = (t - bend.mean) @ bend.inverse_root.T, np.triu_indices(size)
-        products = white[:, first] * white[:, second] * np.where(first == second, np.sqrt(0.5), 1)
-        design, centred = np.c_[white, products] - np.c_[white, products].mean(0), log_l - log_l.mean()
-        left = np.var(centred - design @ np.linalg.lstsq(design, centred)[0])
-        # The moments count as a prior: they put each coefficient at zero, within one over root `effective`.
-        ridge = _NOISE_ALLOWANCE * left * effective * np.eye(design.shape[1])
-        slope, bends = np.split(np.linalg.lstsq(design.T @ design + ridge, design.T @ centred)[0], [size])
-        curvature = np.zeros((size, size))
-        curvature[first, second] = curvature[second, first] = bends * np.where(first == second, np.sqrt(2), 1)
-        values, vectors = np.linalg.eigh(np.eye(size) - curvature)
-        covariance = (vectors / np.clip(values, 0.3, 2)) @ vectors.T
-        mean = bend.mean + bend.root @ np.clip(covariance @ slope, -2, 2)
-        root = bend.root @ np.linalg.cholesky(covariance)
-    mean, root, inverse = (np.asarray(part, t.dtype) for part in (mean, root, np.linalg.inv(root)))
-    return dataclasses.replace(bend, mean=mean, root=root, inverse_root=inverse)
+    xp, size = namespace(t), t.shape[1]
+    white, (first, second) = (t - bend.mean) @ bend.inverse_root.T, np.triu_indices(size)
+    design = xp.hstack([white, white[:, first] * white[:, second] * np.where(first == second, np.sqrt(0.5), 1)])
+    design, centred, identity = design - design.mean(0), log_l - log_l.mean(), xp.eye(design.shape[1])
+    gram = design.T @ design + 1e-5 * len(t) * identity
+    left = xp.var(centred - design @ _solved(gram, design.T @ centred))
+    # The moments count as a prior: they put each coefficient at zero, within one over root `effective`.
+    slope, bends = xp.split(_solved(gram + _NOISE_ALLOWANCE * left * effective * identity, design.T @ centred), [size])
+    upper = scattered((size, size), (first, second), bends * np.where(first == second, np.sqrt(0.5), 1))
+    covariance = function_of(xp.eye(size) - upper - upper.T, lambda values: 1 / xp.clip(values, 0.3, 2))
+    mean = bend.mean + bend.root @ xp.clip(covariance @ slope, -2, 2)
+    return _with_normal(bend, mean, bend.root @ algebra(t).cholesky(covariance))

@@ -7,32 +7,28 @@ from collections.abc import Callable
 import jax
 import numpy as np
 from jaxtyping import Float, Int
-from scipy import linalg
 
-from jaxbridge._compute.arrays import namespace
+from jaxbridge._compute.algebra import algebra, function_of
+from jaxbridge._compute.arrays import namespace, scattered
+from jaxbridge._compute.control import repeat, repeat_while, scan, when
 from jaxbridge._compute.trees import pytree
-from jaxbridge._methods.curvature.hessian import Hessian, Rows
-from jaxbridge._types import Array, Points, Scalar
+from jaxbridge._methods.curvature.hessian import Hessian, Indices
+from jaxbridge._types import Array, Count, Points, Scalar
 
 Blocks = Float[Array, "block row column"]
 
 _RIDGES = (0, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 0.1, 1, 10, 1e3, 1e6)  # tried in turn, beside a diagonal of about one
 _RANK = 24  # directions that the Hessian may get wrong: those of a few ridges, and of weak ties among all parameters
+_POWER_STEPS = 4  # that find those directions
 
 
-def _sweep(step: Callable[..., Array], items: tuple[Blocks, ...], reverse: bool) -> Blocks:
+def _sweep(step: Callable[..., Array], items: tuple[Array, ...], reverse: bool) -> Blocks:
     """Stack `step(previous result, *item)` over the blocks."""
-    xp = namespace(items)
     if not len(items[0]):
         return items[0]
-    if xp is not np:
-        return jax.lax.scan(
-            lambda last, item: (step(last, *item),) * 2, xp.zeros_like(items[0][0]), items, reverse=reverse
-        )[1]
-    results, last = np.empty_like(items[0]), np.zeros_like(items[0][0])
-    for k in reversed(range(len(results))) if reverse else range(len(results)):
-        results[k] = last = step(last, *(item[k] for item in items))
-    return results
+    return scan(lambda last, item: (step(last, *item),) * 2, namespace(items).zeros_like(items[0][0]), items, reverse)[
+        1
+    ]
 
 
 @pytree
@@ -45,6 +41,7 @@ class Factor:
         order: The parameter at each position of L, and `places` the position of each parameter.
         below: For each block of the diagonal, the block under it.
         rows: The dense rows of L, up to its `corner`.
+        rotation: The principal axes, if they are the white coordinates.
     """
 
     order: Int[Array, " parameter"]
@@ -58,10 +55,15 @@ class Factor:
     axes: Float[Array, "rank parameter"]
     stretch: Float[Array, " rank"]
     log_volume: Scalar  # of L⁻ᵀ alone
+    rotation: Float[Array, "parameter parameter"] | None = None
 
     @property
     def products(self) -> int:
         return self.inverse.size + self.below.size + self.rows.size + self.corner.size + 2 * self.axes.size
+
+    def white(self, noise: Points) -> Points:
+        """Rounding decides the signs of principal axes, and mixes those of like length. The noise turns with them."""
+        return noise if self.rotation is None else noise @ self.rotation
 
     def _stretched(self, z: Points, power: int) -> Points:
         return z + (z @ self.axes.T * (self.stretch**power - 1)) @ self.axes
@@ -91,114 +93,110 @@ class Factor:
         body = self._flat(blocks @ self.diagonal + xp.roll(blocks, -1, 0) @ self.below) + hubs @ self.rows
         return self._stretched(xp.concatenate([body, hubs @ self.corner], axis=1), -1)
 
-    def _solve_body(self, body: Rows) -> Rows:
-        items = self._blocked(body), np.roll(self.below, 1, 0), self.inverse
+    def _solve_body(self, body: Points) -> Points:
+        items = self._blocked(body), namespace(body).roll(self.below, 1, 0), self.inverse
         return self._flat(_sweep(lambda last, own, below, inverse: (own - last @ below.T) @ inverse.T, items, False))
 
-    def whiten_score(self, score: Rows) -> Rows:
+    def whiten_score(self, score: Points) -> Points:
         """The transpose of `colour`: it takes a gradient in v to one in z."""
         body, hubs = self._parts(score[:, self.order])
         body = self._solve_body(body)
-        return self._stretched(np.hstack([body, (hubs - body @ self.rows.T) @ self.corner_inverse.T]), 1)
+        return self._stretched(namespace(score).hstack([body, (hubs - body @ self.rows.T) @ self.corner_inverse.T]), 1)
 
-    def colour_score(self, score: Rows) -> Rows:
+    def colour_score(self, score: Points) -> Points:
         """The transpose of `whiten`."""
-        body, hubs = self._parts(self._stretched(score, -1))
+        xp, (body, hubs) = namespace(score), self._parts(self._stretched(score, -1))
         blocks = self._blocked(body)
-        banded = blocks @ self.diagonal.swapaxes(1, 2) + np.roll(blocks @ self.below.swapaxes(1, 2), 1, 0)
-        return np.hstack([self._flat(banded), body @ self.rows.T + hubs @ self.corner.T])[:, self.places]
+        banded = blocks @ self.diagonal.swapaxes(1, 2) + xp.roll(blocks @ self.below.swapaxes(1, 2), 1, 0)
+        return xp.hstack([self._flat(banded), body @ self.rows.T + hubs @ self.corner.T])[:, self.places]
 
 
 def _in(dtype: np.dtype, factor: Factor) -> Factor:
-    return jax.tree.map(lambda leaf: np.asarray(leaf, dtype if leaf.dtype.kind == "f" else np.int32), factor)
+    xp = namespace(factor)
+    return jax.tree.map(lambda leaf: xp.asarray(leaf, dtype if leaf.dtype.kind == "f" else np.int32), factor)
 
 
-def _inverse(lower: np.ndarray) -> np.ndarray:
-    return linalg.lapack.dtrtri(lower, lower=True)[0] if lower.size else lower
-
-
-def _banded_cholesky(hessian: Hessian, ridge: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    entries, length, size = hessian.body.tocoo(), hessian.body.shape[0], hessian.layout.block
-    count = math.ceil(length / size)
-    both, inverse = np.zeros((2, count, size, size)), np.empty((count, size, size))
-    (row_block, row), (column_block, column) = np.divmod(entries.row, size), np.divmod(entries.col, size)
-    lower = row_block >= column_block
-    both[(row_block - column_block)[lower], column_block[lower], row[lower], column[lower]] = entries.data[lower]
-    (diagonal, below), padding = both, np.arange(size - (count * size - length), size)
-    diagonal[-1:, padding, padding] = 1 - ridge
-    for k in range(count):
-        from_before = below[k - 1] @ below[k - 1].T if k else 0
-        diagonal[k] = np.linalg.cholesky(diagonal[k] + ridge * np.eye(size) - from_before)
-        inverse[k] = _inverse(diagonal[k])
-        below[k] = below[k] @ inverse[k].T
-    return diagonal, inverse, below
-
-
-def _dense_cholesky(matrix: np.ndarray) -> np.ndarray:
+def _sizes(curvatures: Array) -> Array:
     """Where the density curves upwards on average, its curvature's size is the best guess of a width."""
-    try:
-        return np.linalg.cholesky(matrix)
-    except np.linalg.LinAlgError:
-        values, vectors = np.linalg.eigh(matrix)
-        return np.linalg.cholesky((vectors * np.maximum(abs(values), 1e-10 * abs(values).max() + 1e-20)) @ vectors.T)
+    return namespace(curvatures).maximum(abs(curvatures), 1e-10 * abs(curvatures).max(initial=0) + 1e-20)
+
+
+def _banded_cholesky(hessian: Hessian) -> Float[Array, "block 3 row column"]:
+    """For each block of the factor's diagonal: that block, its inverse, and the block below it."""
+    xp, layout, linalg = namespace(hessian.body), hessian.layout, algebra(hessian.body)
+    size, count = layout.block, math.ceil(layout.length / layout.block)
+    (row_block, row), (column_block, column) = np.divmod(layout.rows, size), np.divmod(layout.columns, size)
+    lower = row_block >= column_block
+    places = column_block[lower], 2 * (row_block - column_block)[lower], row[lower], column[lower]
+    blocks = scattered((count, 3, size, size), places, hessian.body[lower].astype(float))
+    padding = xp.arange(count * size).reshape(count, size) >= layout.length
+
+    def attempt(state: tuple[Count, Array]) -> tuple[Count, Array]:
+        def step(last: Blocks, own: Blocks, is_padding: Array) -> Blocks:
+            ridge = xp.diag(xp.where(is_padding, 1, xp.asarray(_RIDGES)[state[0]]))
+            root = linalg.cholesky(own[0] + ridge - last[2] @ last[2].T)
+            inverse = linalg.inverse_lower(root)
+            return xp.stack([root, inverse, own[2] @ inverse.T])
+
+        return state[0] + 1, _sweep(step, (blocks, padding), False)
+
+    start = xp.int32(0), blocks * xp.nan
+    return repeat_while(lambda state: ~xp.isfinite(state[1]).all() & (state[0] < len(_RIDGES)), attempt, start)[1]
 
 
 def factorise(hessian: Hessian) -> Factor:
-    for ridge in _RIDGES:
-        try:
-            blocks = _banded_cholesky(hessian, ridge)
-            break
-        except np.linalg.LinAlgError:
-            if ridge == _RIDGES[-1]:
-                raise
-    order, length, dtype = hessian.layout.order, hessian.body.shape[0], hessian.hubs.dtype
-    ties, among = np.split(hessian.hubs.astype(float), [length], axis=1)
-    no_axes = np.zeros((min(_RANK, len(order)), len(order)))
+    xp, linalg, order = namespace(hessian.hubs), algebra(hessian.hubs), hessian.layout.order
+    diagonal, inverse, below = xp.moveaxis(_banded_cholesky(hessian), 1, 0)
+    ties, among = xp.split(hessian.hubs.astype(float), [hessian.layout.length], axis=1)
+    axes = xp.zeros((min(_RANK, len(order)), len(order)))
     partial = Factor(
-        order, np.argsort(order), *blocks, ties, among, among, no_axes, np.ones(len(no_axes)), np.zeros(())
+        order, np.argsort(order), diagonal, inverse, below, ties, among, among, axes, xp.ones(len(axes)), xp.zeros(())
     )
     rows = partial._solve_body(ties)
-    corner = _dense_cholesky(among - rows @ rows.T)
-    volume = -np.log(np.diagonal(blocks[0], axis1=1, axis2=2)).sum() - np.log(np.diag(corner)).sum()
-    whole = dataclasses.replace(partial, rows=rows, corner=corner, corner_inverse=_inverse(corner), log_volume=volume)
-    return _in(dtype, whole)
+    rest = among - rows @ rows.T
+    corner = linalg.cholesky(rest)
+    corner = when(~xp.isfinite(corner).all(), lambda _: linalg.cholesky(function_of(rest, _sizes)), corner)
+    volume = -xp.log(xp.diagonal(diagonal, axis1=1, axis2=2)).sum() - xp.log(xp.diag(corner)).sum()
+    whole = dataclasses.replace(
+        partial, rows=rows, corner=corner, corner_inverse=linalg.inverse_lower(corner), log_volume=volume
+    )
+    return _in(hessian.hubs.dtype, whole)
 
 
-def principal_factor(hessian: Hessian, apart: Int[np.ndarray, " few"]) -> Factor:
+def principal_factor(hessian: Hessian, apart: Indices) -> Factor:
     """A dense factor whose white coordinates are the principal axes, but for those `apart`, which keep their own."""
-    size, dtype = len(hessian.layout.order), hessian.hubs.dtype
-    rest, root, inverse = np.ix_(*[np.setdiff1d(np.arange(size), apart)] * 2), np.eye(size), np.eye(size)
-    values, vectors = np.linalg.eigh(hessian.times(np.eye(size, dtype=dtype))[rest].astype(float))
-    # Where the density curves upwards on average, its curvature's size is the best guess of a width.
-    lengths = np.sqrt(np.maximum(abs(values), 1e-10 * abs(values).max() + 1e-20))
-    root[rest], inverse[rest] = vectors * lengths, (vectors / lengths).T
-    none, order, axes = np.zeros((0, 1, 1)), np.arange(size), np.zeros((min(_RANK, size), size))
-    parts = order, order, none, none, none, np.zeros((size, 0)), root, inverse, axes, np.ones(len(axes))
-    return _in(dtype, Factor(*parts, -np.log(lengths).sum()))
+    xp, size = namespace(hessian.hubs), len(hessian.layout.order)
+    rest, order = np.setdiff1d(np.arange(size), apart), np.arange(size)
+    values, vectors = algebra(hessian.hubs).eigh(hessian.dense()[rest][:, rest].astype(float))
+    places, is_apart = np.argsort(np.r_[rest, apart]), np.isin(order, apart)
+    rotation = xp.pad(vectors, (0, len(apart)))[places][:, places] + xp.diag(is_apart)
+    lengths = xp.append(xp.sqrt(_sizes(values)), xp.ones(len(apart)))[places]
+    none, axes = xp.zeros((0, 1, 1)), xp.zeros((min(_RANK, size), size))
+    parts = none, none, none, xp.zeros((size, 0)), rotation * lengths, (rotation / lengths).T, axes, xp.ones(len(axes))
+    return _in(hessian.hubs.dtype, Factor(order, order, *parts, -xp.log(lengths).sum(), rotation))
 
 
-def _power(matrix: np.ndarray, power: float) -> np.ndarray:
-    values, vectors = np.linalg.eigh(matrix)
-    return (vectors * np.maximum(values, 1e-12 * values.max() + 1e-30) ** power) @ vectors.T
+def _power(matrix: Array, power: float) -> Array:
+    return function_of(matrix, lambda values: namespace(values).maximum(values, 1e-12 * values.max() + 1e-30) ** power)
 
 
-def corrected(factor: Factor, v: Rows, scores: Rows, rng: np.random.Generator) -> Factor:
+def corrected(factor: Factor, v: Points, scores: Points) -> Factor:
     """Stretch the few directions in which the draws and their scores both contradict the factor.
 
     Draw plus score is zero in white coordinates where the factor is right, so its principal axes are those
     directions. One half of the draws finds them, and the other half measures them.
     """
-    plain = dataclasses.replace(factor, stretch=np.ones_like(factor.stretch))
+    xp, linalg, dtype = namespace(v), algebra(v), factor.axes.dtype
+    plain = dataclasses.replace(factor, stretch=xp.ones_like(factor.stretch))
     z, h, half = plain.whiten(v - v.mean(0)), plain.whiten_score(scores - scores.mean(0)), len(v) // 2
-    misfit, basis = (z + h)[:half], rng.standard_normal(factor.axes.T.shape, z.dtype)
-    for _ in range(4):
-        basis = np.linalg.qr(misfit.T @ (misfit @ basis))[0]
+    misfit = (z + h)[:half]
+    start = factor.white(xp.asarray(np.random.default_rng(0).standard_normal(factor.axes.shape), dtype)).T
+    basis = repeat(_POWER_STEPS, lambda _, basis: linalg.qr_q(misfit.T @ (misfit @ basis)), start)
     z, h = (z[half:] @ basis).astype(float), (h[half:] @ basis).astype(float)
-    noise = np.median((z + h).var(0))
-    spread, information = (rows.T @ rows / len(rows) + 1e-3 * np.eye(rows.shape[1]) for rows in (z, h))
+    noise = xp.median((z + h).var(0))
+    spread, information = (rows.T @ rows / len(rows) + 1e-3 * xp.eye(rows.shape[1]) for rows in (z, h))
     root, inverse_root = _power(information, 0.5), _power(information, -0.5)
-    variances, vectors = np.linalg.eigh(inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root)
-    logs = np.log(np.maximum(variances, 1e-12)) / 2
-    logs = np.where(np.abs(logs) > math.sqrt(min(noise, 1) * len(logs) / len(z)), logs, 0)
-    dtype = factor.axes.dtype
-    return dataclasses.replace(factor, axes=(basis @ vectors).T.astype(dtype), stretch=np.exp(logs).astype(dtype))
+    variances, vectors = linalg.eigh(inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root)
+    logs = xp.log(xp.maximum(variances, 1e-12)) / 2
+    logs = xp.where(xp.abs(logs) > xp.sqrt(xp.minimum(noise, 1) * len(logs) / len(z)), logs, 0)
+    return dataclasses.replace(factor, axes=(basis @ vectors).T.astype(dtype), stretch=xp.exp(logs).astype(dtype))

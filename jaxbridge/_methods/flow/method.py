@@ -28,4 +28,4 @@ class FlowMethod(Method):
     def run(self, key: Key, task: Task) -> Run:
         task.announce("fitting the flow")
         count = proposal_count(task, _PROPOSALS_PER_DRAW)
-        return run_plan(self.name, task, *cross_fitted(key, task, _fit_flows, _FOLDS, count))
+        return run_plan(task, *cross_fitted(key, task, _fit_flows, _FOLDS, count))

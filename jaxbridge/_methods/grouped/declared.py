@@ -3,7 +3,6 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxbridge._compute.trees import is_traced, under_trace
 from jaxbridge._density.target import Target
 from jaxbridge._errors import InputError
 from jaxbridge._methods.grouped.split import MIN_GROUPS, find_split, split_along, with_split
@@ -31,7 +30,7 @@ def _declared_axes(target: Target, groups: Any) -> tuple[int | None, ...]:
 def apply_groups(target: Target, groups: Any, notes: list[str]) -> Target:
     """Adds a note where the model splits less than its shapes suggest."""
     automatic = isinstance(groups, str) and groups == "auto"
-    if groups is None or (automatic and (is_traced(target) or under_trace())):
+    if groups is None:
         return target
     if not automatic:
         if (split := split_along(target, _declared_axes(target, groups))) is None:

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,6 @@ from jaxbridge._checks.model import bad_split, missed_modes
 from jaxbridge._compute.arrays import largest, namespace, summary
 from jaxbridge._compute.chunks import Work, map_points, thin
 from jaxbridge._compute.control import compiled, repeat_while, when
-from jaxbridge._compute.trees import is_traced
 from jaxbridge._density.target import Target
 from jaxbridge._errors import InputError
 from jaxbridge._limits import MAX_DENSE_PARAMETERS, MAX_PARTICLES, check_limit
@@ -150,10 +150,19 @@ def _is_long(plan: GroupedPlan, task: Task) -> bool:
     return bool(adds) and min(wanted, allowed, task.budget / _cost(plan, task.target)) > _LONG_RUN
 
 
-def _run(key: Key, task: Task) -> tuple[GroupedPlan, Findings]:
-    target, work, announce, particles = task.target, task.work, task.announce, task.options.particles
-    assert target.split is not None
-    groups, (chains, length) = target.split.count, target.draws.shape[:2]
+def _groups_of(task: Task) -> int:
+    if task.target.split is None:
+        raise InputError(
+            "method='grouped' needs groups, and this Posterior has none. Build it with groups=; for a NumPyro "
+            "model they are found if it splits and is built outside jit, vmap and grad."
+        )
+    return task.target.split.count
+
+
+def _prepare(key: Key, task: Task) -> tuple[GroupedPlan, Checks, Float[Array, " group"]]:
+    """A plan that lacks only its number of particles, and each group's chi-square, which says how many it needs."""
+    target, work, announce = task.target, task.work, task.announce
+    groups, (chains, length) = _groups_of(task), target.draws.shape[:2]
     verify_key, explore_key, settle_key, key = jax.random.split(key, 4)
     announce("checking the draws")
     probe = probe_draws(target, PROBED_DRAWS, work)
@@ -173,89 +182,101 @@ def _run(key: Key, task: Task) -> tuple[GroupedPlan, Findings]:
 
     n_draws, default = _point_counts(groups)
     draws, n_proposals = thin(target.draws[:, length // 2 :], n_draws)[0], task.options.n_proposals or default
-    fixed = is_traced(chi_square)
-    if particles is None and fixed:
-        particles = min(16 + groups // 2, 1024)
-    elif particles is None:
-        affordable = min(task.options.max_evaluations / (n_draws + n_proposals), MAX_PARTICLES)
-        particles = max(int(min(np.nansum(np.asarray(chi_square)) / _PARTICLE_VARIANCE, affordable)), 2 * ROUND)
-    rounds = math.ceil(particles / ROUND)
     bar = _novelty_bar(target, mixture, alone)
-    plan = GroupedPlan(
-        key,
-        shared,
-        mixture,
-        draws,
-        bar,
-        np.int32(rounds),
-        n_proposals,
-        rounds if fixed else None,
-    )
-
-    if not fixed:
-        task.expect(_cost(plan, target))
-        if len(shared_index) and _is_long(plan, task):
-            announce("refitting the proposal")
-            pilot = dataclasses.replace(plan, rounds=np.int32(max(rounds // 2, 2))).ratios(target, work)
-            plan = _refitted(plan, pilot.proposal)
-    announce(f"bridging with {ROUND * rounds} particles")
-    ratios, novel_mass = plan.survey(target, work)
-    missed, disagree = _judge(ratios, novel_mass, min(chains * length, 1024))
-    doubt = missed.any() | disagree | task.is_doubted | (checks.rhat > MAX_RHAT)
-    plan, ratios = when(doubt, lambda state: _repair(*state, target, work), (plan, ratios))
-    details: dict[str, Array | Count] = {"missed_mass": missed, "particles": np.int32(ROUND * rounds)}
-    return plan, Findings(
-        ratios, checks.adding(missed_modes(missed.any())), doubt, details, _least_time(plan, checks, task)
-    )
+    return GroupedPlan(key, shared, mixture, draws, bar, np.int32(0), n_proposals), checks, chi_square
 
 
+def _has_one_level(task: Task) -> bool:
+    return len(task.target.separate(np.arange(task.target.size))[0]) <= FEW_SHARED
+
+
+@dataclasses.dataclass(frozen=True)
 class Grouped(Method):
-    name = "grouped"
-    worth_trying_above = 3  # its search takes longer to compile than all the rest of a call
+    """Attributes:
+    rounds: Of particles, for each group at each point.
+    refits: Whether a pilot first refits the proposal of the shared parameters.
+    """
+
+    rounds: int
+    refits: bool = False
+
+    name: ClassVar[str] = "grouped"
+    worth_trying_above: ClassVar[float] = 3  # its search takes longer to compile than all the rest of a call
+    uses_doubted_draws: ClassVar[bool] = False
 
     def run(self, key: Key, task: Task) -> Run:
-        if task.target.split is None:
-            raise InputError(
-                "method='grouped' needs groups, and this Posterior has none. Build it with groups=; for a NumPyro "
-                "model they are found if it splits and is built outside jit, vmap and grad."
-            )
-        plan, found = _run(key, task)
-        blind = plan.mixture.mean.shape[1] > LOCAL_SIZE
-        return Run(self.name, plan, found, uses_doubted_draws=False, blind_to_funnels=blind)
+        target, work, rounds = task.target, task.work, np.int32(self.rounds)
+        plan, checks, _ = task.once("groups", lambda: _prepare(key, task))
+        if self.refits:
+            task.announce("refitting the proposal")
+            pilot = dataclasses.replace(plan, rounds=np.int32(max(self.rounds // 2, 2))).ratios(target, work)
+            plan = _refitted(plan, pilot.proposal)
+        task.announce(f"bridging with {ROUND * self.rounds} particles")
+        plan = dataclasses.replace(plan, rounds=rounds)
+        ratios, novel_mass = plan.survey(target, work)
+        missed, disagree = _judge(ratios, novel_mass, min(task.n_draws, 1024))
+        doubt = missed.any() | disagree | task.is_doubted | (checks.rhat > MAX_RHAT)
+        plan, ratios = when(doubt, lambda state: _repair(*state, target, work), (plan, ratios))
+        details: dict[str, Array | Count] = {"missed_mass": missed, "particles": ROUND * rounds}
+        found = Findings(
+            ratios, checks.adding(missed_modes(missed.any())), doubt, details, _least_time(plan, checks, task)
+        )
+        return Run(dataclasses.replace(plan, rounds=rounds), found, plan.mixture.mean.shape[1] > LOCAL_SIZE)
 
-    def claims(self, key: Key, task: Task) -> str | None:
+    @classmethod
+    def by_rule(cls, task: Task) -> Self:
+        groups = _groups_of(task)
+        return cls(math.ceil((task.options.particles or min(16 + groups // 2, 1024)) / ROUND))
+
+    @classmethod
+    def tuned(cls, key: Key, task: Task) -> Offer:
+        plan, _, chi_square = task.once("groups", lambda: _prepare(key, task))
+        affordable = min(task.options.max_evaluations / plan.block_size, MAX_PARTICLES)
+        needed = max(int(min(np.nansum(np.asarray(chi_square)) / _PARTICLE_VARIANCE, affordable)), 2 * ROUND)
+        rounds = math.ceil((task.options.particles or needed) / ROUND)
+        plan = dataclasses.replace(plan, rounds=np.int32(rounds))
+        return Offer(cls(rounds, len(plan.shared.lean) > 0 and _is_long(plan, task)), cost=_cost(plan, task.target))
+
+    @classmethod
+    def is_required(cls, task: Task) -> str | None:
+        given = task.groups_declared or task.options.particles
+        return "the groups or their particles were given" if task.target.split and given else None
+
+    @classmethod
+    def is_safer(cls, task: Task) -> bool:
+        too_few_draws = task.n_draws < _DRAWS_PER_PARAMETER * task.target.size
+        return task.target.split is not None and (too_few_draws or _has_one_level(task))
+
+    @classmethod
+    def claims(cls, task: Task) -> str | None:
         if task.target.split is None:
             return None
-        if task.groups_declared or task.options.particles:
-            return "the groups or their particles were given"
-        one_level = len(task.target.separate(np.arange(task.target.size))[0]) <= FEW_SHARED
-        if not task.shapes_are_free:
-            return (
-                "a joint proposal would fail"
-                if one_level or task.n_draws < _DRAWS_PER_PARAMETER * task.target.size
-                else None
-            )
-        if task.is_doubted or (one_level and task.n_divergent):
+        if task.is_doubted or (_has_one_level(task) and task.n_divergent):
             return "the sampler diverged, and it can do without the draws"
-        if not is_concave(np.random.default_rng(np.asarray(jax.random.key_data(key))), task.target, task.work):
+        if not is_concave(np.random.default_rng(0), task.target, task.work):
             return "a group could hide a mode from the chains"
         checks = task.examine()[1]
-        if one_level and (int(checks.status) & FAULTS or checks.worst_ess < SLOW_MIXING * task.n_draws):
+        if _has_one_level(task) and (int(checks.status) & FAULTS or checks.worst_ess < SLOW_MIXING * task.n_draws):
             return "the chains mixed slowly, and it can do without the draws"
         return None
 
-    def offers(self, key: Key, task: Task) -> Iterator[Offer]:
+    @classmethod
+    def offers(cls, key: Key, task: Task) -> Iterator[Offer]:
         """The search for modes is most of the work, and the estimate is a part of it. So the run is its own pilot."""
         if task.target.split is None:
             return
-        run = self.run(key, task)
-        evidence = conclude(run.found, task.target.size, SolverOptions())[0]
-        given, status = task.groups_declared or bool(task.options.particles), int(evidence.status)
+        offer = cls.tuned(key, task)
+        task.expect(offer.cost)
+        evidence = conclude(offer.method.run_once(key, task).found, task.target.size, SolverOptions())[0]
+        given, status = bool(cls.is_required(task)), int(evidence.status)
         if status & Flag.BAD_SPLIT and not given:
-            yield Offer("the grouped bridge", math.inf, 0, lambda: run, notes=(_DEPENDENT,))
+            yield offer._replace(error=math.inf, notes=(_DEPENDENT,))
             return
-        error, cost = float(np.nan_to_num(evidence.mcse, nan=math.inf)), _cost(run.plan, task.target)
+        error = float(np.nan_to_num(evidence.mcse, nan=math.inf))
         # A joint method would repeat the fault of draws that missed mass, and could not tell.
         knows_more = status & Flag.MISSED_MODES or (status & Flag.PROPOSAL_SIDE_ONLY and not status & FAULTS)
         final = given or bool(knows_more) or (error <= _PRECISE_ENOUGH and not status & FAULTS)
-        yield Offer("the grouped bridge", error, cost, lambda: run, is_final=final, is_paid=True)
+        yield offer._replace(error=error, is_final=final, is_paid=True)
+
+    def __str__(self) -> str:
+        return f"the grouped bridge with {ROUND * self.rounds} particles"

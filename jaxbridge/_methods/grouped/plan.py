@@ -1,7 +1,6 @@
 """The grouped bridge's log ratios: each group is integrated by particles at every shared value."""
 
 import dataclasses
-import functools
 import math
 from typing import NamedTuple
 
@@ -12,16 +11,17 @@ from jaxtyping import Bool, Float, PyTree, UInt8
 
 from jaxbridge._checks.examine import Probe, probe_draws
 from jaxbridge._checks.model import bad_split, nan_in_tails
-from jaxbridge._compute.chunks import Work, in_blocks, map_points
+from jaxbridge._compute.arrays import namespace
+from jaxbridge._compute.chunks import Numbers, Work, in_blocks, map_points
 from jaxbridge._compute.control import compiled
-from jaxbridge._compute.trees import is_traced, pytree, static, under_trace
+from jaxbridge._compute.trees import pytree, static
 from jaxbridge._density.target import Target, zero_if_invalid
 from jaxbridge._methods.grouped.mixture import DRAWS, Mixture, novelty
 from jaxbridge._methods.grouped.particles import conditional_at, evened, over_particles, particle_bytes
 from jaxbridge._methods.grouped.shared import SharedProposal
 from jaxbridge._methods.grouped.split import is_wrong_at
 from jaxbridge._methods.interface import LOG_ZERO, NEGLIGIBLE, Plan
-from jaxbridge._solver.ratios import Block, Ratios
+from jaxbridge._solver.ratios import Ratios
 from jaxbridge._types import Array, Count, Key, Status, Truth
 
 ROUND = 8  # particles at once; their count is a multiple of it
@@ -45,7 +45,7 @@ class GroupedPlan(Plan):
     novel: jax.Array  # for each group, the novelty that few of its draws exceed
     rounds: Count
     n_proposals: int = static()
-    fixed_rounds: int | None = static()  # reverse mode needs the loop's length; the host avoids recompiling
+    fixed_rounds: int | None = static(default=None)  # reverse mode needs the loop's length
 
     @property
     def evaluations_per_point(self) -> Count:
@@ -69,14 +69,14 @@ class GroupedPlan(Plan):
     def ratios(self, target: Target, work: Work) -> Ratios:
         return self.survey(target, work)[0]
 
-    def more(self, key: jax.Array, target: Target, work: Work) -> Block:
+    def more(self, key: jax.Array, target: Target, work: Work) -> Ratios:
         ratios, _ = _survey(self.with_key(key), target, False, work)
-        return Block(np.append(ratios.posterior, ratios.proposal)[None], ratios.n_nan, ratios.status)
+        return ratios._replace(proposal=namespace(ratios).append(ratios.posterior, ratios.proposal)[None])
 
     def ratios_under(self, target: Target, inputs: PyTree[Array], before: Ratios, work: Work) -> Ratios:
         old = jnp.append(before.posterior, before.proposal)
         usable = old > old.max() - NEGLIGIBLE
-        log_l, _, near_nan, _ = _evaluate(self, target, inputs, True, usable, 0, self.block_size, work)
+        log_l, _, near_nan, _ = _evaluate(self, target, inputs, True, usable, jnp.arange(self.block_size), work)
         log_l = jnp.where(usable, log_l, LOG_ZERO) if work.differentiating else log_l
         count, n_nan = before.posterior.size, near_nan.sum(dtype=jnp.int32)
         return Ratios(log_l[:count].reshape(before.posterior.shape), log_l[None, count:], n_nan, jnp.int32(0))
@@ -111,8 +111,7 @@ def _evaluate(
     inputs: PyTree[Array],
     use_draws: Truth,
     usable: jax.Array | None,
-    first: Count | int,
-    count: int,
+    numbers: Numbers,
     work: Work,
 ) -> _Points:
     draws = plan.draws.reshape(-1, target.size)
@@ -174,17 +173,20 @@ def _evaluate(
         novel_share = jnp.round(255 * jnp.nan_to_num(novel_total / total)).astype(jnp.uint8)
         return _Points(log_l, novel_share, near & (near_nan | invalid), any_nan | invalid)
 
-    return map_points(lambda i: point(first + i), count, ROUND * particle_bytes(target), work)
+    return map_points(lambda i: point(numbers[i]), len(numbers), ROUND * particle_bytes(target), work)
 
 
-@compiled("count", "work")
-def _block(plan: GroupedPlan, target: Target, use_draws: Truth, first: Count | int, count: int, work: Work) -> _Points:
-    return _evaluate(plan, target, target.inputs, use_draws, None, first, count, work)
+@compiled("work")
+def _block(plan: GroupedPlan, target: Target, use_draws: Truth, numbers: Numbers, work: Work) -> _Points:
+    return _evaluate(plan, target, target.inputs, use_draws, None, numbers, work)
 
 
 def _survey(plan: GroupedPlan, target: Target, use_draws: bool, work: Work) -> tuple[Ratios, jax.Array]:
-    block, traced = functools.partial(_block, plan, target, use_draws), is_traced(plan, target) or under_trace()
-    log_l, novel_share, near_nan, any_nan = in_blocks(block, plan.block_size, work, traced)
+    def block(numbers: Numbers) -> _Points:
+        return _block(plan, target, use_draws, numbers, dataclasses.replace(work, memory=work.memory // work.threads))
+
+    size = math.ceil(plan.block_size / work.threads)
+    log_l, novel_share, near_nan, any_nan = in_blocks(block, plan.block_size, size, work, (plan, target), bounded=True)
     count = math.prod(plan.draws.shape[:2])
     status = nan_in_tails(any_nan.any() & ~near_nan.any())
     ratios = Ratios(

@@ -4,7 +4,6 @@ It needs no gradient. Climbers go uphill on q / g, to where the mixture falls sh
 is put at the best of them; and weighted EM refits the mixture to fresh particles.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
@@ -12,11 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbridge._compute.chunks import Work
-from jaxbridge._compute.control import compiled, repeat_while
+from jaxbridge._compute.control import compiled, repeat
 from jaxbridge._density.target import Target
 from jaxbridge._methods.grouped import mixture as mixtures
 from jaxbridge._methods.grouped.mixture import BODY, DRAWS, FIRST_FOUND, FOUND, LOCAL, WIDE, Mixture, times
 from jaxbridge._methods.grouped.particles import conditional_at, differences, group_log_q, particle_bytes, stencil
+from jaxbridge._types import Count
 
 _CLIMBERS, _STARTS, _STEPS = 32, 128, 16
 _SMALL_GROUP, _MORE_SEARCH = 3, 4  # in more parameters, a narrow mode takes more starts and longer climbs to find
@@ -111,7 +111,7 @@ def _widths(target: Target, mixture: Mixture, centre: jax.Array, work: Work) -> 
 
 @compiled("work")
 def _add_component(
-    key: jax.Array, target: Target, mixture: Mixture, climbers: Climbers, slot: int, work: Work
+    key: jax.Array, target: Target, mixture: Mixture, climbers: Climbers, slot: Count, work: Work
 ) -> Exploring:
     climbers, height = _climb(key, target, mixture, climbers, work)
     centre = jnp.take_along_axis(climbers.position, jnp.argmax(height, axis=0)[None, None], axis=0)[0]
@@ -175,30 +175,26 @@ def _follow_shared(target: Target, mixture: Mixture, distance: float, work: Work
     )
 
 
-def _repeat(count: int, step: Callable[[int, State], State], state: State) -> State:
-    return repeat_while(lambda s: s[0] < count, lambda s: (s[0] + 1, step(s[0], s[1])), (0, state))[1]
-
-
 def settle(key: jax.Array, target: Target, mixture: Mixture, work: Work) -> tuple[Mixture, jax.Array]:
     """Fit the mixtures across the shared parameters' spread. Also gives each group's chi-square."""
     if len(mixture.frame.mean):
-        mixture = _repeat(2, lambda i, m: _follow_shared(target, m, 0.1 + 0.7 * i, work), mixture)
+        mixture = repeat(2, lambda i, m: _follow_shared(target, m, 0.1 + 0.7 * i, work), mixture)
 
-    def step(i: int, state: Fitted) -> Fitted:
+    def step(i: Count, state: Fitted) -> Fitted:
         # A falling rate averages the last steps' noise away.
         mixture, chi_square = _refit(jax.random.fold_in(key, i), target, state[0], 1.0, 1 / (1 + 0.7 * i), work)
         return mixture, (state[1] + chi_square) / 2
 
-    return _repeat(_SETTLING_STEPS, step, (mixture, jnp.zeros_like(mixture.weight[0])))
+    return repeat(_SETTLING_STEPS, step, (mixture, jnp.zeros_like(mixture.weight[0])))
 
 
 def explore(key: jax.Array, target: Target, mixture: Mixture, seeds: jax.Array, work: Work) -> Mixture:
     """Add components at the centre of the shared parameters. `seeds` are draws, moved to that centre."""
     start_key, climb_key, refit_key = jax.random.split(key, 3)
 
-    def add(i: int, state: Exploring) -> Exploring:
+    def add(i: Count, state: Exploring) -> Exploring:
         mixture, _ = _refit(jax.random.fold_in(refit_key, i), target, state[0], 0.0, 1.0, work)
         return _add_component(jax.random.fold_in(climb_key, i), target, mixture, state[1], FIRST_FOUND + i, work)
 
-    mixture, _ = _repeat(FOUND, add, (mixture, _scatter(start_key, target, mixture, seeds, work)))
+    mixture, _ = repeat(FOUND, add, (mixture, _scatter(start_key, target, mixture, seeds, work)))
     return _refit(jax.random.fold_in(refit_key, FOUND), target, mixture, 0.0, 1.0, work)[0]

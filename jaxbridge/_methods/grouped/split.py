@@ -4,16 +4,16 @@ import dataclasses
 import functools
 import math
 from collections.abc import Iterator
-from types import ModuleType
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxbridge._compute.arrays import namespace, uncompiled
 from jaxbridge._compute.chunks import DEFAULT_MEMORY, Work
-from jaxbridge._compute.control import compiled
-from jaxbridge._compute.trees import is_traced, under_trace
+from jaxbridge._compute.control import compiled, map_steps
 from jaxbridge._density.evaluate import evaluate_at
 from jaxbridge._density.program import Program
 from jaxbridge._density.target import SCATTERED, SHARED, Split, Target
@@ -45,11 +45,10 @@ def _changed(program: Program, inputs: PyTree[Array], before: Sites, after: Site
     return [change.any(0) for change in jax.vmap(compare)(before, after)]
 
 
+@uncompiled
 def _owners(target: Target, axes: Axes, count: int) -> tuple[list[Array], Truth]:
     """Each term's group, spelt by which bits of the group number move it; and whether any couples two."""
-    traced = is_traced(target) or under_trace()
-    xp: ModuleType = jnp if traced else np
-    joined = xp.asarray(target.draws).reshape(-1, target.size)
+    xp, joined = namespace(target.draws), target.draws.reshape(-1, target.size)
     picks = np.linspace(0, len(joined) - 1, 2 * _PAIRS).astype(int)
     before, after = target.unflatten(joined[picks[:_PAIRS]]), target.unflatten(joined[picks[_PAIRS:]])
     # In one pair the groups change places. Far apart, the components of a mixture would pass for independent.
@@ -75,11 +74,8 @@ def _owners(target: Target, axes: Axes, count: int) -> tuple[list[Array], Truth]
 
     bits = max((count - 1).bit_length(), 1)
     probes = np.repeat(np.arange(bits), 2), np.tile([0, 1], bits)
-    if traced:
-        changes = jax.lax.map(lambda pair: probe(*pair), probes)
-    else:
-        changes = [np.stack(term) for term in zip(*map(probe, *probes), strict=True)]
-    owners, coupled = [], False
+    changes = map_steps(lambda pair: probe(*pair), probes)
+    owners, coupled = [], xp.zeros((), bool)
     for change in changes:
         clear, is_set = change[::2], change[1::2]
         number = sum(is_set[bit].astype(np.int32) << bit for bit in range(bits))
@@ -108,7 +104,7 @@ def split_along(target: Target, axes: Axes) -> Split | None:
     """
     count = next(shape[axis] for (_, shape), axis in zip(target.sites, axes, strict=True) if axis is not None)
     owners, coupled = _owners(target, axes, count)
-    if is_traced(coupled):
+    if namespace(coupled) is jnp:
         return Split(tuple(owners), count, axes, (SCATTERED,) * len(owners))
     if coupled:
         return None
@@ -117,11 +113,24 @@ def split_along(target: Target, axes: Axes) -> Split | None:
     return Split(kept, count, axes, routes)
 
 
-def split_like(target: Target, known: Target) -> Split | None:
-    """The split of another data set under the same model. Only terms that follow no axis need probing again."""
-    assert known.split is not None
-    alike = terms_of(target.program).output == terms_of(known.program).output
-    return known.split if alike and SCATTERED not in known.split.routes else split_along(target, known.split.axes)
+class Grouping(NamedTuple):
+    """What a split says of any data set under the same model. `terms` are the shapes of the density's terms."""
+
+    n_groups: int
+    axes: Axes
+    routes: tuple[int, ...]
+    terms: tuple[tuple[int, ...], ...]
+
+    @classmethod
+    def of(cls, target: Target, split: Split) -> "Grouping":
+        return cls(split.count, split.axes, split.routes, tuple(term.shape for term in terms_of(target.program).output))
+
+    def split_of(self, target: Target) -> Split | None:
+        """Only terms that follow no axis need probing again."""
+        split = Split((None,) * len(self.routes), self.n_groups, self.axes, self.routes)
+        return (
+            split if SCATTERED not in self.routes and self.of(target, split) == self else split_along(target, self.axes)
+        )
 
 
 def _plainly_tied(target: Target, axes: Axes, count: int) -> bool:

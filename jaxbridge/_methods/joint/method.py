@@ -1,7 +1,9 @@
 """The methods with one normal proposal for all parameters, and the one that takes the user's own."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterator
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +14,19 @@ from jaxbridge._checks.draws import few_draws, invalid_draws
 from jaxbridge._checks.examine import Checks, Probe
 from jaxbridge._compute.arrays import epsilon, namespace, summary
 from jaxbridge._compute.chunks import thin
-from jaxbridge._compute.control import compiled
+from jaxbridge._compute.control import map_steps
 from jaxbridge._density.build import hold
 from jaxbridge._limits import MAX_DENSE_PARAMETERS, check_limit
-from jaxbridge._methods.bases import CURVATURE, Tried, kinds_of, tried_bases
+from jaxbridge._methods.bases import (
+    CURVATURE,
+    Kind,
+    Tried,
+    covariances_of,
+    described,
+    fitted_base,
+    plain_kind,
+    tried_bases,
+)
 from jaxbridge._methods.cost import transport_cost, value_cost
 from jaxbridge._methods.interface import Method, Offer, Plan, Proposal, Run, Task
 from jaxbridge._methods.joint.custom import as_proposal, overfitting
@@ -32,7 +43,6 @@ Windows = Int[Array, "fold draw"]
 FOLDS = 5
 PROPOSALS_PER_DRAW = 8  # they need no MCMC and no gradient, and beyond this the posterior side is the limit
 _FEWEST_PROPOSALS, _MOST_PROPOSALS = 4000, 2**18
-_FITTED_IN_NUMPY = 256  # parameters; up to here NumPy has finished before the fit would be compiled
 _CLEAR_CASE = 0.5  # of the error that is enough; a pilot below it decided nothing, so its draws may count
 _DEGENERATE = 30  # roundings; a parameter that the others predict this well is a function of them
 
@@ -78,13 +88,13 @@ def cross_fitted(
     return plan, checks.adding(few_draws(windows.shape[1], task.target.size + 1))
 
 
-@compiled("covariance")
+@summary
 def _fit_normals(joined: Probe, windows: Windows, time: Scalar, covariance: str) -> Normal:
-    def fit(rows: jax.Array) -> Normal:
+    def fit(rows: Array) -> Normal:
         draws, log_q, scores = jax.tree.map(lambda x: x[rows], joined)
         return fit_normal(draws, log_q, scores, time, covariance)
 
-    return jax.lax.map(fit, windows)
+    return map_steps(fit, windows)
 
 
 @summary
@@ -96,11 +106,7 @@ def _is_degenerate(normals: Normal) -> Truth:
 
 def plan_normal(key: Key, task: Task, warp: bool = False, skipped: int = 0) -> tuple[JointPlan, Checks]:
     def fit(_: Key, joined: Probe, windows: Windows) -> Normal:
-        settings = task.examine()[1].time, task.options.covariance
-        if not task.on_host or task.target.size > _FITTED_IN_NUMPY:
-            return _fit_normals(joined, windows, *settings)
-        each = [summary(fit_normal)(*jax.tree.map(lambda x, rows=rows: x[rows], joined), *settings) for rows in windows]
-        return jax.tree.map(lambda *parts: np.stack(parts), *each)
+        return _fit_normals(joined, windows, task.examine()[1].time, task.options.covariance)
 
     plan, checks = cross_fitted(key, task, fit, FOLDS, proposal_count(task), warp, skipped)
     return plan, checks.adding(invalid_draws(_is_degenerate(plan.proposals)))
@@ -114,58 +120,75 @@ def plan_own(key: Key, task: Task, given: jax.Array | None = None) -> tuple[Join
     return JointPlan(jax.random.split(key)[1], stacked, given, 1, count, 0, False), task.examine()[1]
 
 
-def run_plan(name: str, task: Task, plan: Plan, checks: Checks) -> Run:
+def run_plan(task: Task, plan: Plan, checks: Checks) -> Run:
     task.announce("bridging")
-    return Run(name, plan, Findings(plan.ratios(task.target, task.work), checks))
+    return Run(plan, Findings(jax.device_get(plan.ratios(task.target, task.work)), checks))
 
 
+@dataclasses.dataclass(frozen=True)
 class FittedNormal(Method):
-    name, warp = "normal", False
+    """Attributes:
+    count: Proposal draws on the curvature base.
+    skips_pilots: Whether the pilots' draws stay out, since they may have decided the choice.
+    """
+
+    kind: Kind
+    count: int = 0
+    skips_pilots: bool = False
+
+    name: ClassVar[str] = "normal"
+    warp: ClassVar[bool] = False
 
     def run(self, key: Key, task: Task) -> Run:
-        if CURVATURE in kinds_of(task) and (offers := list(self._offers(key, task))):
-            best = min(offers, key=lambda offer: offer.error)
-            task.expect(best.cost)
-            return best.run()
-        return run_plan(self.name, task, *plan_normal(key, task, self.warp))
+        length = task.target.draws.shape[1]
+        if isinstance(self.kind, str):
+            return run_plan(task, *plan_normal(key, task, self.warp, pilot_end(length) * self.skips_pilots))
+        base, status = fitted_base(self.kind, task)
+        plan = JointPlan(
+            key, jax.tree.map(lambda leaf: leaf[None], base), None, 1, self.count, fit_end(length), self.warp
+        )
+        return run_plan(task, plan, task.examine()[1].adding(status))
 
-    def _offers(self, key: Key, task: Task) -> Iterator[Offer]:
-        for tried in tried_bases(key, task):
-            yield (offer := self._offer(key, task, tried))
+    @classmethod
+    def by_rule(cls, task: Task) -> Self:
+        return cls(plain_kind(task))
+
+    @classmethod
+    def tuned(cls, key: Key, task: Task) -> Offer:
+        return super().tuned(key, task) if CURVATURE in covariances_of(task) else Offer(cls.by_rule(task))
+
+    @classmethod
+    def offers(cls, key: Key, task: Task) -> Iterator[Offer]:
+        for tried in tried_bases(task):
+            yield (offer := cls._offer(task, tried))
             if offer.error <= task.enough:
                 return
 
-    def _offer(self, key: Key, task: Task, tried: Tried) -> Offer:
+    @classmethod
+    def _offer(cls, task: Task, tried: Tried) -> Offer:
         target, (chains, length) = task.target, task.target.draws.shape[:2]
-        curved, pilot, count = tried.kind == CURVATURE, tried.warped if self.warp else tried.plain, proposal_count(task)
-        n_draws = chains * (length - (fit_end if curved else pilot_end)(length))
+        curved, pilot = not isinstance(tried.kind, str), tried.warped if cls.warp else tried.plain
+        n_draws, count = chains * (length - (fit_end if curved else pilot_end)(length)), proposal_count(task)
         if curved and not task.options.n_proposals:  # a good base needs few, and a large one cannot afford many
             count = next(
                 (n for n in (_FEWEST_PROPOSALS, count // 2) if pilot.error(n_draws, n) <= _CLEAR_CASE * task.aim), count
             )
-        error = pilot.error(n_draws, count)
+        error = float(np.nan_to_num(pilot.error(n_draws, count), nan=math.inf))
+        each = (1 + cls.warp) * (value_cost(target) + transport_cost(target.size, tried.base.products))
+        is_close_call = not curved and task.aims and error > _CLEAR_CASE * task.enough
+        return Offer(cls(tried.kind, count * curved, is_close_call), error, (n_draws + count) * each)
 
-        def run() -> Run:
-            if not curved:
-                skipped = pilot_end(length) if task.aims and error > _CLEAR_CASE * task.enough else 0
-                return run_plan(self.name, task, *plan_normal(key, task, self.warp, skipped))
-            stacked = jax.tree.map(lambda leaf: leaf[None], tried.base)
-            plan = JointPlan(key, stacked, None, 1, count, fit_end(length), self.warp)
-            return run_plan(self.name, task, plan, task.examine()[1])
+    def details(self) -> list[str]:
+        return [] if isinstance(self.kind, str) else [str(self.kind)]
 
-        each = (1 + self.warp) * (value_cost(target) + transport_cost(target.size, tried.base.products))
-        return Offer(
-            f"{self.name} on the {'curvature' if curved else 'normal'} base", error, (n_draws + count) * each, run
-        )
+    def __str__(self) -> str:
+        return f"{self.name} on {described(self.kind)}"
 
 
 class Warp3(FittedNormal):
     """The posterior is averaged with its mirror image, which removes its skew (Meng and Schilling 2002)."""
 
-    name, warp = "warp3", True
-
-    def offers(self, key: Key, task: Task) -> Iterator[Offer]:
-        return self._offers(key, task)
+    name, warp, worth_trying_above = "warp3", True, 0
 
 
 class OwnProposal(Method):
@@ -173,4 +196,4 @@ class OwnProposal(Method):
 
     def run(self, key: Key, task: Task) -> Run:
         plan, checks = plan_own(key, task)
-        return run_plan(self.name, task, plan, checks.adding(overfitting(task.proposal, task.target.draws)))
+        return run_plan(task, plan, checks.adding(overfitting(task.proposal, task.target.draws)))

@@ -41,6 +41,9 @@ class Normal:
     def log_prob(self, x: Array) -> Array:
         return self._log_prob_white(self.whiten(x))
 
+    def white(self, noise: Points) -> Points:
+        return noise
+
     def from_white(self, z: Points) -> tuple[Points, PerPoint]:
         return self.mean + z @ self.scale.T, self._log_prob_white(z)
 

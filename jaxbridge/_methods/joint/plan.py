@@ -1,8 +1,8 @@
 """The log ratios of one proposal for all parameters, or of one for each fold."""
 
-import dataclasses
 import math
-from typing import NamedTuple, cast
+from collections.abc import Callable
+from typing import NamedTuple, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,23 +10,23 @@ import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
 from jaxbridge._checks.draws import invalid_draws
-from jaxbridge._compute.chunks import Work, map_points
-from jaxbridge._compute.control import compiled
-from jaxbridge._compute.trees import is_traced, pytree, static, under_trace
+from jaxbridge._compute.arrays import namespace, uncompiled
+from jaxbridge._compute.chunks import Numbers, Work, even_size, in_blocks, map_points
+from jaxbridge._compute.control import compiled, map_steps
+from jaxbridge._compute.trees import pytree, static
+from jaxbridge._density.evaluate import block_size, evaluate_at
 from jaxbridge._density.target import Target, zero_if_invalid
 from jaxbridge._methods.bases import Base
+from jaxbridge._methods.cost import COMPILATION, gradient_cost
 from jaxbridge._methods.interface import LOG_ZERO, NEGLIGIBLE, Plan, Proposal
 from jaxbridge._methods.joint.custom import sample_and_log_prob
-from jaxbridge._methods.joint.on_host import Found, fold_on_host
 from jaxbridge._solver.ratios import Ratios
-from jaxbridge._types import Array, Key
+from jaxbridge._types import Array, Count, Key, PerPoint, Points
 
-_LARGE_MAP = 2**15  # products; from here on, reading a base's matrices for few points at a time is the main cost
-_POINTS_FOR_PRODUCTS = 64
+LogQ: TypeAlias = Callable[[Points], tuple[PerPoint, Bool[Array, " point"]]]  # with whether it was NaN
 
-
-def widened(work: Work, base: Base) -> Work:
-    return dataclasses.replace(work, least_width=_POINTS_FOR_PRODUCTS) if base.products > _LARGE_MAP else work
+_ROWS_FOR_PRODUCTS, _MOST_VALUES = 256, 2**22  # fewer points at once would mostly wait for a base's matrices
+_BYTES_PER_VALUE = 64  # of the arrays that map one point
 
 
 class Densities(NamedTuple):
@@ -54,14 +54,17 @@ class JointPlan(Plan):
         return self.folds * self.per_fold
 
     def ratios(self, target: Target, work: Work) -> Ratios:
-        traced = is_traced(self, target) or under_trace()
-        if traced or work.mesh or work.platform != "cpu" or not hasattr(self.proposals, "from_white"):
-            return _ratios(self, target, work)
-        with np.errstate(all="ignore"):
-            return as_ratios(*_evaluate_on_host(self, target, work))
+        # NumPy has mapped a base's points before XLA would have compiled that, but it cannot reach other devices.
+        at_hand = work.platform == "cpu" and work.mesh is None and hasattr(self.proposals, "from_white")
+        return as_ratios(*(uncompiled(_densities) if at_hand else both_densities)(self, target, work))
 
     def ratios_under(self, target: Target, inputs: PyTree[Array], before: Ratios, work: Work) -> Ratios:
-        return as_ratios(*evaluate(self, target, inputs, work))
+        def log_q(x: Points) -> tuple[PerPoint, Array]:
+            return map_points(
+                lambda i: log_q_under(target, inputs, x[i], work), len(x), target.program.point_bytes, work
+            )
+
+        return as_ratios(*_at_both_sides(self, target, log_q, work))
 
 
 def log_q_under(target: Target, inputs: PyTree[Array], x: jax.Array, work: Work) -> tuple[jax.Array, jax.Array]:
@@ -74,78 +77,82 @@ def log_q_under(target: Target, inputs: PyTree[Array], x: jax.Array, work: Work)
     return jnp.where(usable, value, LOG_ZERO), jnp.array(False)
 
 
-def evaluate(plan: JointPlan, target: Target, inputs: PyTree[Array], work: Work) -> tuple[Densities, Densities]:
-    """At the posterior draws, and at the proposal draws."""
-    draws = target.draws[:, plan.skipped :]
-    joined = draws.reshape(-1, target.size)
-    block = math.ceil(len(joined) / plan.folds)
-    point_bytes = plan.evaluations_per_point * target.program.point_bytes + 64 * target.size
+def _keys(key: Key, numbers: Numbers) -> jax.Array:
+    return jax.vmap(jax.random.fold_in, (None, 0))(key, numbers)
 
-    def fold(item: tuple[Proposal | Base, jax.Array]) -> tuple[Densities, Densities]:
-        proposal, number = item
+
+@compiled("size")
+def _noise(key: Key, numbers: Numbers, size: int) -> jax.Array:
+    return jax.vmap(lambda each: jax.random.normal(each, (size,)))(_keys(key, numbers))
+
+
+def _rows(target: Target, work: Work) -> int:
+    """The points of a block. A CPU is quickest on few, and an accelerator wants all that fit."""
+    fitting = work.width(_BYTES_PER_VALUE * target.size + 2 * target.program.point_bytes) * work.devices
+    if work.platform != "cpu":
+        return fitting
+    wanted = max(min(_ROWS_FOR_PRODUCTS, _MOST_VALUES // target.size), block_size(target, work))
+    return min(wanted, work.memory // (_BYTES_PER_VALUE * target.size))
+
+
+def _at_both_sides(plan: JointPlan, target: Target, log_q: LogQ, work: Work) -> tuple[Densities, Densities]:
+    """At the posterior draws, and at the proposal draws."""
+    xp, draws = namespace(target.draws), target.draws[:, plan.skipped :]
+    joined = draws.reshape(-1, target.size)
+    each = math.ceil(len(joined) / plan.folds)
+
+    def fold(item: tuple[Proposal | Base, Count]) -> tuple[Densities, Densities]:
+        proposal, number = cast(Proposal, item[0]), item[1]
         base = cast(Base, proposal) if hasattr(proposal, "from_white") else None
 
-        def densities(x: jax.Array, z: jax.Array | None, log_g: jax.Array) -> Densities:
+        def densities(x: Points, z: Points | None, log_g: PerPoint) -> Densities:
             if base is None or z is None or not plan.warp:
-                value, invalid = log_q_under(target, inputs, x, work)
-                return Densities(value, log_g, invalid)
-            image, at_image = base.mirror(x[None], z)
-            values, invalid = jax.vmap(lambda point: log_q_under(target, inputs, point, work))(jnp.stack([x, image[0]]))
+                values, was_nan = log_q(x)
+                return Densities(values, log_g, was_nan)
+            image, at_image = base.mirror(x, z)
+            values, was_nan = (part.reshape(2, -1) for part in log_q(xp.concatenate([x, image])))
             return Densities(
-                jnp.logaddexp(values[0], values[1] + (log_g - at_image[0])) - math.log(2), log_g, invalid.any()
+                xp.logaddexp(values[0], values[1] + (log_g - at_image)) - math.log(2), log_g, xp.any(was_nan, 0)
             )
 
-        def at(x: jax.Array) -> Densities:
-            if base is None:
-                return densities(x, None, cast(Proposal, proposal).log_prob(x))
-            z, log_g = base.to_white(x[None])
-            return densities(x, z, log_g[0])
+        def at(x: Points) -> Densities:
+            return densities(x, *(base.to_white(x) if base else (None, jax.vmap(proposal.log_prob)(x))))
 
-        def at_draw(i: jax.Array) -> Densities:
-            return at(joined[jnp.minimum(number * block + i, len(joined) - 1)])
+        def at_draws(numbers: Numbers) -> Densities:
+            return at(joined[xp.minimum(number * each + numbers, len(joined) - 1)])
 
-        def at_proposal(i: jax.Array) -> Densities:
+        def at_proposals(numbers: Numbers) -> Densities:
             if plan.given is not None:
-                return at(plan.given[i])
-            key = jax.random.fold_in(plan.key, i * plan.folds + number)
+                return at(plan.given[numbers])
+            numbers = numbers * plan.folds + number
             if base is None:
-                x, log_g = sample_and_log_prob(cast(Proposal, proposal), key)
+                x, log_g = jax.vmap(lambda key: sample_and_log_prob(proposal, key))(_keys(plan.key, numbers))
                 return densities(x, None, log_g)
-            x, log_g = base.from_white(z := jax.random.normal(key, (1, target.size), joined.dtype))
-            return densities(x[0], z, log_g[0])
+            z = base.white(jax.device_get(_noise(plan.key, numbers, target.size)))
+            x, log_g = base.from_white(z)
+            return densities(x, z, log_g)
 
-        wide = work if base is None else widened(work, base)
-        return map_points(at_draw, block, point_bytes, wide), map_points(at_proposal, plan.per_fold, point_bytes, wide)
+        def side(block: Callable[[Numbers], Densities], count: int) -> Densities:
+            return in_blocks(block, count, even_size(count, _rows(target, work)), work, joined)
 
-    first, second = jax.lax.map(fold, (plan.proposals, jnp.arange(plan.folds)))
+        return side(at_draws, each), side(at_proposals, plan.per_fold)
+
+    first, second = map_steps(fold, (plan.proposals, np.arange(plan.folds, dtype=np.int32)))
     return jax.tree.map(lambda x: x.ravel()[: len(joined)].reshape(draws.shape[:2]), first), second
 
 
-def _evaluate_on_host(plan: JointPlan, target: Target, work: Work) -> tuple[Densities, Densities]:
-    draws, bases = np.asarray(target.draws)[:, plan.skipped :], jax.device_get(plan.proposals)
-    joined, numbers = draws.reshape(-1, target.size), plan.folds * np.arange(plan.per_fold, dtype=np.int32)
-    block = math.ceil(len(joined) / plan.folds)
-
-    def fold(number: int) -> tuple[Found, Found]:
-        own = joined[np.minimum(number * block + np.arange(block), len(joined) - 1)]
-        base = jax.tree.map(lambda leaf: leaf[number], bases)
-        return fold_on_host(plan.key, base, plan.warp, own, numbers + number, target, work)
-
-    first, second = jax.tree.map(lambda *parts: np.stack(parts), *map(fold, range(plan.folds)))
-    return Densities(*(x.ravel()[: len(joined)].reshape(draws.shape[:2]) for x in first)), Densities(*second)
+def _densities(plan: JointPlan, target: Target, work: Work) -> tuple[Densities, Densities]:
+    # The program that checked the draws also serves here, unless its needless gradients cost more than another.
+    evaluations = plan.evaluations_per_point * (plan.block_size + math.prod(target.draws.shape[:2]))
+    scores, bare = gradient_cost(target) * evaluations < COMPILATION, target.bare()
+    return _at_both_sides(plan, target, lambda x: zero_if_invalid(evaluate_at(bare, x, work, scores)[0]), work)
 
 
+both_densities = compiled("work")(_densities)
+
+
+@uncompiled
 def as_ratios(first: Densities, second: Densities) -> Ratios:
     (q1, g1, nan1), (q2, g2, nan2) = first, second
     n_nan = (nan1.sum() + nan2.sum()).astype(np.int32)
-    return Ratios(q1 - g1, q2 - g2, n_nan, invalid_draws((q1 == -jnp.inf).any()))
-
-
-@compiled("work")
-def _ratios(plan: JointPlan, target: Target, work: Work) -> Ratios:
-    return as_ratios(*evaluate(plan, target, target.inputs, work))
-
-
-@compiled("work")
-def both_densities(plan: JointPlan, target: Target, work: Work) -> tuple[Densities, Densities]:
-    return evaluate(plan, target, target.inputs, work)
+    return Ratios(q1 - g1, q2 - g2, n_nan, invalid_draws((q1 == -np.inf).any()))

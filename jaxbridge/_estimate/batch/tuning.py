@@ -1,0 +1,137 @@
+"""Tuning a batch on a few of its members, and tuning it again for those that fall short."""
+
+import contextlib
+import dataclasses
+import math
+import warnings
+
+import jax
+import numpy as np
+
+from jaxbridge._checks.flags import FAULTS, Flag
+from jaxbridge._errors import InputError, ReliabilityWarning
+from jaxbridge._estimate.batch.passes import Batch, Pass
+from jaxbridge._estimate.bridge import bridge_sample
+from jaxbridge._estimate.options import chosen
+from jaxbridge._estimate.parts import Parts
+from jaxbridge._estimate.recipe import Recipe
+from jaxbridge._estimate.tuning import key_for, recipe_for
+from jaxbridge._methods.grouped.split import find_split, with_split
+from jaxbridge._methods.interface import DEFAULT_AIM, Options
+from jaxbridge._posterior.posterior import Posterior
+from jaxbridge._results.evidence import Evidence, joined, with_note
+
+_TUNED, _TRIED = 3, 19  # members to tune on, and to try for that, since bad ones often lie together
+_SMALL = 16  # members; so few are tuned on their two ends alone
+_LATER_PASSES = 2
+_MOST_DENSE = 4096  # parameters whose Hessian is held whole, if its zeros differ between members
+_STRAGGLER, _NEVER_ENOUGH = 2.0, 0.05  # times the forecast error; and an error that always earns another pass
+_NEAR_ENOUGH = 1.5 * DEFAULT_AIM  # another pass takes a compilation, which a smaller excess does not repay
+_OF_THE_RECIPE = int(Flag.ROUNDING | Flag.BAD_SPLIT | Flag.UNRESOLVED_MODES | Flag.UNSUITED_RECIPE)
+_OF_THE_EFFORT = int(Flag.POOR_OVERLAP | Flag.HEAVY_TAILS)
+_AGAIN = "Members that fell short were estimated again, with more effort and perhaps another method."
+
+
+def _tuned_on(batch: Batch, member: int, options: Options, seeks_zeros: bool = True) -> tuple[Posterior, Recipe]:
+    posterior = batch.alone(member)
+    with jax.enable_x64(posterior._twin is not None or jax.enable_x64.value):
+        working = posterior._twin or posterior
+        if working._target.split is None:
+            working = working._replaced(_target=with_split(working._target, find_split(working._target)))
+        parts = Parts(working, batch.work, options, batch.proposal)
+        for task in parts.tasks:
+            task.seeks_zeros = seeks_zeros or task.target.size > _MOST_DENSE
+        recipe = recipe_for(key_for(batch.bridge_key(member), batch.proposal), parts)
+        if int(parts.tasks[0].examine()[1].status) & Flag.INVALID_DRAWS:
+            raise InputError("Its draws are invalid, or its density is not finite at them.")
+    return posterior, recipe
+
+
+def _demands(recipe: Recipe) -> tuple[bool, int, bool, float]:
+    """A recipe that demands more serves the other members too."""
+    symmetries = recipe._examined and recipe._examined.symmetries
+    copies = symmetries.copies if symmetries else 1
+    return recipe._precision == "float64", copies, recipe.method == "grouped", recipe._choices[0].cost
+
+
+def tuned(batch: Batch, wanted: int | None = None) -> tuple[Posterior, Recipe]:
+    """A sound member, and the most demanding recipe of a few that are spread through the batch."""
+    last, wanted = batch.count - 1, wanted or _TUNED - (batch.count <= _SMALL)
+    spread = np.linspace(0, last, _TRIED, dtype=int).tolist()
+    found, refusals = [], []
+    for member in dict.fromkeys([0, last, last // 2, *spread]):
+        try:
+            found.append(_tuned_on(batch, member, batch.options))
+        except InputError as refusal:  # a bad member spoils no other
+            refusals.append(refusal)
+        if len(found) == wanted:
+            break
+    if not found:
+        raise InputError(
+            f"Every member that was tried ({len(refusals)} of {batch.count:,}) was refused. The first: {refusals[0]}"
+        ) from refusals[0]
+    return found[0][0], max((recipe for _, recipe in found), key=_demands)
+
+
+def _rank(evidence: Evidence) -> tuple[bool, bool, float]:
+    status = int(evidence.status[0])
+    return bool(status & FAULTS), bool(status & _OF_THE_RECIPE), float(np.nan_to_num(evidence.mcse[0], nan=math.inf))
+
+
+class LaterPasses:
+    """Each is tuned on the first member that needs it, and then serves every chunk."""
+
+    def __init__(self, batch: Batch, recipe: Recipe) -> None:
+        options = recipe._options
+        is_fixed = options.method != "auto" or options.n_proposals or options.particles or options.steps
+        usual = float(np.clip(_STRAGGLER * np.nan_to_num(recipe._choices[0].error), _NEAR_ENOUGH, _NEVER_ENOUGH))
+        self.batch, self.recipes, self.passes = batch, {recipe}, list[Pass | None]()
+        self.aim = options.target_mcse or (math.inf if is_fixed or batch.proposal is not None else usual)
+        self.options = dataclasses.replace(options, target_mcse=self.aim if self.aim < math.inf else None)
+
+    def _stragglers(self, results: list[Evidence], curable: int, aim: float) -> list[int]:
+        def falls_short(status: int, mcse: float) -> bool:
+            hopeless = status & FAULTS & ~(_OF_THE_RECIPE | _OF_THE_EFFORT) and not status & Flag.UNRESOLVED_MODES
+            return bool(status & curable or mcse > aim) and not hopeless and not status & Flag.INVALID_DRAWS
+
+        return [i for i, each in enumerate(results) if falls_short(int(each.status[0]), float(each.mcse[0]))]
+
+    def _new_pass(self, member: int, status: int, count: int) -> Pass | None:
+        try:
+            recipe = _tuned_on(self.batch, member, self.options, not status & Flag.UNSUITED_RECIPE)[1]
+        except InputError:
+            return None
+        if recipe in self.recipes or (recipe._examined and recipe._examined.has_unrelated_modes):
+            return None
+        self.recipes.add(recipe)
+        return Pass(self.batch, recipe, count)
+
+    def _alone(self, member: int) -> Evidence:
+        """Unrelated modes have to be searched for and sampled, which no compiled program does."""
+        batch, options = self.batch, chosen(self.options) | {"progress": False, "memory": self.batch.work.memory}
+        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+            evidence = bridge_sample(batch.bridge_key(member), batch.alone(member), proposal=batch.proposal, **options)  # type: ignore[arg-type]
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], evidence)
+
+    def improved(self, members: range, chunk: Evidence) -> Evidence:
+        """A result is replaced only by a better one."""
+        if self.options.repetitions:
+            return chunk
+        first = [chunk[i : i + 1] for i in range(len(members))]
+        results = first.copy()
+        for number in range(_LATER_PASSES):
+            if not (short := self._stragglers(results, _OF_THE_RECIPE | _OF_THE_EFFORT, self.aim)):
+                break
+            if number == len(self.passes):
+                worst = max(short, key=lambda i: _rank(results[i]))
+                self.passes.append(self._new_pass(members[worst], int(results[worst].status[0]), len(short)))
+            if (later := self.passes[number]) is None:
+                break
+            again = later(np.array(members)[short])
+            for place, i in enumerate(short):
+                results[i] = min(results[i], again[place : place + 1], key=_rank)
+        for i in self._stragglers(results, _OF_THE_RECIPE, math.inf):
+            with contextlib.suppress(InputError):
+                results[i] = min(results[i], self._alone(members[i]), key=_rank)
+        unchanged = all(new is old for new, old in zip(results, first, strict=True))
+        return chunk if unchanged else with_note(joined(results, like=chunk), _AGAIN)
