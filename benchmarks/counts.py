@@ -11,8 +11,8 @@ from jax.extend.core import jaxprs_in_params
 
 import jaxbridge as jb
 from benchmarks import targets
-from jaxbridge._methods.cost import operations
 from jaxbridge._methods.table import METHODS
+from jaxbridge._tracing.counts import operations
 
 TURNS = 10
 

@@ -4,9 +4,9 @@ import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import ArrayLike
 
-from jaxbridge._compute.trees import is_traced
 from jaxbridge._errors import InputError
 from jaxbridge._methods.joint.normal import THINNING
+from jaxbridge._tracing.state import surely
 
 __all__ = ["thinned_normal", "uniform_beta"]
 
@@ -19,7 +19,7 @@ def uniform_beta(mean: ArrayLike, variance: ArrayLike, *, uniform_share: float =
     """
     mean, variance = jnp.broadcast_arrays(jnp.asarray(mean, float), jnp.asarray(variance, float))
     total = mean * (1 - mean) / variance - 1
-    if not is_traced(total, uniform_share) and not (jnp.all((total > 0) & (variance > 0)) and 0 <= uniform_share <= 1):
+    if surely(~jnp.all((total > 0) & (variance > 0)) | (abs(uniform_share - 0.5) > 0.5)):
         raise InputError("A beta needs 0 < variance < mean * (1 - mean), and uniform_share must lie in [0, 1].")
     one = jnp.ones_like(mean)
     components = dist.Beta(jnp.stack([one, mean * total], -1), jnp.stack([one, (1 - mean) * total], -1))
@@ -32,6 +32,6 @@ def thinned_normal(mean: ArrayLike, sd: ArrayLike, *, thinning: float = THINNING
     It is for `harmonic_mean`, which needs thin tails. Arrays of moments give independent elements.
     """
     scale = jnp.asarray(sd, float) / thinning
-    if not is_traced(scale) and not jnp.all((scale > 0) & jnp.isfinite(scale)):
+    if surely(~jnp.all((scale > 0) & jnp.isfinite(scale))):
         raise InputError("sd and thinning must be positive.")
     return dist.Normal(jnp.asarray(mean, float), scale)

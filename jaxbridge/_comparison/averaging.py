@@ -9,10 +9,10 @@ import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, PyTree, PyTreeDef
 
 from jaxbridge._comparison.inputs import combined_error, numbers
+from jaxbridge._compute.arrays import array_module
 from jaxbridge._compute.trees import pytree
 from jaxbridge._errors import InputError
 from jaxbridge._limits import MAX_DRAWS, MAX_VALUES, check_limit
-from jaxbridge._results.batch import array_module
 from jaxbridge._results.words import listing
 from jaxbridge._types import Array, Key
 

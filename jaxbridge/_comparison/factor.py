@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxbridge._comparison.inputs import Derived, Inputs, combined_error, numbers
+from jaxbridge._compute.arrays import array_module
 from jaxbridge._compute.trees import pytree, static
 from jaxbridge._results import tables, words
-from jaxbridge._results.batch import array_module, has_values
+from jaxbridge._results.batch import has_values
 from jaxbridge._results.evidence import Evidence
 from jaxbridge._types import Array
 

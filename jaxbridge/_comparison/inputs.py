@@ -8,16 +8,17 @@ import operator
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Self
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float
 
-from jaxbridge._compute.trees import is_traced, pytree, static
+from jaxbridge._compute.arrays import array_module
+from jaxbridge._compute.trees import pytree, static
 from jaxbridge._errors import InputError, warn
 from jaxbridge._results import tables, words
-from jaxbridge._results.batch import Batched, array_module, has_values
+from jaxbridge._results.batch import Batched, has_values
 from jaxbridge._results.evidence import Evidence, broadcast
 from jaxbridge._statistics.digest import differ
+from jaxbridge._tracing.state import is_traced
 from jaxbridge._types import Array
 
 if TYPE_CHECKING:
@@ -41,8 +42,8 @@ _ROUNDED = (
 
 
 def numbers(value: Float[ArrayLike, "*shape"]) -> Float[Array, "*shape"]:
-    """A tracer as it is, and anything else in NumPy's float64."""
-    return value if isinstance(value, jax.Array) and is_traced(value) else np.asarray(value, np.float64)[()]
+    """A tracer in JAX's working precision, and anything else in NumPy's float64."""
+    return array_module(value).asarray(value, float)[()]
 
 
 def log_sum_exp(values: Float[Array, "*batch model"]) -> Float[Array, "*batch 1"]:

@@ -15,8 +15,8 @@ from jaxtyping import Float
 from scipy.interpolate import CubicSpline
 from scipy.special import logsumexp, ndtr, ndtri
 
-from jaxbridge._compute import linalg
 from jaxbridge._statistics.chains import effective_size
+from jaxbridge._tracing import linalg
 from jaxbridge._types import Array
 
 _INTERVALS = (4, 8, 16, 32)  # between knots; each spline holds the one before it

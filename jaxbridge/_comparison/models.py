@@ -11,11 +11,13 @@ from jaxtyping import ArrayLike, Bool, Float, PyTree
 from jaxbridge._comparison import averaging
 from jaxbridge._comparison.factor import BayesFactor, exp, exp_text
 from jaxbridge._comparison.inputs import Derived, Inputs, combined_error, log_normalise, log_sum_exp
-from jaxbridge._compute.trees import is_traced, pytree, static
+from jaxbridge._compute.arrays import array_module
+from jaxbridge._compute.trees import pytree, static
 from jaxbridge._errors import InputError
 from jaxbridge._results import tables, words
-from jaxbridge._results.batch import array_module, has_values
+from jaxbridge._results.batch import has_values
 from jaxbridge._results.evidence import Evidence
+from jaxbridge._tracing.state import is_traced, surely
 from jaxbridge._types import Array, Key
 
 if TYPE_CHECKING:
@@ -93,7 +95,7 @@ class Comparison(Derived):
         (chain, draw, …) instead. By default they are if the first axis is short and the second far longer.
         """
         self._require_single("mix()")
-        if not is_traced(self) and not np.isfinite(self.probabilities).all():
+        if surely(~array_module(self.probabilities).isfinite(self.probabilities).all()):
             raise InputError("The model probabilities are not numbers. " + " ".join(self.reasons))
         self._announce()  # bare draws cannot carry the flag
         return averaging.mix(key, draws, self.names, self.probabilities, num_draws, by_chain)

@@ -11,10 +11,11 @@ from jaxbridge._comparison import nested
 from jaxbridge._comparison.factor import describe_factor, exp
 from jaxbridge._comparison.inputs import Judged
 from jaxbridge._comparison.point_density import Curves, fit_at_point
-from jaxbridge._compute.trees import is_traced, pytree, static
+from jaxbridge._compute.trees import pytree, static
 from jaxbridge._errors import InputError
 from jaxbridge._results import tables
 from jaxbridge._results.batch import has_values
+from jaxbridge._tracing.state import is_traced
 from jaxbridge._types import Scalar
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from jaxbridge._compute import linalg
 from jaxbridge._compute.arrays import namespace
+from jaxbridge._tracing import linalg
 from jaxbridge._types import Array
 
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jaxbridge._compute.trees import lacks_values
+from jaxbridge._tracing.state import is_traced, lacks_values
 from jaxbridge._types import Array
 
 T = TypeVar("T")
@@ -23,6 +23,11 @@ T = TypeVar("T")
 def namespace(*trees: object) -> ModuleType:
     """The library that holds these arrays. After `jax.device_get`, only traced ones are still JAX's."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
+
+
+def array_module(*trees: object) -> ModuleType:
+    """NumPy for all concrete values, since JAX would round float64 ones in a float32 process."""
+    return jnp if is_traced(*trees) else np
 
 
 def epsilon() -> float:

@@ -8,12 +8,11 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Int
 
 from jaxbridge._compute.threads import THREADS, side_by_side
-from jaxbridge._compute.trees import lacks_values
+from jaxbridge._tracing.state import lacks_values
 from jaxbridge._types import Array
 
 T = TypeVar("T")
@@ -104,31 +103,6 @@ def in_blocks(
 
     parts = (side_by_side if work.threads > 1 and count > size else map)(run, range(0, count, size))
     return jax.tree.map(lambda *x: np.concatenate(x)[:count], *parts)
-
-
-def _bytes(variable: Var) -> int:
-    aval = variable.aval
-    return math.prod(getattr(aval, "shape", ())) * getattr(getattr(aval, "dtype", None), "itemsize", 8)
-
-
-def footprint(jaxpr: Jaxpr, varying: int | None = None) -> int:
-    """The peak bytes of live values that depend on the first `varying` inputs (by default, all).
-
-    It ignores fusion, so it errs on the high side.
-    """
-    last_use = {v: i for i, eqn in enumerate(jaxpr.eqns) for v in eqn.invars if not isinstance(v, Literal)}
-    live = {v: _bytes(v) if varying is not None else 0 for v in jaxpr.invars[:varying]}
-    peak = total = sum(live.values())
-    for index, eqn in enumerate(jaxpr.eqns):
-        used = {v for v in eqn.invars if not isinstance(v, Literal) and v in live}
-        if not used and varying is not None:
-            continue
-        live.update({v: _bytes(v) for v in eqn.outvars})
-        total += sum(_bytes(v) for v in eqn.outvars)
-        inner = max((footprint(sub) for sub in jaxprs_in_params(eqn.params)), default=0)
-        peak = max(peak, total + inner)
-        total -= sum(live.pop(v) for v in used.union(eqn.outvars) if last_use.get(v, index) == index)
-    return int(peak)
 
 
 def thin(draws: jax.Array, most: int) -> tuple[jax.Array, np.ndarray]:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxbridge._compute.arrays import namespace
-from jaxbridge._compute.trees import lacks_values, under_transformation
+from jaxbridge._tracing.state import lacks_values, under_transformation
 from jaxbridge._types import Array, Count, Truth
 
 State = TypeVar("State")

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Callable
 from types import EllipsisType
-from typing import NamedTuple, Protocol, TypeVar
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,12 @@ from jaxtyping import PyTree
 from jaxbridge._compute.chunks import Work, map_points
 from jaxbridge._compute.control import compiled
 from jaxbridge._density import support
-from jaxbridge._density.program import Binding, Program, spec_of
 from jaxbridge._density.target import Sites, Target
 from jaxbridge._errors import InputError
+from jaxbridge._tracing.program import Binding, Program, spec_of
+from jaxbridge._tracing.state import hold
 from jaxbridge._types import Array, Chains
 
-T = TypeVar("T")
 Index = jax.Array | EllipsisType
 
 _FEW_VALUES = 2**22  # unoptimised code maps so many in about the time that optimising takes
@@ -167,7 +167,3 @@ def build_target(
     traced = trace_model(model, binding, draws)
     target, faults = place_draws(traced, draws, binding.inputs(arguments))
     return target, traced.kinds, faults, Recipe(model, arguments, draws, traced)
-
-
-def hold(leaf: T) -> T:
-    return jax.lax.stop_gradient(leaf) if isinstance(leaf, jax.core.Tracer) else leaf

@@ -11,8 +11,9 @@ from jax.scipy.stats import norm
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
-from jaxbridge._compute.trees import is_traced, pytree
+from jaxbridge._compute.trees import pytree
 from jaxbridge._errors import InputError
+from jaxbridge._tracing.state import is_traced
 from jaxbridge._types import Array
 
 _ROUND_TRIP = 1e-3  # draws read from text keep six digits or fewer

@@ -10,8 +10,8 @@ from jaxtyping import PyTree
 
 from jaxbridge._compute.arrays import namespace
 from jaxbridge._compute.trees import pytree, static
-from jaxbridge._density.program import Program
-from jaxbridge._density.terms import terms_of
+from jaxbridge._tracing.program import Program
+from jaxbridge._tracing.terms import terms_of
 from jaxbridge._types import Array, Chains
 
 Sites = tuple[tuple[str, tuple[int, ...]], ...]

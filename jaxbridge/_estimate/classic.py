@@ -7,7 +7,6 @@ from typing import cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import ArrayLike, PyTree
 from numpyro.infer import MCMC
 
@@ -15,9 +14,7 @@ from jaxbridge._checks.draws import invalid_draws
 from jaxbridge._checks.examine import Checks, no_checks
 from jaxbridge._compute.chunks import DEFAULT_MEMORY, Work, map_points
 from jaxbridge._compute.keys import own_key
-from jaxbridge._compute.trees import is_traced
-from jaxbridge._density.build import as_scalar, hold
-from jaxbridge._density.program import Binding, Program, spec_of, trace_with
+from jaxbridge._density.build import as_scalar
 from jaxbridge._density.target import zero_if_invalid
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.callbacks import reporting_callbacks
@@ -37,6 +34,8 @@ from jaxbridge._results.evidence import Evidence
 from jaxbridge._solver import one_sided as classic
 from jaxbridge._solver.conclude import conclude
 from jaxbridge._solver.ratios import Findings, Ratios
+from jaxbridge._tracing.program import Binding, Program, spec_of, trace_with
+from jaxbridge._tracing.state import hold, surely
 from jaxbridge._types import Array, Key
 
 DEFAULT_PROPOSALS = 100_000
@@ -254,7 +253,7 @@ def solve_bridge(
     first, second = jnp.atleast_2d(jnp.asarray(posterior_ratios, float)), jnp.asarray(proposal_ratios, float)
     if first.ndim > 2 or first.shape[1] < 2 or second.size < 2:
         raise InputError(f"Expected log ratios shaped (chain, draw) and (draw,), got {first.shape} and {second.shape}.")
-    if not is_traced(first) and not np.isfinite(first).all():
+    if surely(~jnp.isfinite(first).all()):
         raise InputError("Some posterior_ratios are not finite. q and g must be positive at every posterior draw.")
     # A derivative through the iteration would be wrong, so none is let through.
     first, (second, invalid) = hold(first), zero_if_invalid(hold(second).reshape(1, -1))

@@ -20,7 +20,6 @@ from jaxbridge._checks.rounding import rounding_error
 from jaxbridge._compute.arrays import namespace
 from jaxbridge._compute.chunks import Work
 from jaxbridge._compute.control import compiled
-from jaxbridge._compute.trees import is_traced
 from jaxbridge._density.target import Target
 from jaxbridge._methods.interface import Plan
 from jaxbridge._results.evidence import Evidence
@@ -29,6 +28,7 @@ from jaxbridge._solver.fixed_point import Side, Solution
 from jaxbridge._solver.ratios import Findings, Ratios
 from jaxbridge._statistics.chains import autocorrelation_time, variance_of_mean
 from jaxbridge._statistics.pareto import pareto_k
+from jaxbridge._tracing.state import is_traced
 from jaxbridge._types import Array, Scalar
 
 Inputs: TypeAlias = PyTree[Array]

@@ -8,11 +8,11 @@ import jax
 from jaxtyping import PyTree
 from numpyro.infer import MCMC
 
-from jaxbridge._compute.devices import off_mesh
-from jaxbridge._compute.trees import lacks_values
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.options import as_key
 from jaxbridge._posterior.posterior import Posterior, as_posterior
+from jaxbridge._tracing.devices import off_mesh
+from jaxbridge._tracing.state import lacks_values
 
 P = ParamSpec("P")
 Result = TypeVar("Result")

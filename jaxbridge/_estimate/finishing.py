@@ -10,14 +10,14 @@ import numpy as np
 from jaxbridge._checks.draws import many_divergences, some_divergences
 from jaxbridge._checks.flags import Flag
 from jaxbridge._checks.rounding import rounding_matters
-from jaxbridge._compute.trees import is_traced
+from jaxbridge._compute.arrays import array_module
 from jaxbridge._errors import InputError
 from jaxbridge._methods.choice import Choice
 from jaxbridge._methods.interface import Run
 from jaxbridge._posterior.posterior import Posterior
-from jaxbridge._results.batch import array_module
 from jaxbridge._results.evidence import Evidence
 from jaxbridge._results.record import Record
+from jaxbridge._tracing.state import is_traced
 
 
 def labelled(

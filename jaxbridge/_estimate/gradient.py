@@ -20,10 +20,7 @@ from jaxbridge._checks.examine import Probe, probe_draws
 from jaxbridge._compute.arrays import epsilon, summary
 from jaxbridge._compute.chunks import DEFAULT_MEMORY, Work, map_points
 from jaxbridge._compute.control import compiled
-from jaxbridge._compute.devices import off_mesh
 from jaxbridge._compute.keys import own_key
-from jaxbridge._compute.trees import under_transformation
-from jaxbridge._density.program import Program, spec_of
 from jaxbridge._density.target import Target
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.bridge import following, run_part
@@ -40,6 +37,9 @@ from jaxbridge._results.evidence import Evidence
 from jaxbridge._solver.conclude import SolverOptions, conclude, solution_of
 from jaxbridge._solver.fixed_point import Side, Solution
 from jaxbridge._solver.ratios import Ratios
+from jaxbridge._tracing.devices import off_mesh
+from jaxbridge._tracing.program import Program, spec_of
+from jaxbridge._tracing.state import under_transformation
 from jaxbridge._types import Array, Key, PerPoint, Point, Points
 
 Move = Float[Array, "2 parameter"]  # x goes to x + shift + stretch * x

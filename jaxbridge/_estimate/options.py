@@ -12,12 +12,12 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxbridge._compute.chunks import Work
-from jaxbridge._compute.devices import gathered
 from jaxbridge._errors import InputError
 from jaxbridge._limits import MAX_DRAWS, MAX_MEMORY, MAX_PARTICLES, MAX_REPETITIONS, MAX_STEPS, check_limit
 from jaxbridge._methods.bases import COVARIANCES
 from jaxbridge._methods.interface import Options
 from jaxbridge._methods.table import METHODS
+from jaxbridge._tracing.devices import gathered
 
 _MIN_MEMORY = 2**16
 _MIN_PROPOSALS = 10

@@ -11,8 +11,6 @@ from jaxbridge._checks.flags import FAULTS, Flag
 from jaxbridge._checks.modes import SLIGHT_SHARE, other_modes, unresolved_modes
 from jaxbridge._compute.arrays import namespace
 from jaxbridge._compute.chunks import Work
-from jaxbridge._compute.trees import is_traced
-from jaxbridge._density.build import hold
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.progress import Stages
 from jaxbridge._methods.cost import seconds_for
@@ -20,6 +18,7 @@ from jaxbridge._methods.interface import Options, Proposal, Task
 from jaxbridge._modes.parts import Modes
 from jaxbridge._posterior.posterior import Posterior
 from jaxbridge._results.evidence import Evidence
+from jaxbridge._tracing.state import hold, is_traced
 from jaxbridge._types import Array, Key, Status
 
 # These speak of the model or of new arguments, whoever made the draws. The other faults advise on sampling.

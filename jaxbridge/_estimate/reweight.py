@@ -13,8 +13,6 @@ from numpyro.infer import MCMC
 from jaxbridge._checks.modes import unsearched_modes
 from jaxbridge._compute.chunks import DEFAULT_MEMORY
 from jaxbridge._compute.keys import own_key
-from jaxbridge._compute.trees import lacks_values
-from jaxbridge._density.build import hold
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.bridge import following, run_part
 from jaxbridge._estimate.derivatives import reweighted
@@ -29,6 +27,7 @@ from jaxbridge._modes.survey import Survey, survey
 from jaxbridge._modes.symmetry import Symmetries
 from jaxbridge._posterior.posterior import Posterior, as_posterior
 from jaxbridge._results.evidence import Evidence, joined, with_note
+from jaxbridge._tracing.state import hold, lacks_values
 from jaxbridge._types import Array, Key
 
 _UNDER_A_TRACE = "Modes that only the new arguments have are looked for outside jit, vmap and grad."

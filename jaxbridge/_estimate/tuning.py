@@ -9,7 +9,6 @@ from numpyro.infer import MCMC
 from jaxbridge._checks.modes import SLIGHT_SHARE
 from jaxbridge._compute.chunks import DEFAULT_MEMORY
 from jaxbridge._compute.keys import own_key
-from jaxbridge._compute.trees import lacks_values
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.callbacks import reporting_callbacks
 from jaxbridge._estimate.entry import at_working_precision
@@ -23,6 +22,7 @@ from jaxbridge._methods.interface import Proposal
 from jaxbridge._posterior.posterior import Posterior, as_posterior
 from jaxbridge._results.evidence import Evidence
 from jaxbridge._solver.conclude import conclude
+from jaxbridge._tracing.state import lacks_values
 from jaxbridge._types import Key
 
 USUAL_STAGES = 3

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, PyTree
 
-from jaxbridge._compute.keys import hashed_uniforms
 from jaxbridge._compute.trees import pytree, static
-from jaxbridge._density.program import Program, spec_of
 from jaxbridge._density.target import SCATTERED, SHARED, Target
 from jaxbridge._modes.labelling import Labelling
 from jaxbridge._modes.regions import Regions
 from jaxbridge._modes.symmetry import Symmetries
+from jaxbridge._tracing.generator import hashed_uniforms
+from jaxbridge._tracing.program import Program, spec_of
 from jaxbridge._types import Array, Chains, Point, Scalar, Status
 
 _LOWEST_WEIGHT = -1e30

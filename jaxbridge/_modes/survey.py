@@ -10,7 +10,6 @@ import numpy as np
 from jaxbridge._checks.flags import Flag
 from jaxbridge._compute.chunks import DEFAULT_MEMORY, Work
 from jaxbridge._density.build import Model
-from jaxbridge._density.program import Binding
 from jaxbridge._density.target import SHARED, Sites, Target
 from jaxbridge._errors import InputError
 from jaxbridge._modes import words
@@ -25,6 +24,7 @@ from jaxbridge._modes.regions import Regions, contrasts
 from jaxbridge._modes.symmetry import Symmetries
 from jaxbridge._modes.values import site_values
 from jaxbridge._modes.verify import asymmetry_at, find_symmetries
+from jaxbridge._tracing.program import Binding
 
 Setting = Literal["auto", "thorough", "off"]
 

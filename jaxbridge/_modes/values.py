@@ -4,12 +4,12 @@ import jax
 import numpy as np
 from numpyro.distributions.constraints import Constraint
 
-from jaxbridge._compute.linalg import serially
 from jaxbridge._density import support
 from jaxbridge._density.build import Index, Model, constrained_part
-from jaxbridge._density.program import Binding
 from jaxbridge._density.target import Target
 from jaxbridge._modes.landscape import Rows
+from jaxbridge._tracing.linalg import serially
+from jaxbridge._tracing.program import Binding
 
 
 def site_values(

@@ -11,10 +11,6 @@ import numpy as np
 from numpyro.infer import MCMC
 
 from jaxbridge._checks.flags import Flag, flag_if
-from jaxbridge._compute.devices import off_mesh
-from jaxbridge._compute.trees import is_traced, lacks_values
-from jaxbridge._density.program import Binding
-from jaxbridge._density.rounding import widened
 from jaxbridge._density.target import Target
 from jaxbridge._errors import InputError
 from jaxbridge._methods.grouped.declared import apply_groups
@@ -28,16 +24,19 @@ from jaxbridge._posterior.priors import why_unnormalised
 from jaxbridge._posterior.repeats import arranged
 from jaxbridge._posterior.stored import differs_from_stored
 from jaxbridge._results.words import listing
-from jaxbridge._sources.callback import Callback
 from jaxbridge._sources.numpy_density import numpy_source
-from jaxbridge._sources.numpyro_fit import mcmc_source
-from jaxbridge._sources.numpyro_model import numpyro_source
+from jaxbridge._sources.numpyro.fit import mcmc_source
+from jaxbridge._sources.numpyro.model import numpyro_source
 from jaxbridge._sources.plain import plain_source
 from jaxbridge._sources.pymc import bambi_source, pymc_source
 from jaxbridge._sources.source import Source, open_draws
 from jaxbridge._sources.stan.source import StanData, StanProgram, stan_source
 from jaxbridge._sources.weights import Weights, chains_of, weights_of
 from jaxbridge._statistics.digest import UNKNOWN, Digest
+from jaxbridge._tracing.callback import Callback
+from jaxbridge._tracing.devices import off_mesh
+from jaxbridge._tracing.program import Binding
+from jaxbridge._tracing.state import is_traced, lacks_values
 from jaxbridge._types import Array, Scalar
 
 if TYPE_CHECKING:
@@ -369,10 +368,10 @@ class Posterior:
         constants, (anchors, inputs) = self._target.inputs
         binding = self._facts.binding
         replaced = binding.inputs((args, kwargs, binding.arguments(inputs)[2]))
-        if self._target.draws.dtype == np.float64 and not is_traced(replaced):
-            replaced = [
-                new if new.dtype == old.dtype else widened(new) for new, old in zip(replaced, inputs, strict=True)
-            ]
+        replaced = [
+            jax.device_get(new).astype(old.dtype) if new.dtype != old.dtype else new
+            for new, old in zip(replaced, inputs, strict=True)
+        ]
         target = self._target.with_inputs((constants, (anchors, replaced)))
         modes = self._modes and dataclasses.replace(self._modes, verified=False)
         changed = self._replaced(_target=target, _modes=modes, _digest=UNKNOWN)

@@ -8,11 +8,12 @@ import jax
 import numpy as np
 
 from jaxbridge._compute.chunks import Work
-from jaxbridge._compute.trees import lacks_values
 from jaxbridge._density.build import Traced, place_draws, trace_model
-from jaxbridge._density.program import Binding, next_occasion
-from jaxbridge._density.rounding import bounded_rounding, in_float64, inherited_rounding, measured_rounding, widened
+from jaxbridge._density.rounding import bounded_rounding, inherited_rounding, measured_rounding
 from jaxbridge._sources.source import Source
+from jaxbridge._tracing.precision import in_float64, widened
+from jaxbridge._tracing.program import Binding, next_occasion
+from jaxbridge._tracing.state import lacks_values
 from jaxbridge._types import Array, Scalar
 
 MATTERS = 0.002  # in log Z; about the Monte Carlo error of an easy model at the default settings

@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbridge._compute.arrays import namespace, running_max, summary
-from jaxbridge._density.build import hold
 from jaxbridge._sources.source import Source
+from jaxbridge._tracing.state import hold
 from jaxbridge._types import Array, PerPoint, Points, Truth
 
 Rows = Int[Array, " point"]

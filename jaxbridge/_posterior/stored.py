@@ -14,8 +14,8 @@ from scipy import special, stats
 from jaxbridge._compute.chunks import Work, map_points
 from jaxbridge._compute.control import compiled
 from jaxbridge._density.target import Target
-from jaxbridge._sources.coarse_products import coarsely, has_products
 from jaxbridge._sources.source import Source
+from jaxbridge._tracing.coarse_products import coarsely, has_products
 from jaxbridge._types import Points
 
 PerDraw: TypeAlias = Float[np.ndarray, " draw"]

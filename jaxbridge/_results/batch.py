@@ -2,22 +2,17 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from types import EllipsisType, ModuleType
+from types import EllipsisType
 from typing import Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from jaxbridge._compute.trees import is_traced
+from jaxbridge._compute.arrays import array_module
+from jaxbridge._tracing.state import is_traced
 
 _Index = ArrayLike | slice | EllipsisType | list[int] | None
-
-
-def array_module(*trees: PyTree) -> ModuleType:
-    """NumPy for concrete values, since JAX would round float64 ones in a float32 process."""
-    return jnp if is_traced(*trees) else np
 
 
 def has_values(tree: PyTree) -> bool:

@@ -12,13 +12,15 @@ from jaxtyping import Bool
 
 from jaxbridge._checks.estimate import cross_check_failed
 from jaxbridge._checks.flags import FAULTS, Flag, flags_of
-from jaxbridge._compute.trees import is_traced, pytree, static
+from jaxbridge._compute.arrays import array_module
+from jaxbridge._compute.trees import pytree, static
 from jaxbridge._errors import InputError, warn
 from jaxbridge._results import files, tables, words
-from jaxbridge._results.batch import Batched, array_module, has_values
+from jaxbridge._results.batch import Batched, has_values
 from jaxbridge._results.diagnostics import Counts, Diagnostics, Numbers, filled_with
 from jaxbridge._results.modes import Mode, about_shares, modes_of
 from jaxbridge._results.record import Record
+from jaxbridge._tracing.state import is_traced
 from jaxbridge._types import Array
 
 if TYPE_CHECKING:

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
-from jaxbridge._compute.trees import is_traced
 from jaxbridge._errors import InputError
+from jaxbridge._tracing.state import is_traced
 
 if TYPE_CHECKING:
     import pandas as pd

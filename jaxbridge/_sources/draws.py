@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, PyTree
 
-from jaxbridge._compute.linalg import serially
-from jaxbridge._compute.trees import is_traced
+from jaxbridge._compute.arrays import array_module
 from jaxbridge._errors import InputError
 from jaxbridge._limits import MAX_DRAWS, MAX_PARAMETERS, MAX_VALUES, check_limit
+from jaxbridge._tracing.linalg import serially
+from jaxbridge._tracing.state import is_traced
 from jaxbridge._types import Array
 
 MIN_DRAWS = 10
@@ -37,7 +38,7 @@ def _stack_chains(chains: list[Array], notes: list[str]) -> Array:
     if shortest < longest:
         notes.append(f"The chains differ in length, up to {longest}; the last {shortest} draws of each are used.")
     try:
-        return (jnp if is_traced(chains) else np).stack([chain[len(chain) - shortest :] for chain in chains])
+        return array_module(chains).stack([chain[len(chain) - shortest :] for chain in chains])
     except (ValueError, TypeError) as error:
         raise InputError("The chains in a list must hold values of one shape.") from error
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxbridge._compute.trees import is_traced, under_trace
 from jaxbridge._errors import InputError
-from jaxbridge._sources.callback import Callback, Rows, Values
 from jaxbridge._sources.draws import as_floats, by_chain
 from jaxbridge._sources.plain import plain_source
 from jaxbridge._sources.source import Source, open_draws
+from jaxbridge._tracing.callback import Callback, Rows, Values
+from jaxbridge._tracing.state import lacks_values
 
 Row = Float[np.ndarray, " parameter"]
 
@@ -124,7 +124,7 @@ def numpy_source(
         raise InputError("The first argument must be the log density, a function of one draw; the draws come second.")
     if gradient is not None and not callable(gradient):
         raise InputError("gradient= must be a function that takes what the log density takes.")
-    if under_trace() or is_traced([arg for arg in args if isinstance(arg, jax.Array)]):
+    if lacks_values([arg for arg in args if isinstance(arg, jax.Array)]):
         raise InputError(
             "Posterior.from_numpy cannot run under jit, vmap or grad, so log_ml has no derivative in its data. "
             "Build the Posterior outside them, or write the density in JAX."

@@ -7,14 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 from numpyro.distributions import constraints
 
-from jaxbridge._compute.rewrite import pruned
-from jaxbridge._compute.trees import is_traced, under_trace
 from jaxbridge._density.build import Visit, build_target
-from jaxbridge._density.program import Binding, Program, trace_with
 from jaxbridge._density.support import Support, as_constraint
 from jaxbridge._errors import InputError
 from jaxbridge._sources.draws import as_floats, by_chain, has_whole_numbers, refuse_discrete, refuse_unless_smooth
 from jaxbridge._sources.source import Source, open_draws
+from jaxbridge._tracing.program import Binding, Program, trace_with
+from jaxbridge._tracing.state import lacks_values
 from jaxbridge._types import Array
 
 
@@ -72,7 +71,7 @@ def plain_source(
         def bare(values: list[Array], inputs: list[Array]) -> object:
             return log_density(jax.tree.unflatten(structure, values), *binding.arguments(inputs)[0])
 
-        used = pruned(Program(bare, specs, binding.specs).closed.jaxpr)[1][: len(specs)]
+        used = Program(bare, specs, binding.specs).used
         # A site that the density ignores is a derived quantity, unless bounds give it a flat prior.
         kept = tuple(
             name for name, is_used in zip(paths, used, strict=True) if is_used or resolved[name] is not constraints.real
@@ -94,7 +93,7 @@ def plain_source(
 
         floats = as_floats({name: arrays[name] for name in kept})
         built = build_target(model, binding, arguments, floats)
-        if not (is_traced(built[0]) or under_trace()):
+        if not lacks_values(built[0]):
             for name in filter(lambda name: has_whole_numbers(arrays[name]), kept):
                 refuse_unless_smooth(name, floats, lambda draw: model(lambda site, *_: draw[site], arguments))
                 origin.notes.append(f"The draws of {name} are whole numbers, and were taken to be rounded.")

@@ -10,12 +10,12 @@ from jaxtyping import PyTree
 from numpyro.distributions import Distribution
 
 from jaxbridge._density.build import Faults, Recipe
-from jaxbridge._density.program import Binding
 from jaxbridge._density.target import Target
-from jaxbridge._sources.callback import Callback
 from jaxbridge._sources.draw_files import is_draw_source, read_draws
 from jaxbridge._sources.draws import gather_lists
 from jaxbridge._statistics.digest import Digest
+from jaxbridge._tracing.callback import Callback
+from jaxbridge._tracing.program import Binding
 from jaxbridge._types import Array, Count
 
 

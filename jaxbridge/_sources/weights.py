@@ -2,14 +2,14 @@
 
 from typing import TypeAlias
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxbridge._compute.trees import is_traced
+from jaxbridge._compute.arrays import array_module
 from jaxbridge._errors import InputError
 from jaxbridge._files.text import listed
 from jaxbridge._sources.source import Source
+from jaxbridge._tracing.state import surely
 from jaxbridge._types import PerPoint
 
 Weights: TypeAlias = ArrayLike | str | None
@@ -44,7 +44,7 @@ def weights_of(source: Source, given: Weights) -> PerPoint | None:
         return None
     raw = given if name is None else source.origin.columns[name]
     what, count = f"The weights{f' in the column {name}' * bool(name)}", source.target.draws[..., 0].size
-    xp = jnp if is_traced(raw) else np
+    xp = array_module(raw)
     try:
         values = xp.ravel(xp.asarray(raw, float))
     except (TypeError, ValueError) as error:
@@ -60,14 +60,12 @@ def weights_of(source: Source, given: Weights) -> PerPoint | None:
         source.origin.notes.append(
             f"The column {name} was taken for the draws' weights. If it is not, pass weights=False."
         )
-    if is_traced(values):
-        return values
-    if not (np.isfinite(values).all() and values.min() >= 0 and values.max() > 0):
+    if surely(~(xp.isfinite(values).all() & (values.min() >= 0) & (values.max() > 0))):
         raise InputError(
             f"{what} must be finite, not negative, and not all zero. For logarithms pass exp(log_weights - "
             "log_weights.max()), and if they are no weights, pass weights=False."
         )
     values = values / values.max()
-    if (effective := values.sum() ** 2 / (values**2).sum()) < _FEWEST_EFFECTIVE:
+    if surely((effective := values.sum() ** 2 / (values**2).sum()) < _FEWEST_EFFECTIVE):
         raise InputError(f"{what} are so uneven that the draws are worth {effective:.1f}. Run the sampler for longer.")
     return values

@@ -15,7 +15,6 @@ from numpyro.infer import MCMC
 from jaxbridge._compute.arrays import namespace
 from jaxbridge._compute.chunks import Numbers, Work, in_blocks
 from jaxbridge._compute.control import compiled
-from jaxbridge._density.program import Binding, Program, spec_of, trace_with
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.bridge import bridge_sample
 from jaxbridge._estimate.options import chosen
@@ -23,6 +22,7 @@ from jaxbridge._estimate.recipe import Recipe
 from jaxbridge._methods.interface import Options, Proposal
 from jaxbridge._posterior.posterior import Posterior, as_posterior
 from jaxbridge._results.evidence import Evidence
+from jaxbridge._tracing.program import Binding, Program, spec_of, trace_with
 from jaxbridge._types import Array, Count, Key
 
 Data: TypeAlias = PyTree[Array]

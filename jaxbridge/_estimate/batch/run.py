@@ -10,9 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxbridge._compute.chunks import DEFAULT_MEMORY
-from jaxbridge._compute.devices import off_mesh
 from jaxbridge._compute.threads import side_by_side
-from jaxbridge._compute.trees import under_transformation
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.batch.folder import Folder
 from jaxbridge._estimate.batch.passes import Batch, Data, MakePosterior, Pass, size_of
@@ -24,6 +22,8 @@ from jaxbridge._estimate.progress import Stages
 from jaxbridge._estimate.recipe import Recipe
 from jaxbridge._methods.interface import Proposal
 from jaxbridge._results.evidence import Evidence, joined
+from jaxbridge._tracing.devices import off_mesh
+from jaxbridge._tracing.state import under_transformation
 from jaxbridge._types import Key
 
 

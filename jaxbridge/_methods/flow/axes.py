@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxbridge._compute import linalg
+from jaxbridge._tracing import linalg
 
 _ROTATION_STEPS = 300
 _MAX_ROTATION_DRAWS = 6000

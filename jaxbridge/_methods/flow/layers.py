@@ -15,8 +15,8 @@ from jax import Array
 from jax.scipy.special import ndtr
 from jax.typing import DTypeLike
 
-from jaxbridge._compute import linalg
 from jaxbridge._compute.trees import pytree
+from jaxbridge._tracing import linalg
 
 PARENTS = 4
 _HIDDEN = 12

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbridge._compute import linalg
 from jaxbridge._compute.trees import pytree
 from jaxbridge._methods.joint.normal import Normal
+from jaxbridge._tracing import linalg
 
 # The components: a wide one that bounds the weights, one fitted to the draws, and those that adapt.
 WIDE, DRAWS, BODY, FIRST_FOUND = 0, 1, 2, 3

@@ -15,9 +15,9 @@ from jaxbridge._compute.arrays import namespace, uncompiled
 from jaxbridge._compute.chunks import DEFAULT_MEMORY, Work
 from jaxbridge._compute.control import compiled, map_steps
 from jaxbridge._density.evaluate import evaluate_at
-from jaxbridge._density.program import Program
 from jaxbridge._density.target import SCATTERED, SHARED, Split, Target
-from jaxbridge._density.terms import terms_of
+from jaxbridge._tracing.program import Program
+from jaxbridge._tracing.terms import terms_of
 from jaxbridge._types import Array, Count, Truth
 
 MIN_GROUPS = 4

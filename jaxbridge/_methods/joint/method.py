@@ -15,7 +15,6 @@ from jaxbridge._checks.examine import Checks, Probe
 from jaxbridge._compute.arrays import epsilon, namespace, summary
 from jaxbridge._compute.chunks import thin
 from jaxbridge._compute.control import map_steps
-from jaxbridge._density.build import hold
 from jaxbridge._limits import MAX_DENSE_PARAMETERS, check_limit
 from jaxbridge._methods.bases import (
     CURVATURE,
@@ -34,6 +33,7 @@ from jaxbridge._methods.joint.normal import Normal, fit_normal
 from jaxbridge._methods.joint.plan import JointPlan
 from jaxbridge._methods.pilot import fit_end, pilot_end
 from jaxbridge._solver.ratios import Findings
+from jaxbridge._tracing.state import hold
 from jaxbridge._types import Array, Key, Scalar, Truth
 
 Windows = Int[Array, "fold draw"]

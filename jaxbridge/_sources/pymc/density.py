@@ -9,9 +9,9 @@ import pytensor.tensor as pt
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
-from jaxbridge._compute.linalg import serially
 from jaxbridge._errors import InputError
 from jaxbridge._sources.pymc.graphs import JaxFunction, Shape, as_tensor
+from jaxbridge._tracing.linalg import serially
 
 _COMPARED_DRAWS = 16
 _SAME_DENSITY = 1e-3  # in log units; two float64 programs for one density agree far more closely

@@ -13,11 +13,11 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.math import Sum
 from scipy import special
 
-from jaxbridge._compute.linalg import serially
 from jaxbridge._sources.pymc.catalogue import depends_on
 from jaxbridge._sources.pymc.density import Density
 from jaxbridge._sources.pymc.graphs import JaxFunction, as_tensor, evaluate
 from jaxbridge._sources.pymc.quadrature import NODES, Elements, Grid, LogDensity, log_integrals, log_sums
+from jaxbridge._tracing.linalg import serially
 
 _DRAWS = 3  # a constant that is missing may depend on the parameters, and be zero at one draw
 _NEGLIGIBLE = 0.003  # in log Z

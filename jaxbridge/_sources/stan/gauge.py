@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxbridge._sources.callback import Rows
 from jaxbridge._sources.stan.models import interpreted
 from jaxbridge._sources.stan.syntax import StanCode, Statement
 from jaxbridge._sources.stan.terms import Term
+from jaxbridge._tracing.callback import Rows
 
 AtDraws = Float[np.ndarray, " draw"]
 

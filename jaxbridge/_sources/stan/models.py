@@ -18,7 +18,7 @@ from jaxbridge._compute.threads import CORES
 from jaxbridge._errors import InputError
 from jaxbridge._extras import require
 from jaxbridge._limits import MAX_STAN_DATA_BYTES, check_limit
-from jaxbridge._sources.callback import Callback, Rows, Values
+from jaxbridge._tracing.callback import Callback, Rows, Values
 
 Free = Float[np.ndarray, " parameter"]
 Constrained = Float[np.ndarray, " column"]

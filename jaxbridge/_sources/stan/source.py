@@ -11,9 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbridge._checks.model import dropped_constants
-from jaxbridge._compute.trees import under_trace
 from jaxbridge._errors import InputError
-from jaxbridge._sources.callback import Rows
 from jaxbridge._sources.draw_files import Draws
 from jaxbridge._sources.plain import plain_source
 from jaxbridge._sources.source import Origin, Source, open_draws
@@ -24,6 +22,8 @@ from jaxbridge._sources.stan.priors import Verdict, judge_priors
 from jaxbridge._sources.stan.reading import read_program
 from jaxbridge._sources.stan.syntax import StanCode
 from jaxbridge._sources.stan.unconstrain import as_table, free_sites, layout_of, unconstrained
+from jaxbridge._tracing.callback import Rows
+from jaxbridge._tracing.state import under_trace
 
 StanProgram = str | os.PathLike[str] | StanModel
 

@@ -9,7 +9,7 @@ import pytest
 from scipy import special, stats
 
 import jaxbridge as jb
-from jaxbridge._compute.linalg import serially
+from jaxbridge._tracing.linalg import serially
 from tests.helpers import assert_recovers
 
 pm = pytest.importorskip("pymc")

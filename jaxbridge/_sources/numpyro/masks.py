@@ -16,13 +16,13 @@ from jaxtyping import Bool, PyTree
 from numpyro.distributions import constraints
 
 from jaxbridge._compute.control import compiled
-from jaxbridge._compute.trees import is_traced, under_trace
-from jaxbridge._density.program import Binding, Program, spec_of
 from jaxbridge._density.support import base_of
 from jaxbridge._errors import InputError
-from jaxbridge._sources.numpyro_density import log_joint
-from jaxbridge._sources.numpyro_distributions import core_of, unmasked
-from jaxbridge._sources.numpyro_sites import Arguments, Latent, NumPyroModel, Sites, Trace
+from jaxbridge._sources.numpyro.density import log_joint
+from jaxbridge._sources.numpyro.distributions import core_of, unmasked
+from jaxbridge._sources.numpyro.sites import Arguments, Latent, NumPyroModel, Sites, Trace
+from jaxbridge._tracing.program import Binding, Program, spec_of
+from jaxbridge._tracing.state import is_traced, lacks_values
 from jaxbridge._types import Array
 
 Values = dict[str, np.ndarray]
@@ -108,7 +108,7 @@ def settle_masks(
     if not (names := list(dict.fromkeys(sites.masked + sites.improper))):
         return
     survey = None
-    if not (is_traced(draws, arguments) or under_trace()):
+    if not lacks_values(draws, arguments):
         shape, dtype = next(iter(draws.values())).shape[:2], jnp.result_type(float)
         picks = zip(*(np.linspace(0, size - 1, _TRIED_DRAWS).astype(int) for size in shape), strict=True)
         tried = [{name: np.asarray(site)[pick].astype(dtype) for name, site in draws.items()} for pick in picks]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
-from jaxbridge._compute.rewrite import CUSTOM_DERIVATIVES, bind, open_jaxpr, spec_of_variable
+from jaxbridge._tracing.rewrite import CUSTOM_DERIVATIVES, bind, open_jaxpr, spec_of_variable
 
 # Parameters that hold a rule as a Python function, made anew at each trace.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"}

@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbridge._compute.vectorised import Vectorised
+from jaxbridge._tracing.vectorised import Vectorised
 
 EDGES = [0.0, 1.0, -1.0, 2.0, -2.0, 3.0, 0.5, -0.5, np.inf, np.nan]
 

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, Literal, Var
 from jaxtyping import PyTree
 
-from jaxbridge._compute.rewrite import spec_of_variable
-from jaxbridge._compute.vectorised import Vectorised
-from jaxbridge._density.program import Program
+from jaxbridge._tracing.program import Program
+from jaxbridge._tracing.rewrite import spec_of_variable
+from jaxbridge._tracing.vectorised import Vectorised
 from jaxbridge._types import Array
 
 _KEEP_THE_SUM = {"convert_element_type", "copy", "reshape", "squeeze", "transpose", "concatenate", "stack"}

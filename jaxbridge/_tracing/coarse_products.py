@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 from jaxtyping import PyTree
 
-from jaxbridge._compute.rewrite import Rewrite, bind
-from jaxbridge._density.program import Program
+from jaxbridge._tracing.program import Program
+from jaxbridge._tracing.rewrite import Rewrite, bind
 from jaxbridge._types import Array
 
 _TF32, _BFLOAT16 = 10, 7  # bits of mantissa

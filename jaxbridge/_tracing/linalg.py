@@ -16,7 +16,7 @@ import jax.scipy.linalg
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxbridge._compute.rewrite import Rewrite
+from jaxbridge._tracing.rewrite import Rewrite
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -13,14 +13,13 @@ from numpyro import handlers
 from numpyro.distributions import constraints
 from numpyro.primitives import Message, Messenger
 
-from jaxbridge._compute.rewrite import pruned
-from jaxbridge._compute.trees import is_traced
-from jaxbridge._density.build import hold
-from jaxbridge._density.program import Binding
+from jaxbridge._compute.arrays import array_module
 from jaxbridge._density.support import base_of
 from jaxbridge._errors import InputError
-from jaxbridge._sources.numpyro_distributions import core_of, is_improper, is_masked, is_normalised, unmasked
+from jaxbridge._sources.numpyro.distributions import core_of, is_improper, is_masked, is_normalised, unmasked
 from jaxbridge._statistics.digest import Digest, digest_of
+from jaxbridge._tracing.program import Binding, Program
+from jaxbridge._tracing.state import surely
 from jaxbridge._types import Array
 
 NumPyroModel: TypeAlias = Callable[..., object]
@@ -92,7 +91,7 @@ class _MarkDirection(Messenger):
 
 
 def _refuse_meaningless(name: str, site: Message) -> None:
-    if site["scale"] is not None and (is_traced(site["scale"]) or np.any(np.asarray(site["scale"]) != 1)):
+    if site["scale"] is not None and not surely(site["scale"] == 1):
         raise InputError(
             f"handlers.scale covers the latent {name}, so its prior is raised to a power and does not sum or "
             "integrate to one. Scale only the observed sites, and sample again."
@@ -100,7 +99,7 @@ def _refuse_meaningless(name: str, site: Message) -> None:
     core = core_of(site["fn"])
     if isinstance(core, dist.Delta):
         raise InputError(f"The latent {name} is a Delta, which has no density. Use numpyro.deterministic.")
-    if isinstance(core, dist.DiscreteUniform) and not is_traced(core.low) and np.any(core.low):
+    if isinstance(core, dist.DiscreteUniform) and surely(array_module(core.low).any(core.low)):
         raise InputError(
             f"NumPyro enumerates the DiscreteUniform of {name} from 0, whatever its lower bound, so the fit is not "
             "of this model. Let it start at 0, add the bound to its value, and sample again."
@@ -183,11 +182,9 @@ def read_sites(model: NumPyroModel, binding: Binding, arguments: Arguments) -> S
         sites.n_observed = None if observed is None else sum(value.size for value in observed)
         return observed or []
 
-    closed = jax.make_jaxpr(read)(0.0, binding.specs)
-    jaxpr, needed = pruned(closed.jaxpr)
-    if not needed[0]:
-        inputs = jax.tree.map(hold, (closed.consts, binding.inputs(arguments)))
-        sites.digest = digest_of(jax.core.eval_jaxpr(jaxpr, inputs[0], 0.0, *inputs[1]))
+    observed = Program(read, jax.ShapeDtypeStruct((), float, weak_type=True), binding.specs)
+    if not any(observed.used):
+        sites.digest = digest_of(observed.at_any_point(binding.inputs(arguments)))
     if not sites.latents:
         raise InputError("The model has no continuous latent site, so there is nothing to integrate.")
     return sites

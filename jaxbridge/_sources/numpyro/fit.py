@@ -10,16 +10,17 @@ from numpyro import handlers
 from numpyro.infer import MCMC
 from numpyro.infer.util import potential_energy
 
+from jaxbridge._compute.arrays import array_module
 from jaxbridge._compute.control import compiled
-from jaxbridge._compute.trees import is_traced, under_trace
-from jaxbridge._density.program import Binding, Program, spec_of
 from jaxbridge._density.rounding import spread_when_shaken
 from jaxbridge._errors import InputError
-from jaxbridge._sources.coarse_products import COARSE_NOTE, coarsely, has_products
-from jaxbridge._sources.numpyro_enumeration import enumerated
-from jaxbridge._sources.numpyro_model import numpyro_source
-from jaxbridge._sources.numpyro_sites import Arguments, NumPyroModel, Sites
+from jaxbridge._sources.numpyro.enumeration import enumerated
+from jaxbridge._sources.numpyro.model import numpyro_source
+from jaxbridge._sources.numpyro.sites import Arguments, NumPyroModel, Sites
 from jaxbridge._sources.source import Origin, Source
+from jaxbridge._tracing.coarse_products import COARSE_NOTE, coarsely, has_products
+from jaxbridge._tracing.program import Binding, Program, spec_of
+from jaxbridge._tracing.state import is_traced, lacks_values, surely
 from jaxbridge._types import Array
 
 Values = dict[str, Array]
@@ -85,7 +86,7 @@ def _is_coarse(exact: Energies, coarse: Float[np.ndarray, "chain version"], thei
 def _check_last_state(mcmc: MCMC, arguments: Arguments, origin: Origin, binding: Binding, sites: Sites) -> None:
     """Two cheap checks: the model must give the sampler's last density, and its last stored draw."""
     state, draws = _last_step(mcmc.last_state), mcmc.get_samples(group_by_chain=True)
-    if is_traced(state, arguments) or under_trace():
+    if lacks_values(state, arguments):
         return
     energy = getattr(state, "potential_energy", None)
     if energy is None:
@@ -127,7 +128,7 @@ def _only_warmed_up(mcmc: MCMC) -> bool:
     """A user may also set `post_warmup_state` to the last state of a run, in order to continue it."""
     state = _last_step(mcmc.last_state)
     steps = getattr(getattr(state, "inner_state", state), "i", 0)
-    return mcmc.last_state is mcmc.post_warmup_state and (is_traced(steps) or np.max(steps) <= mcmc.num_warmup)
+    return mcmc.last_state is mcmc.post_warmup_state and not surely(array_module(steps).max(steps) > mcmc.num_warmup)
 
 
 def _gradients_taken(mcmc: MCMC) -> float:
@@ -142,7 +143,7 @@ def _gradients_taken(mcmc: MCMC) -> float:
 
 def _origin(mcmc: MCMC) -> Origin:
     fields = [field for name, field in mcmc.get_extra_fields(group_by_chain=True).items() if name.endswith("diverging")]
-    origin = Origin(n_divergent=sum((field if is_traced(field) else np.asarray(field)).sum() for field in fields))
+    origin = Origin(n_divergent=sum(jax.device_get(field).sum() for field in fields))
     origin.n_gradients = _gradients_taken(mcmc)
     blocks = getattr(mcmc.last_state, "block_states", ())
     if not fields and any(hasattr(block, "diverging") for block in blocks):

@@ -9,14 +9,14 @@ from numpyro import handlers
 from numpyro.primitives import Message
 
 from jaxbridge._density.build import build_target
-from jaxbridge._density.program import Binding, trace_with
 from jaxbridge._errors import InputError
 from jaxbridge._sources.draws import as_floats, by_chain, refuse_discrete
-from jaxbridge._sources.numpyro_density import as_model
-from jaxbridge._sources.numpyro_distributions import core_of, layers_of, unmasked
-from jaxbridge._sources.numpyro_masks import settle_masks, without_absent
-from jaxbridge._sources.numpyro_sites import Arguments, NumPyroModel, Sites, read_sites, with_values
+from jaxbridge._sources.numpyro.density import as_model
+from jaxbridge._sources.numpyro.distributions import core_of, layers_of, unmasked
+from jaxbridge._sources.numpyro.masks import settle_masks, without_absent
+from jaxbridge._sources.numpyro.sites import Arguments, NumPyroModel, Sites, read_sites, with_values
 from jaxbridge._sources.source import Doubt, Origin, Source, one_draw
+from jaxbridge._tracing.program import Binding, trace_with
 from jaxbridge._types import Array
 
 

@@ -11,8 +11,8 @@ from numpyro.primitives import Message
 
 from jaxbridge._density.build import Model, Visit
 from jaxbridge._density.support import base_of
-from jaxbridge._sources.numpyro_enumeration import summed_log_density
-from jaxbridge._sources.numpyro_sites import (
+from jaxbridge._sources.numpyro.enumeration import summed_log_density
+from jaxbridge._sources.numpyro.sites import (
     Arguments,
     Latent,
     NumPyroModel,

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jaxbridge._compute.rewrite import Rewrite, bind, spec_of_variable
+from jaxbridge._tracing.rewrite import Rewrite, bind, spec_of_variable
 
 _MANTISSA_BITS = 52
 _ROOT_HALF = int(np.sqrt(0.5).view(np.int64))

@@ -14,7 +14,7 @@ import numpyro.distributions as dist
 import pytest
 
 import jaxbridge as jb
-from jaxbridge._compute import linalg
+from jaxbridge._tracing import linalg
 from tests.helpers import KEY
 
 ROOTS = np.random.default_rng(0).normal(size=(2, 5, 3, 3)).astype(np.float32)
@@ -79,5 +79,5 @@ def test_no_method_batches_lapack_under_a_users_vmap(options):
 @pytest.mark.parametrize("cores", [1, pytest.param(2, marks=pytest.mark.as_users_run)])
 def test_a_batch_of_hierarchical_models_returns(cores):
     allowed = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
-    command = ["taskset", "-c", allowed, sys.executable, "-m", "tests.density.batch_worker"]
+    command = ["taskset", "-c", allowed, sys.executable, "-m", "tests.tracing.batch_worker"]
     subprocess.run(command, cwd=Path(__file__).parents[2], check=True, timeout=900)

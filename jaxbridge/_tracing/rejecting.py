@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
-from jaxbridge._compute.rewrite import CUSTOM_DERIVATIVES, Rewrite, bind, open_jaxpr, spec_of_variable
+from jaxbridge._tracing.rewrite import CUSTOM_DERIVATIVES, Rewrite, bind, open_jaxpr, spec_of_variable
 
 _CHECK = "branched_error_if_impl"  # the jitted function behind `equinox.error_if`
 _OVER_THE_BATCH = {"unvmap_any": jnp.any, "unvmap_max": jnp.max}

@@ -13,15 +13,16 @@ from typing import TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import JaxprEqn
+from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import PyTree
 
-from jaxbridge._compute.chunks import footprint
-from jaxbridge._compute.devices import gathered, off_mesh
-from jaxbridge._compute.linalg import Serially
-from jaxbridge._compute.rejecting import Rejecting
-from jaxbridge._density.fingerprint import digest, fingerprint
 from jaxbridge._errors import InputError
+from jaxbridge._tracing.counts import footprint, operations
+from jaxbridge._tracing.devices import gathered, off_mesh
+from jaxbridge._tracing.fingerprint import digest, fingerprint
+from jaxbridge._tracing.linalg import Serially
+from jaxbridge._tracing.rejecting import Rejecting
+from jaxbridge._tracing.state import hold, is_traced
 from jaxbridge._types import Array
 
 T = TypeVar("T")
@@ -95,6 +96,29 @@ class Program:
         return footprint(self.closed.jaxpr, self.point_size)
 
     @functools.cached_property
+    def operations(self) -> float:
+        return operations(self.closed.jaxpr)
+
+    def _pruned(self) -> tuple[Jaxpr, list[bool]]:
+        jaxpr = self.closed.jaxpr
+        live, kept = {v for v in jaxpr.outvars if not isinstance(v, Literal)}, []
+        for eqn in reversed(jaxpr.eqns):
+            if live.intersection(eqn.outvars):
+                live.update(v for v in eqn.invars if not isinstance(v, Literal))
+                kept.append(eqn)
+        return jaxpr.replace(eqns=kept[::-1]), [v in live for v in jaxpr.invars[: self.point_size]]
+
+    @property
+    def used(self) -> list[bool]:
+        """Which leaves of the point the output depends on."""
+        return self._pruned()[1]
+
+    def at_any_point(self, inputs: PyTree[Array]) -> list[Array]:
+        """The leaves of an output that depends on no point. Only what they need is run."""
+        constants, leaves = jax.tree.map(hold, (self.closed.consts, jax.tree.leaves(inputs)))
+        return jax.core.eval_jaxpr(self._pruned()[0], constants, *[None] * self.point_size, *leaves)
+
+    @functools.cached_property
     def gradient(self) -> "Program | None":
         """Value and gradient in the point, or None if reverse mode is not possible."""
         try:
@@ -117,7 +141,7 @@ def _kept(key: Hashable, make: Callable[[], Program]) -> Program:
 
 def _is_input(leaf: object, level: int) -> bool:
     """Level 0 traces all data; 1 leaves integer arrays concrete; 2 traces only what is a tracer already."""
-    if isinstance(leaf, jax.core.Tracer):
+    if is_traced(leaf):
         return True
     if level == 2:
         return False

@@ -13,8 +13,8 @@ import numpyro.distributions as dist
 from numpyro.primitives import Message, Messenger
 
 from jaxbridge._extras import require
-from jaxbridge._sources.numpyro_distributions import core_of, is_masked, unmasked
-from jaxbridge._sources.numpyro_sites import NumPyroModel, is_latent
+from jaxbridge._sources.numpyro.distributions import core_of, is_masked, unmasked
+from jaxbridge._sources.numpyro.sites import NumPyroModel, is_latent
 
 _EARLIER_STEP = "_PREV_"  # how `scan` marks the sites of its first steps, and the previous state in the others
 

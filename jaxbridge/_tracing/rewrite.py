@@ -31,16 +31,6 @@ def bind(eqn: JaxprEqn, values: Sequence[jax.Array], **changes: object) -> list[
     return list(result) if eqn.primitive.multiple_results else [result]
 
 
-def pruned(jaxpr: Jaxpr) -> tuple[Jaxpr, list[bool]]:
-    """Only the equations that the outputs need, and which of the inputs they need."""
-    live, kept = {v for v in jaxpr.outvars if not isinstance(v, Literal)}, []
-    for eqn in reversed(jaxpr.eqns):
-        if live.intersection(eqn.outvars):
-            live.update(v for v in eqn.invars if not isinstance(v, Literal))
-            kept.append(eqn)
-    return jaxpr.replace(eqns=kept[::-1]), [v in live for v in jaxpr.invars]
-
-
 def _cast(value: Array, spec: jax.ShapeDtypeStruct) -> jax.Array:
     return value if value.dtype == spec.dtype else value.astype(spec.dtype)  # type: ignore[return-value]
 

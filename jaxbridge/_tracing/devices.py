@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbridge._compute.trees import under_trace
+from jaxbridge._tracing.state import under_trace
 
 T = TypeVar("T")
 

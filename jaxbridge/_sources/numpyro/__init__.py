@@ -1,0 +1,1 @@
+"""NumPyro models, and fits of them."""
