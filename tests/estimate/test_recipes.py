@@ -168,7 +168,7 @@ def test_a_batch_moves_to_float64(offsets, all_stay_compiled):
         return jb.Posterior(lambda x, y, c: norm.logpdf(y - c, x).sum() + norm.logpdf(x), member[0], args=member[1:])
 
     batch = jb.bridge_batch(KEY, make, (draws, y + offsets[:, None], offsets))
-    assert_recovers(batch, stats.multivariate_normal.logpdf(y, np.zeros(50), np.eye(50) + 1), 1e-3)
+    assert_recovers(batch, stats.multivariate_normal.logpdf(y, np.zeros(50), np.eye(50) + 1), 1e-3, slack=1e-8)
 
 
 def test_the_precision_goes_with_the_posterior():
