@@ -8,6 +8,7 @@ from numpyro.infer import MCMC
 
 from jaxbridge._compute.chunks import DEFAULT_MEMORY
 from jaxbridge._compute.control import map_steps
+from jaxbridge._compute.progress import Stages
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.callbacks import reporting_callbacks
 from jaxbridge._estimate.derivatives import with_derivatives
@@ -16,7 +17,6 @@ from jaxbridge._estimate.entry import at_working_precision
 from jaxbridge._estimate.finishing import delivered, labelled
 from jaxbridge._estimate.options import as_options, as_work, chosen
 from jaxbridge._estimate.parts import Parts
-from jaxbridge._estimate.progress import Stages
 from jaxbridge._estimate.recipe import Recipe
 from jaxbridge._estimate.tuning import USUAL_STAGES, key_for, recipe_for
 from jaxbridge._methods.choice import Choice

@@ -11,8 +11,8 @@ from jaxbridge._checks.flags import FAULTS, Flag
 from jaxbridge._checks.modes import SLIGHT_SHARE, other_modes, unresolved_modes
 from jaxbridge._compute.arrays import namespace
 from jaxbridge._compute.chunks import Work
+from jaxbridge._compute.progress import Stages
 from jaxbridge._errors import InputError
-from jaxbridge._estimate.progress import Stages
 from jaxbridge._methods.cost import seconds_for
 from jaxbridge._methods.interface import Options, Proposal, Task
 from jaxbridge._modes.parts import Modes

@@ -9,12 +9,12 @@ from numpyro.infer import MCMC
 from jaxbridge._checks.modes import SLIGHT_SHARE
 from jaxbridge._compute.chunks import DEFAULT_MEMORY
 from jaxbridge._compute.keys import own_key
+from jaxbridge._compute.progress import Stages
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.callbacks import reporting_callbacks
 from jaxbridge._estimate.entry import at_working_precision
 from jaxbridge._estimate.options import as_options, as_work
 from jaxbridge._estimate.parts import Parts
-from jaxbridge._estimate.progress import Stages
 from jaxbridge._estimate.recipe import Examined, Recipe
 from jaxbridge._methods.choice import Choice, choice_by_rule, measured_choice
 from jaxbridge._methods.grouped.split import Grouping

@@ -52,10 +52,10 @@ def _best_offer(key: Key, task: Task) -> tuple[Offer, str, tuple[str, ...]]:
             offers += method.offers(key, task)
     offers = offers or [Offer(FALLBACK.by_rule(task))]
     chosen = min(offers, key=lambda offer: (not offer.is_final, max(offer.error, task.aim), offer.cost))
-    forecasts = "; ".join(f"{offer.method} ±{offer.error:.2g}" for offer in offers)
+    forecasts = "; ".join(f"{offer.method} ±{offer.error:.2g}" for offer in offers if not math.isnan(offer.error))
     reason = claims.get(type(chosen.method)) or f"it came nearest to the aim of ±{task.aim:.2g} for the least work"
     notes = tuple(note for offer in offers for note in offer.notes)
-    return chosen, f"Chose {chosen.method}, as {reason}. Pilots: {forecasts}.", notes
+    return chosen, f"Chose {chosen.method}, as {reason}." + f" Pilots: {forecasts}." * bool(forecasts), notes
 
 
 def measured_choice(key: Key, task: Task) -> Choice:

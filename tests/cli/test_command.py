@@ -11,8 +11,7 @@ import jaxbridge as jb
 from jaxbridge._checks.flags import Flag
 from jaxbridge._cli import ev
 from jaxbridge._cli.main import main
-from jaxbridge._compute.progress import counter
-from jaxbridge._estimate.progress import Stages
+from jaxbridge._compute.progress import Stages, counter
 
 SOUND = jb.Evidence(-10.0, 0.1)
 DOUBTFUL = jb.Evidence(-11.0, 0.1, status=np.int32(Flag.CROSS_CHECK_FAILED))

@@ -179,3 +179,15 @@ def test_the_precision_goes_with_the_posterior():
     assert abs(found.value - 0.355) < 3.5 * found.mcse + 1e-9 < 1e-3
     moved = jb.bridge_sample(KEY, jax.device_put(posterior))
     assert_recovers(moved, stats.norm.logpdf(0.71, 0, np.sqrt(2)), 1e-5, slack=1e-9)
+
+
+@slow
+def test_a_later_pass_does_not_clear_a_doubt_about_modes():
+    """The symmetry fails in two members. One of them has no other mode, so its recipe would look for none."""
+
+    def log_density(x, lean):
+        return jnp.logaddexp(norm.logpdf(x, 7) + lean, norm.logpdf(x, -7))
+
+    leans, draws = np.array([0.0, 40, 1, 40, 0]), np.random.default_rng(0).normal(7, 1, (5, 2, 1000))
+    batch = quietly(jb.bridge_batch, KEY, lambda key, m: jb.Posterior(log_density, m[0], args=m[1:]), (draws, leans))
+    assert_recovers(batch, np.logaddexp(0, leans), 0.01)

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxbridge._compute.chunks import DEFAULT_MEMORY
+from jaxbridge._compute.progress import Stages
 from jaxbridge._compute.threads import side_by_side
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.batch.folder import Folder
@@ -18,7 +19,6 @@ from jaxbridge._estimate.batch.stamp import Inputs
 from jaxbridge._estimate.batch.tuning import LaterPasses, tuned
 from jaxbridge._estimate.bridge import options_under
 from jaxbridge._estimate.options import as_count, as_key, as_options, as_work, chosen
-from jaxbridge._estimate.progress import Stages
 from jaxbridge._estimate.recipe import Recipe
 from jaxbridge._methods.interface import Proposal
 from jaxbridge._results.evidence import Evidence, joined

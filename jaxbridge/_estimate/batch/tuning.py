@@ -47,11 +47,19 @@ def _tuned_on(batch: Batch, member: int, options: Options, seeks_zeros: bool = T
     return posterior, recipe
 
 
-def _demands(recipe: Recipe) -> tuple[bool, int, bool, float]:
-    """A recipe that demands more serves the other members too."""
+def _has_unrelated_modes(recipe: Recipe) -> bool:
+    return recipe._examined is not None and recipe._examined.has_unrelated_modes
+
+
+def _copies(recipe: Recipe) -> int:
     symmetries = recipe._examined and recipe._examined.symmetries
-    copies = symmetries.copies if symmetries else 1
-    return recipe._precision == "float64", copies, recipe.method == "grouped", recipe._choices[0].cost
+    return symmetries.copies if symmetries else 1
+
+
+def _demands(recipe: Recipe) -> tuple[bool, bool, int, bool, float]:
+    """A recipe that demands more serves the other members too."""
+    in_float64, grouped = recipe._precision == "float64", recipe.method == "grouped"
+    return _has_unrelated_modes(recipe), in_float64, _copies(recipe), grouped, recipe._choices[0].cost
 
 
 def tuned(batch: Batch, wanted: int | None = None) -> tuple[Posterior, Recipe]:
@@ -78,6 +86,12 @@ def _rank(evidence: Evidence) -> tuple[bool, bool, float]:
     return bool(status & FAULTS), bool(status & _OF_THE_RECIPE), float(np.nan_to_num(evidence.mcse[0], nan=math.inf))
 
 
+def _better(old: Evidence, new: Evidence) -> Evidence:
+    """If two sound results disagree, the recipe of one does not suit this member, and neither can be vouched for."""
+    best = min(old, new, key=_rank)
+    return best.checked_against(old if best is new else new) if old.reliable and new.reliable else best
+
+
 class LaterPasses:
     """Each is tuned on the first member that needs it, and then serves every chunk."""
 
@@ -85,7 +99,7 @@ class LaterPasses:
         options = recipe._options
         is_fixed = options.method != "auto" or options.n_proposals or options.particles or options.steps
         usual = float(np.clip(_STRAGGLER * np.nan_to_num(recipe._choices[0].error), _NEAR_ENOUGH, _NEVER_ENOUGH))
-        self.batch, self.recipes, self.passes = batch, {recipe}, list[Pass | None]()
+        self.batch, self.first, self.passes = batch, recipe, list[Pass | None]()
         self.aim = options.target_mcse or (math.inf if is_fixed or batch.proposal is not None else usual)
         self.options = dataclasses.replace(options, target_mcse=self.aim if self.aim < math.inf else None)
 
@@ -101,10 +115,9 @@ class LaterPasses:
             recipe = _tuned_on(self.batch, member, self.options, not status & Flag.UNSUITED_RECIPE)[1]
         except InputError:
             return None
-        if recipe in self.recipes or (recipe._examined and recipe._examined.has_unrelated_modes):
-            return None
-        self.recipes.add(recipe)
-        return Pass(self.batch, recipe, count)
+        tried = [self.first, *(each.recipe for each in self.passes if each)]
+        is_futile = recipe in tried or _has_unrelated_modes(recipe) or _copies(recipe) < _copies(self.first)
+        return None if is_futile else Pass(self.batch, recipe, count)
 
     def _alone(self, member: int) -> Evidence:
         """Unrelated modes have to be searched for and sampled, which no compiled program does."""
@@ -119,7 +132,7 @@ class LaterPasses:
             return chunk
         first = [chunk[i : i + 1] for i in range(len(members))]
         results = first.copy()
-        for number in range(_LATER_PASSES):
+        for number in range(0 if _has_unrelated_modes(self.first) else _LATER_PASSES):
             if not (short := self._stragglers(results, _OF_THE_RECIPE | _OF_THE_EFFORT, self.aim)):
                 break
             if number == len(self.passes):
@@ -128,10 +141,13 @@ class LaterPasses:
             if (later := self.passes[number]) is None:
                 break
             again = later(np.array(members)[short])
+            counts_more = later.recipe is not None and _copies(later.recipe) > _copies(self.first)
             for place, i in enumerate(short):
-                results[i] = min(results[i], again[place : place + 1], key=_rank)
+                # A doubt about modes is settled by counting more of them, and not by a recipe that never looks.
+                if counts_more or not int(results[i].status[0]) & Flag.UNRESOLVED_MODES:
+                    results[i] = _better(results[i], again[place : place + 1])
         for i in self._stragglers(results, _OF_THE_RECIPE, math.inf):
             with contextlib.suppress(InputError):
-                results[i] = min(results[i], self._alone(members[i]), key=_rank)
+                results[i] = _better(results[i], self._alone(members[i]))
         unchanged = all(new is old for new, old in zip(results, first, strict=True))
         return chunk if unchanged else with_note(joined(results, like=chunk), _AGAIN)
