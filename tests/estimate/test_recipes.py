@@ -12,7 +12,7 @@ from scipy import integrate, signal, stats
 
 import jaxbridge as jb
 from jaxbridge._estimate.batch.tuning import LaterPasses
-from tests.helpers import KEY, assert_recovers
+from tests.helpers import KEY, assert_recovers, quietly
 
 slow = pytest.mark.slow
 LENGTH = 300
