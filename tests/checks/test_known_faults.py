@@ -105,11 +105,16 @@ def test_an_unconverged_estimate_taints_a_bayes_factor():
         assert not jb.bayes_factor(unconverged, jb.solve_bridge(x[:, 0] + 0.5, x[:, 1] - 0.5)).reliable
 
 
-@pytest.mark.parametrize("size", [300, pytest.param(2000, marks=pytest.mark.slow)])
-def test_too_few_draws_for_the_dimension(size):
-    posterior = jb.Posterior(standard_normal, {"x": normals(0, size, shape=(2, 250))})
+def test_too_few_draws_for_the_dimension():
+    posterior = jb.Posterior(standard_normal, {"x": normals(0, 300, shape=(2, 250))})
     with pytest.warns(jb.ReliabilityWarning, match="too few effective draws.*Run longer"):
         jb.bridge_sample(KEY, posterior)
+
+
+@pytest.mark.slow
+def test_the_curvature_base_needs_few_draws():
+    posterior = jb.Posterior(lambda params: standard_normal(params) + 3, {"x": normals(0, 2000, shape=(2, 250))})
+    assert_recovers(jb.bridge_sample(KEY, posterior), 3, 0.01)
 
 
 SD = np.geomspace(1, 1.5, 10)

@@ -29,6 +29,7 @@ _STRAGGLER, _NEVER_ENOUGH = 2.0, 0.05  # times the forecast error; and an error 
 _NEAR_ENOUGH = 1.5 * DEFAULT_AIM  # another pass takes a compilation, which a smaller excess does not repay
 _OF_THE_RECIPE = int(Flag.ROUNDING | Flag.BAD_SPLIT | Flag.UNRESOLVED_MODES | Flag.UNSUITED_RECIPE)
 _OF_THE_EFFORT = int(Flag.POOR_OVERLAP | Flag.HEAVY_TAILS)
+_SPOILS_OTHER_CHECKS = int(Flag.ROUNDING | Flag.UNRESOLVED_MODES)  # so a cure for these may cure the rest
 _AGAIN = "Members that fell short were estimated again, with more effort and perhaps another method."
 
 
@@ -105,7 +106,7 @@ class LaterPasses:
 
     def _stragglers(self, results: list[Evidence], curable: int, aim: float) -> list[int]:
         def falls_short(status: int, mcse: float) -> bool:
-            hopeless = status & FAULTS & ~(_OF_THE_RECIPE | _OF_THE_EFFORT) and not status & Flag.UNRESOLVED_MODES
+            hopeless = status & FAULTS & ~(_OF_THE_RECIPE | _OF_THE_EFFORT) and not status & _SPOILS_OTHER_CHECKS
             return bool(status & curable or mcse > aim) and not hopeless and not status & Flag.INVALID_DRAWS
 
         return [i for i, each in enumerate(results) if falls_short(int(each.status[0]), float(each.mcse[0]))]
