@@ -125,7 +125,7 @@ def solve(
     n1 = xp.asarray(l1.size, l1.dtype)
     if use_ess:
         tamed = xp.clip(xp.nan_to_num(l1), -_FARTHEST, _FARTHEST)
-        n1 = xp.minimum(effective_ratios(_centre_folds(tamed, folds)[0], folds), n1)
+        n1 = xp.minimum(effective_ratios(_centre_folds(tamed, folds)[0], folds), n1 / xp.maximum(least_time, 1))
     columns = xp.asarray(l2.shape[1] - unused, l2.dtype)
     n2, used = folds * columns, columns / l2.shape[1]
     # Unused columns act as draws where q is zero, and so shrink Z by a known factor.

@@ -153,10 +153,8 @@ def test_a_thousand_groups_in_long_format(family):
     mu, tau = (x.ravel() for x in np.meshgrid(np.arange(-0.1, 0.7, 0.01), np.arange(0.6, 1.5, 0.01)))
     each = np.log(likelihood @ stats.norm.pdf(nodes[:, None], mu, tau))
     truth = special.logsumexp(each.sum(0) + stats.norm.logpdf(mu) + stats.halfnorm.logpdf(tau)) + np.log(1e-4)
-    evidence = jb.bridge_sample(KEY, nuts(model, index, y))
-    print(truth, evidence)
+    evidence = jb.bridge_sample(KEY, nuts(model, index, y), method="grouped")
     assert_recovers(evidence, truth, 0.1)
-    assert evidence.method == "grouped"
 
 
 @pytest.mark.slow

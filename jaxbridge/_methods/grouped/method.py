@@ -130,11 +130,11 @@ def _repair(plan: GroupedPlan, ratios: Ratios, target: Target, work: Work) -> tu
 def _least_time(plan: GroupedPlan, checks: Checks, task: Task) -> Scalar:
     """A floor for the autocorrelation time of the bridged draws' ratios.
 
-    Those are few, and the particles' noise can hide a slow drift from them. Their time lies between one and that of
-    the slowest shared parameter, which the whole chains show well. The floor is the geometric mean of the two.
+    Those are few, and the particles' noise can hide a slow drift from them. The proposal fits worst along the
+    slowest shared parameter, whose time the whole chains show well. A ratio follows its square, with half that time.
     """
     spacing = task.n_draws / 2 / math.prod(plan.draws.shape[:2])
-    return namespace(checks).sqrt(checks.slowest_time / spacing)
+    return checks.slowest_time / 2 / spacing
 
 
 def _cost(plan: Plan, target: Target) -> float:
