@@ -27,7 +27,7 @@ def gathered(value: T) -> T:
     """An array that lies on a mesh, brought to the host. Anything else stays as it is."""
     if isinstance(value, jax.core.Tracer) or not isinstance(value, jax.Array):
         return value
-    if isinstance(value.sharding, jax.sharding.SingleDeviceSharding):
+    if len(value.devices()) == 1 and not hasattr(value.sharding, "mesh"):
         return value
     if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         return jax.random.wrap_key_data(np.array(jax.random.key_data(value)), impl=jax.random.key_impl(value))  # type: ignore[return-value]
