@@ -1,5 +1,6 @@
 """PyTensor graphs as JAX functions, and as numbers."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 
@@ -61,8 +62,10 @@ class JaxFunction:
             if isinstance(variable, SharedVariable) and variable not in inputs:
                 replaced[variable] = _constant(variable)
         outputs = clone_replace([as_tensor(output) for output in outputs], replaced, rebuild_strict=False)
-        # The backend rewrites the body of a loop in place, and the user's model shares it.
-        copies = clone_get_equiv(fixed, outputs, copy_inputs=False, copy_orphans=False, clone_inner_graphs=True)
+        # An older backend rewrites the body of a loop in place, and the user's model shares it.
+        option = inspect.signature(clone_get_equiv).parameters.get("clone_inner_graphs")
+        bodies = {"clone_inner_graphs": True} if option and option.default is False else {}
+        copies = clone_get_equiv(fixed, outputs, copy_inputs=False, copy_orphans=False, **bodies)
         self._graph = FunctionGraph(fixed, [copies[output] for output in outputs], clone=False)
         with private_backend(), pytensor.config.change_flags(cxx=""):
             JAX.optimizer.rewrite(self._graph)
