@@ -91,7 +91,7 @@ def bridge_batch(
         progress: Whether to count the finished members on standard error.
         save: A folder for the results as they come. The same call resumes a run that was cut off, and a
             call that differs in anything that decides the results is refused.
-        proposal, options: As for `bridge_sample`.
+        options: These, and `proposal`, are as for `bridge_sample`.
     """
     first = as_count("first", first, 2**31 - 1 - size_of(data), 0)
     batch = Batch(as_key(key), make_posterior, data, first, as_work(memory, mesh), as_options(**options), proposal)

@@ -20,7 +20,7 @@ _WIDEST_SUM = 2**16
 def _lobatto(count: int) -> tuple[np.ndarray, np.ndarray]:
     """Nodes on [0, 1] that include its ends, so that no jump can hide there, and their weights."""
     legendre = np.polynomial.Legendre.basis(count - 1)
-    nodes = np.r_[-1, legendre.deriv().roots(), 1]
+    nodes = np.r_[-1, legendre.deriv().roots().real, 1]
     return (nodes + 1) / 2, 1 / (count * (count - 1) * legendre(nodes) ** 2)
 
 
