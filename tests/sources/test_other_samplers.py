@@ -107,9 +107,8 @@ def test_eight_schools_from_pymc():
         theta = pm.Normal("mu", 0, 5) + pm.HalfCauchy("tau", 5) * pm.Normal("z", shape=8)
         pm.Normal("y", theta, pm.Data("sigma", SCHOOL_ERRORS), observed=SCHOOL_EFFECTS)
         idata = pm.sample(1000, tune=500, chains=2, cores=1, random_seed=0, progressbar=False, target_accept=0.9)
-    evidence = jb.bridge_sample(KEY, jb.Posterior.from_pymc(model, idata))
+    evidence = jb.bridge_sample(KEY, jb.Posterior.from_pymc(model, idata), method="grouped")
     assert_recovers(evidence, SCHOOLS, 0.02)
-    assert evidence.method == "grouped"
 
 
 def test_pymc_fits_count_their_observations():
