@@ -12,6 +12,7 @@ nav:
   - Start here:
       - docs/first-steps.md
       - docs/comparing.md
+      - docs/design.md
       - docs/trust.md
       - docs/saving.md
   - Bring your model:
@@ -19,6 +20,8 @@ nav:
       - docs/pymc.md
       - docs/stan.md
       - docs/samplers.md
+      - docs/numpy.md
+      - docs/priors.md
       - docs/distributions.md
       - docs/draw-files.md
       - docs/from-r.md

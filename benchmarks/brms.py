@@ -1,4 +1,4 @@
-"""A real brms fit of crossed random effects, through the manual's recipe and the command, beside `bridge_sampler`.
+"""A real brms fit of crossed random effects, through our R function, beside `bridge_sampler`.
 
 usage: python -m benchmarks.brms [--folder DIR] [--repetitions N]
 
@@ -6,13 +6,10 @@ It needs Rscript with brms, and the stan extra. A folder that is named keeps the
 """
 
 import argparse
-import json
-import re
-import resource
+import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
@@ -70,24 +67,12 @@ def reference(trials: pd.DataFrame) -> tuple[float, float]:
     return special.logsumexp(log_weights) - np.log(count), weights.std() * np.sqrt(count)
 
 
-def fit_in_r(folder: Path, repetitions: int) -> pd.DataFrame:
-    """Leaves the recipe's three files in the folder, and returns the runs of `bridge_sampler`."""
+def runs_in_r(folder: Path, repetitions: int) -> pd.DataFrame:
+    """Of `bridge_sampler` and of our R function, whose time includes the start of Python."""
     simulate().to_csv(folder / "trials.csv", index=False)
-    blocks = re.findall(r"```r\n(.*?)```", (_ROOT / "docs" / "stan.md").read_text(), re.DOTALL)
-    (folder / "recipe.R").write_text(next(block for block in blocks if "write.csv" in block))
-    subprocess.run(["Rscript", _ROOT / "benchmarks" / "peers" / "brms.R", str(repetitions)], cwd=folder, check=True)
-    return pd.read_csv(folder / "bridge_sampler.csv")
-
-
-def run_command(folder: Path, seed: int) -> dict[str, float]:
-    files = [folder / name for name in ("model.stan", "data.json", "draws.csv")]
-    command = [sys.executable, "-m", "jaxbridge", "stan", *files, "--json", "--seed", str(seed)]
-    started, before = time.perf_counter(), resource.getrusage(resource.RUSAGE_CHILDREN)
-    result = json.loads(subprocess.run(command, cwd=_ROOT, check=True, stdout=subprocess.PIPE).stdout)
-    seconds, after = time.perf_counter() - started, resource.getrusage(resource.RUSAGE_CHILDREN)
-    cpu = after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
-    estimate = {"log_ml": result["log_ml"], "error": result["mcse"], "reliable": result["reliable"]}
-    return estimate | {"seconds": seconds, "cpu": cpu}
+    script, environment = _ROOT / "benchmarks" / "peers" / "brms.R", os.environ | {"PYTHONPATH": str(_ROOT)}
+    subprocess.run(["Rscript", script, str(repetitions), sys.executable], cwd=folder, env=environment, check=True)
+    return pd.read_csv(folder / "runs.csv")
 
 
 def main() -> None:
@@ -98,14 +83,13 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as temporary:
         folder = (arguments.folder or Path(temporary)).resolve()
         folder.mkdir(exist_ok=True)
-        runs = {"brms `bridge_sampler`": fit_in_r(folder, arguments.repetitions)}
-        runs["`jaxbridge stan`"] = pd.DataFrame(run_command(folder, seed) for seed in range(arguments.repetitions))
+        runs = runs_in_r(folder, arguments.repetitions)
     truth, error = reference(simulate())
     print(f"The reference is {truth:.3f} ± {error:.3f}. Means of {arguments.repetitions} runs on the same draws:\n")
-    print("| | log Z | reported error | root mean square error | seconds | CPU seconds |\n|---|---|---|---|---|---|")
-    for name, table in runs.items():
-        mean, actual = table.mean(), np.sqrt(np.mean((table.log_ml - truth) ** 2))
-        print(f"| {name} | {mean.log_ml:.3f} | {mean.error:.3f} | {actual:.3f} | {mean.seconds:.1f} | {mean.cpu:.1f} |")
+    print("| | log Z | reported error | root mean square error | seconds |\n|---|---|---|---|---|")
+    for name, table in runs.groupby("tool"):
+        mean, actual = table.mean(numeric_only=True), np.sqrt(np.mean((table.log_ml - truth) ** 2))
+        print(f"| {name} | {mean.log_ml:.3f} | {mean.error:.3f} | {actual:.3f} | {mean.seconds:.1f} |")
 
 
 if __name__ == "__main__":

@@ -20,8 +20,8 @@ data = igt.read_igt(arguments.data) if arguments.data else igt.simulate(jax.rand
 
 
 def fit(seed, fixed, **options):
-    nuts_key, bridge_key = jax.random.split(jax.random.key(seed))
-    draws = igt.fit_hierarchical(nuts_key, data, fixed=fixed, progress=True, **options)
+    sampling_key, bridge_key = jax.random.split(jax.random.key(seed))
+    draws = igt.fit_hierarchical(sampling_key, data, fixed=fixed, progress=True, **options)
     posterior = igt.hierarchical_posterior(draws, data, fixed=fixed)
     return draws, jb.bridge_sample(bridge_key, posterior)
 

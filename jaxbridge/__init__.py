@@ -3,6 +3,7 @@
 from jaxbridge._comparison.factor import bayes_factor
 from jaxbridge._comparison.models import compare
 from jaxbridge._comparison.savage_dickey import savage_dickey
+from jaxbridge._design.analysis import design_analysis
 from jaxbridge._errors import InputError, ReliabilityWarning
 from jaxbridge._estimate.batch.padding import pad
 from jaxbridge._estimate.batch.run import bridge_batch
@@ -16,10 +17,11 @@ from jaxbridge._estimate.classic import (
 )
 from jaxbridge._estimate.gradient import gradient
 from jaxbridge._estimate.recipe import Recipe
+from jaxbridge._estimate.restrict import restrict
 from jaxbridge._estimate.reweight import reweight
 from jaxbridge._estimate.tuning import tune
 from jaxbridge._posterior.posterior import Posterior
-from jaxbridge._results.evidence import Evidence
+from jaxbridge._results.evidence import Evidence, stack
 from jaxbridge._results.loading import load
 from jaxbridge._sources.draw_files import read_draws
 from jaxbridge._version import __version__
@@ -38,6 +40,7 @@ __all__ = [
     "bridge_batch",
     "bridge_sample",
     "compare",
+    "design_analysis",
     "general_bridge",
     "gradient",
     "harmonic_mean",
@@ -49,8 +52,10 @@ __all__ = [
     "plots",
     "proposals",
     "read_draws",
+    "restrict",
     "reweight",
     "savage_dickey",
     "solve_bridge",
+    "stack",
     "tune",
 ]

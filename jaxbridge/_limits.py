@@ -5,6 +5,7 @@ from jaxbridge._errors import InputError
 MAX_PARAMETERS = 1_000_000
 MAX_JOINT_PARAMETERS = 200_000  # finding the zeros of a Hessian holds a thousand gradients of this length
 MAX_DENSE_PARAMETERS = 5_000  # a full covariance is a square matrix of this side
+MAX_STUDIES = 10**6
 MAX_STEPS = 100_000  # of an annealed path
 MAX_DRAWS = 100_000_000  # posterior or proposal draws in one estimate
 MAX_VALUES = 2_000_000_000  # draws times parameters

@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxbridge._comparison.factor import BayesFactor
+from jaxbridge._comparison.factor import BayesFactor, stacked_factors
 from jaxbridge._comparison.models import Comparison, probability_text
 from jaxbridge._comparison.savage_dickey import SavageDickey
+from jaxbridge._design.result import OUTCOMES, Design
 from jaxbridge._errors import InputError
 from jaxbridge._extras import require
 from jaxbridge._results import tables, words
-from jaxbridge._results.evidence import Evidence
+from jaxbridge._results.evidence import Evidence, stack
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["comparison", "convergence", "overlap", "savage_dickey", "sensitivity"]
+__all__ = ["calibration", "comparison", "convergence", "design", "overlap", "savage_dickey", "sensitivity"]
 
 _MAIN, _SECOND, _ALERT, _GUIDE = "#0072B2", "#E69F00", "#C1272D", "0.45"
+_BINS = 10
 _FENCE = 4  # interquartile ranges beyond the quartiles: a few far values must not squeeze the rest
 _LEAST_REACH = 1e-3  # of the axis of log ratios, which an exact proposal would shrink to nothing
 _LOG_SCALE = 20  # the ratio of most to fewest draws above which a linear axis would crowd the points
@@ -145,11 +148,19 @@ def savage_dickey(result: SavageDickey, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def sensitivity(values: ArrayLike, result: Evidence | BayesFactor, *, ax: Axes | None = None) -> Axes:
+def sensitivity(
+    values: ArrayLike,
+    result: Evidence | BayesFactor | Sequence[Evidence] | Sequence[BayesFactor],
+    *,
+    ax: Axes | None = None,
+) -> Axes:
     """A batch of log marginal likelihoods or log Bayes factors against the prior setting of each.
 
     The band is two errors wide on each side, and crosses mark the members that are not reliable.
     """
+    if isinstance(result, list | tuple):
+        factors = [each for each in result if isinstance(each, BayesFactor)]
+        result = stacked_factors(factors) if factors and len(factors) == len(result) else stack(result)  # type: ignore[arg-type]
     if not isinstance(result, Evidence | BayesFactor):
         raise InputError(f"plots.sensitivity needs a batched Evidence or Bayes factor; got {type(result).__name__}.")
     tables.require_values((values, result), "plots.sensitivity")
@@ -175,5 +186,49 @@ def sensitivity(values: ArrayLike, result: Evidence | BayesFactor, *, ax: Axes |
     label = "log Bayes factor" if isinstance(result, BayesFactor) else "log marginal likelihood"
     ax.set(xlabel="prior setting", ylabel=label)
     ax.ticklabel_format(axis="y", useOffset=False, style="plain")
+    ax.legend(frameon=False)
+    return ax
+
+
+def _require_design(study: object, name: str) -> None:
+    if not isinstance(study, Design):
+        raise InputError(f"plots.{name} needs the result of design_analysis; got {type(study).__name__}.")
+
+
+def design(study: Design, *, threshold: float | None = None, ax: Axes | None = None) -> Axes:
+    """The shares of strong, weak and misleading evidence, for each true model at each sample size."""
+    _require_design(study, "design")
+    ax, rates, start = _axes(ax, reliable=True), study.rates(threshold), 0.0
+    rows = np.arange(len(rates))
+    for outcome, colour in zip(OUTCOMES, (_MAIN, _GUIDE, _ALERT), strict=True):
+        ax.barh(rows, rates[outcome], left=start, height=0.7, color=colour, label=outcome)
+        start = start + rates[outcome].to_numpy()
+    labels = [f"{label[1]}, size {label[0]}" if study.sizes else label for label in rates.index]
+    labels = [
+        label + f" ({count} not reliable)" * bool(count) for label, count in zip(labels, rates.unreliable, strict=True)
+    ]
+    ax.set_yticks(rows, labels, parse_math=False, usetex=False)
+    ax.set(xlim=(0, 1), ylim=(len(rows) - 0.5, -0.5), xlabel="share of the studies", ylabel="true model")
+    ax.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+    return ax
+
+
+def calibration(study: Design, *, ax: Axes | None = None) -> Axes:
+    """How often a model was the true one, against the probability that it was given, at the largest size."""
+    _require_design(study, "calibration")
+    ax, names = _axes(ax, reliable=True), study.comparison.names
+    probabilities = study._by_size(study.comparison.probabilities)[:, -1]
+    ax.plot([0, 1], [0, 1], color=_GUIDE, linestyle=":")
+    for model, name in enumerate(names[: 1 if len(names) == 2 else None]):
+        p, is_true = probabilities[:, model], study.truth == model
+        bins = [some for edge in np.arange(_BINS) if (some := np.minimum(p * _BINS // 1, _BINS - 1) == edge).any()]
+        points = [
+            (p[some].mean(), is_true[some].mean(), 2 * np.sqrt(np.sum(p[some] * (1 - p[some]))) / some.sum())
+            for some in bins
+        ]
+        given, found, errors = np.transpose(points)
+        ax.errorbar(given, found, errors, fmt="o", capsize=3, label=name.replace("$", r"\$"))
+    ax.set(xlabel="posterior model probability", ylabel="share of studies in which it is true (± 2 errors)")
+    ax.set_title("not tested" if study.calibrated is None else f"p = {study.calibration_p_value:.2g}", loc="left")
     ax.legend(frameon=False)
     return ax

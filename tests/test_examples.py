@@ -14,6 +14,7 @@ from tests.helpers import assert_recovers
 
 ROOT = Path(__file__).parents[1]
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
+LONG_PAGES = ("comparing", "design", "hierarchical", "modes", "recipes", "scaling", "stan")
 
 
 @pytest.fixture
@@ -70,9 +71,11 @@ def test_empirical_bayes(run):
 
 @pytest.mark.slow
 def test_simulation_study(run):
-    found = run("simulation_study", "--sets", 8, "--part", 4)
-    exact = stats.multivariate_normal(cov=np.eye(20) + 1).logpdf(found["data"][4:])
-    assert_recovers(found["parts"][1], exact, 0.001)
+    design = run("simulation_study", "--sets", 30)["design"]
+    means = design.data["y"].cumsum(1)[:, np.array(design.sizes) - 1] / design.sizes
+    spread = np.array(design.sizes) ** -0.5
+    exact = stats.norm.logpdf(means, 0, np.hypot(1, spread)) - stats.norm.logpdf(means, 0, spread)
+    assert design.comparison.log_bf @ np.array([1, -1]) == pytest.approx(exact, abs=0.03)
 
 
 @pytest.mark.slow
@@ -93,8 +96,8 @@ def test_mixture_components(run):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("default::jaxbridge.ReliabilityWarning")
 def test_ev_recovery(run):
-    log_bf = run("ev_recovery", "--studies", 4)["factor"].log_bf
-    assert log_bf[1::2].mean() > 0 > log_bf[0::2].mean()
+    design = run("ev_recovery", "--studies", 8)["design"]
+    assert design.comparison.probabilities[np.arange(8), design.truth].mean() > 0.55
 
 
 @pytest.mark.slow
@@ -104,19 +107,26 @@ def test_blackjax(run):
 
 @pytest.mark.parametrize(
     "page",
-    [
-        pytest.param(
-            p, marks=[pytest.mark.slow] * (p.stem in ("hierarchical", "modes", "recipes", "scaling", "stan")), id=p.stem
-        )
-        for p in PAGES
-    ],
+    [pytest.param(p, marks=[pytest.mark.slow] * (p.stem in LONG_PAGES), id=p.stem) for p in PAGES],
 )
 def test_documented_code_runs(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.S)), {"__name__": "page"})
-    printed = capsys.readouterr().out
-    assert printed
-    assert "NOT RELIABLE" not in printed
+    names, everything = {"__name__": "page"}, ""
+    for code, shown in re.findall(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", page.read_text(), re.S):
+        exec(code, names)
+        everything += (printed := capsys.readouterr().out)
+        if shown:
+            assert_prints(printed, shown)
+    assert everything and "NOT RELIABLE" not in everything
+
+
+def assert_prints(printed, shown):
+    """Draws differ between versions of the samplers. So the headline must agree in words, and roughly in value."""
+    number = r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?"
+    got, expected = printed.splitlines()[0], shown.splitlines()[0]
+    assert re.sub(number, "", got).split() == re.sub(number, "", expected).split()
+    first = [[float(found.replace(",", "")) for found in re.findall(number, line)[:1]] for line in (got, expected)]
+    assert first[0] == pytest.approx(first[1], rel=0.1, abs=0.1)
 
 
 def test_every_flag_is_documented():

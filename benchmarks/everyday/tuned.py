@@ -102,7 +102,7 @@ def walk(seed, steps=600):
         sample("y", dist.Poisson(jnp.exp(1.5 + level)), obs=y)
 
     def truth():
-        sds = np.arange(0.04, 0.25, 0.003)
+        sds = np.arange(0.022, 0.25, 0.003)
         totals = oracles.poisson_walk(y, 1.5, sds) + stats.halfnorm.logpdf(sds, scale=0.3)
         assert max(totals[0], totals[-1]) < totals.max() - 6, "the grid of SDs is too narrow"
         return logsumexp(totals) + np.log(sds[1] - sds[0])

@@ -37,7 +37,7 @@ class Checks(NamedTuple):
     status: Status
     rhat: Scalar
     worst_ess: Scalar
-    time: Scalar  # a typical autocorrelation time, among the probe's draws
+    time: Scalar  # a typical autocorrelation time
     slowest_time: Scalar  # the longest of the decisive parameters', among all draws
     suspect: Count
     n_nan: Count
@@ -74,9 +74,7 @@ def _mixing(draws: Chains) -> _Mixing:
 
 
 @summary
-def _diagnose(
-    mixing: _Mixing, log_q: Float[Array, "chain draw"], decisive: Int[Array, " some"], stride: float, count: int
-) -> Checks:
+def _diagnose(mixing: _Mixing, log_q: Float[Array, "chain draw"], decisive: Int[Array, " some"], count: int) -> Checks:
     xp = namespace(log_q)
     log_q, is_nan = zero_if_invalid(log_q)
     rhat, limit = xp.max(mixing.rhats[decisive], initial=1), tests.MAX_TOLERATED_RHAT
@@ -88,7 +86,7 @@ def _diagnose(
         | tests.warmup_left_in(log_q)
         | flag_if(mixing.coarse.any(), Flag.ROUNDING)
     )
-    time, n_nan = xp.maximum(mixing.times.mean() / stride, 1), is_nan.sum(dtype=np.int32)
+    time, n_nan = xp.maximum(mixing.times.mean(), 1), is_nan.sum(dtype=np.int32)
     slowest = xp.max(mixing.times[decisive], initial=1)
     return Checks(status, rhat, count / mixing.times.max(), time, slowest, xp.int32(-1), n_nan, xp.abs(log_q).mean())
 
@@ -113,7 +111,7 @@ def check_draws(target: Target, probe: Probe, decisive: np.ndarray, work: Work) 
     parts = [_mixing(draws[..., start : start + step]) for start in range(0, target.size, step)]
     mixing = _Mixing(*(namespace(part).concatenate(part) for part in zip(*parts, strict=True)))
     stuck = summary(tests.stuck_draws.fails)(draws[..., :: math.ceil(target.size / _WATCHED_FOR_STICKING)])
-    checks = _diagnose(mixing, probe.log_q, decisive, length / probe.log_q.shape[1], count)
+    checks = _diagnose(mixing, probe.log_q, decisive, count)
     checks = checks.adding(flag_if(stuck, Flag.STUCK_DRAWS))
     if probe.scores is None:
         return checks.adding(tests.unchecked_draws(True))
@@ -125,6 +123,7 @@ def check_draws(target: Target, probe: Probe, decisive: np.ndarray, work: Work) 
     suspect = summary(stein.find_suspect)(probe.draws, probe.scores, times, decisive)
 
     def confirm(checks: Checks) -> Checks:
+        work.meter.add(2 * probe.log_q.size)
         confirmed = summary(stein.is_confirmed)(_acceptance_gaps(target, probe, suspect, work))
         index = namespace(confirmed).where(confirmed, suspect.parameter, checks.suspect)
         return checks.adding(tests.mismatch(confirmed))._replace(suspect=index)

@@ -50,6 +50,7 @@ class Flag(enum.IntFlag):
 
 
 FAULTS = (1 << 22) - 1
+OF_THE_MODEL = int(Flag.IMPROPER_PRIOR | Flag.UNNORMALISED_PRIOR)  # whatever its draws and its data are
 
 
 @dataclasses.dataclass(frozen=True)

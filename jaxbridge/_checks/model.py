@@ -11,8 +11,8 @@ improper_prior = found_elsewhere(
 )
 unnormalised_prior = found_elsewhere(
     Flag.UNNORMALISED_PRIOR,
-    "A prior does not integrate to one, so log_ml is off by a constant; the notes name it. Use a normalised "
-    "distribution, or add the constant and pass allow_improper=True.",
+    "A density does not integrate to one, or may not, so log_ml may be off by a constant; the notes name it. Use a "
+    "normalised distribution, or vouch for it by name in allow_improper=.",
 )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxbridge._cli.output import plain
 from jaxbridge._comparison.factor import exp_text
-from jaxbridge._comparison.inputs import Inputs, combined_error
+from jaxbridge._comparison.inputs import Inputs
 from jaxbridge._comparison.models import Comparison, compare, probability_text
 from jaxbridge._errors import InputError
 from jaxbridge._results import words
@@ -48,14 +48,10 @@ def _names(files: list[str]) -> list[str]:
 
 def _columns(comparison: Comparison, inputs: Inputs) -> dict[str, Array]:
     """Every figure, with the models on the last axis."""
-    log_ml, mcse = inputs.stack("log_ml"), inputs.stack("mcse")
-    with np.errstate(invalid="ignore"):
-        log_bf = log_ml - log_ml[..., -1:]
-        log_bf_mcse = combined_error(np.stack(np.broadcast_arrays(mcse, mcse[..., -1:]), axis=-1))
-    log_bf_mcse[..., -1] = 0
+    log_bf, log_bf_mcse = inputs.against(len(comparison.names) - 1)
     return {
-        "log_ml": log_ml,
-        "mcse": mcse,
+        "log_ml": inputs.stack("log_ml"),
+        "mcse": inputs.stack("mcse"),
         "log_bf": log_bf,
         "log_bf_mcse": log_bf_mcse,
         "prior": comparison.prior,

@@ -17,21 +17,20 @@ from jaxbridge._cli.igt_shared import note
 from jaxbridge._comparison.factor import BayesFactor
 from jaxbridge._comparison.savage_dickey import SavageDickey
 from jaxbridge._types import Key
+from jaxbridge.igt._hierarchical import MEANS
 
 _TARGET_MCSE = 0.03
-_TRIAL_BUDGET = 1e11  # trials that the bridge may evaluate: about ten minutes on two cores
 _LEAST_DRAWS, _SAVAGE_DICKEY_DRAWS = 300, 2000  # of each chain
-_MEANS = ("mu_w", "mu_a", "mu_c")
 
 
 def _restriction(text: str) -> tuple[str, float]:
     name, _, value = text.partition("=")
     try:
-        if name.strip() in _MEANS and math.isfinite(float(value)):
+        if name.strip() in MEANS and math.isfinite(float(value)):
             return name.strip(), float(value)
     except ValueError:
         pass
-    raise argparse.ArgumentTypeError(f"expected one of {', '.join(_MEANS)}, '=' and a number, such as mu_a=-0.604")
+    raise argparse.ArgumentTypeError(f"expected one of {', '.join(MEANS)}, '=' and a number, such as mu_a=-0.604")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -62,12 +61,9 @@ def _check(arguments: argparse.Namespace) -> None:
 def _fit(
     key: Key, data: igt.IGTData, fixed: dict[str, float], target_mcse: float, num_samples: int = _LEAST_DRAWS
 ) -> tuple[dict[str, np.ndarray], jb.Evidence]:
-    nuts_key, bridge_key = jax.random.split(key)
-    draws = igt.fit_hierarchical(nuts_key, data, fixed=fixed, num_samples=num_samples, progress=True)
-    posterior = igt.hierarchical_posterior(draws, data, fixed=fixed)
-    budget = int(_TRIAL_BUDGET / max(data.choice.size, 3000))
-    evidence = jb.bridge_sample(bridge_key, posterior, target_mcse=target_mcse, max_evaluations=budget, progress=True)
-    return draws, evidence
+    sampling_key, bridge_key = jax.random.split(key)
+    fit = igt.fit(sampling_key, "ev", data, fixed=fixed, num_samples=num_samples, progress=True)
+    return fit.draws, fit.evidence(bridge_key, target_mcse=target_mcse, progress=True)
 
 
 class _Report(NamedTuple):

@@ -5,7 +5,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 
-from jaxbridge._cli import cache, compare, ev, igt, stan
+from jaxbridge._cli import cache, compare, ev, igt, r, stan
 from jaxbridge._errors import InputError, ReliabilityWarning
 from jaxbridge._version import __version__
 
@@ -21,6 +21,7 @@ def _parser() -> argparse.ArgumentParser:
     for name, module, summary in (
         ("ev", ev, "the marginal likelihood of the Expectancy Valence model for Iowa gambling task data"),
         ("stan", stan, "the marginal likelihood of a model fitted with Stan or brms"),
+        ("r", r, "an R function that estimates a brms, rstan or CmdStanR fit"),
         ("igt", igt, "a comparison of learning models for Iowa gambling task data"),
         ("compare", compare, "Bayes factors and model probabilities from saved results"),
     ):

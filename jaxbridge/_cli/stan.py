@@ -19,6 +19,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, default=0, metavar="N", help="default: 0")
     add("--target-mcse", type=float, metavar="ERROR", help="work on until the error is this small")
     add("--allow-improper", action="store_true", help="an improper or unnormalised prior is meant")
+    add("--vouch", action="append", default=[], metavar="NAME", help="the same for one parameter; it can be repeated")
+    add(
+        "--modes", choices=("auto", "thorough", "off"), default="auto", help="the search for other modes; default: auto"
+    )
     add("--json", action="store_true", help="print one JSON object")
     add("--save", type=Path, metavar="FILE", help="save the result, for `jaxbridge compare`")
 
@@ -32,13 +36,18 @@ def run(arguments: argparse.Namespace) -> bool:
     output.check_writable(arguments.save, [arguments.model, arguments.data, *arguments.draws, *in_folders])
     with jax.enable_x64(True):
         posterior = jb.Posterior.from_stan(
-            arguments.model, arguments.draws, data=arguments.data, allow_improper=arguments.allow_improper
+            arguments.model,
+            arguments.draws,
+            data=arguments.data,
+            allow_improper=arguments.allow_improper or arguments.vouch,
+            modes=arguments.modes,
         )
         key = jax.random.key(arguments.seed)
         evidence = jb.bridge_sample(key, posterior, target_mcse=arguments.target_mcse, progress=True)
     # Print first: a failed write must not lose the result.
     if arguments.json:
-        print(json.dumps(output.summary(evidence) | {"notes": evidence.notes}))
+        words = {"notes": evidence.notes, "reasons": evidence.reasons, "method": evidence.method}
+        print(json.dumps(output.summary(evidence) | words | {"iterations": int(evidence.iterations)}))
         output.warn_of({"The estimate": evidence})
     else:
         print(evidence)

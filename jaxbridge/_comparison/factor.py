@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbridge._comparison.inputs import Derived, Inputs, combined_error, numbers
+from jaxbridge._comparison.inputs import Derived, Inputs, Results, numbers
 from jaxbridge._compute.arrays import array_module
 from jaxbridge._compute.trees import pytree, static
+from jaxbridge._errors import InputError
 from jaxbridge._results import tables, words
 from jaxbridge._results.batch import has_values
-from jaxbridge._results.evidence import Evidence
+from jaxbridge._results.evidence import stack
 from jaxbridge._types import Array
 
 if TYPE_CHECKING:
@@ -95,21 +98,34 @@ class BayesFactor(Derived):
         return "\n".join([f"{title}, {reliable.sum():,} reliable", *rows, *reasons])
 
 
-def bayes_factor(evidence1: Evidence, evidence0: Evidence, *, same_data: bool = False) -> BayesFactor:
+def stacked_factors(factors: Sequence[BayesFactor]) -> BayesFactor:
+    estimates = tuple(map(stack, zip(*(factor._inputs.estimates for factor in factors), strict=True)))
+    log_bf, mcse = (np.stack([getattr(factor, name) for factor in factors]) for name in ("log_bf", "mcse"))
+    return BayesFactor(log_bf, mcse, dataclasses.replace(factors[0]._inputs, estimates=estimates), factors[0]._sides)
+
+
+def bayes_factor(
+    evidence1: Results, evidence0: Results, *, names: tuple[str, str] | None = None, same_data: bool = False
+) -> BayesFactor:
     """The Bayes factor for model 1, the first argument, against model 0.
 
         log BF = log Z1 - log Z0,    mcse = √(mcse1² + mcse0²)
 
-    The error takes the two estimates as independent, so give each its own key and draws. Batches
+    The error takes the two estimates as independent, so give each its own key and draws, unless one is a restriction
+    of the other. `names` are what the printed result calls the two models. A list stands for a batch. Batches
     broadcast, and unequal numbers of repetitions are cut to the smaller. The result is not reliable if an
     input is not, if the models do not share their improper priors, or if they record different data;
     outside a trace that warns. `same_data` vouches for data that are only coded or aggregated differently.
 
+    >>> from jaxbridge import Evidence
     >>> print(f"{bayes_factor(Evidence(-10.0, 0.03), Evidence(-12.0, 0.04)).bf:.2f}")
     7.39
     """
-    inputs = Inputs.gather({"evidence1": evidence1, "evidence0": evidence0}, same_data)
-    log_ml = inputs.stack("log_ml")
-    with np.errstate(invalid="ignore"):
-        log_bf, mcse = log_ml[..., 0] - log_ml[..., 1], combined_error(inputs.stack("mcse"))
-    return BayesFactor(log_bf, mcse, inputs, ("the first model", "the second"))._announce()
+    if names is not None and not (isinstance(names, tuple | list) and len(names) == len(set(map(str, names))) == 2):
+        raise InputError(f'names must be two different names, as in names=("effect", "null"); got {names!r}.')
+    first, second = map(str, names or ("evidence1", "evidence0"))
+    inputs = Inputs.gather({first: evidence1, second: evidence0}, same_data)
+    log_bf, mcse = (each[..., 0][()] for each in inputs.against(1))
+    return BayesFactor(
+        log_bf, mcse, inputs, (first, second) if names else ("the first model", "the second")
+    )._announce()

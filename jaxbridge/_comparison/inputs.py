@@ -5,24 +5,26 @@ from __future__ import annotations
 import functools
 import itertools
 import operator
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
-from jaxtyping import ArrayLike, Bool, Float
+from jaxtyping import ArrayLike, Bool, Float, Int
 
 from jaxbridge._compute.arrays import array_module
 from jaxbridge._compute.trees import pytree, static
 from jaxbridge._errors import InputError, warn
 from jaxbridge._results import tables, words
-from jaxbridge._results.batch import Batched, has_values
-from jaxbridge._results.evidence import Evidence, broadcast
+from jaxbridge._results.batch import Batched, as_truth, has_values
+from jaxbridge._results.evidence import RESTRICTED, Evidence, broadcast, stack
 from jaxbridge._statistics.digest import differ
-from jaxbridge._tracing.state import is_traced
+from jaxbridge._tracing.state import on_values
 from jaxbridge._types import Array
 
 if TYPE_CHECKING:
     import pandas as pd
+
+Results = Evidence | Sequence[Evidence]  # a list stands for a batch
 
 _HARMLESS_ROUNDING = 0.01  # in log_ml: 1% of a Bayes factor
 _NOT_FINITE = "Its log_ml or its error is not a finite number. Estimate it again."
@@ -97,7 +99,10 @@ class Inputs:
     same_data: bool = static(default=False)  # the user vouches for it
 
     @classmethod
-    def gather(cls, labelled: Mapping[str, Evidence], same_data: bool = False) -> Inputs:
+    def gather(cls, given: Mapping[str, Results], same_data: bool = False) -> Inputs:
+        labelled = {
+            label: stack(e) if isinstance(e, Sequence) and not isinstance(e, str) else e for label, e in given.items()
+        }
         for label, evidence in labelled.items():
             if not isinstance(evidence, Evidence):
                 raise InputError(
@@ -120,6 +125,45 @@ class Inputs:
         """One field of every estimate, with the models on the last axis."""
         values = [numbers(getattr(evidence, field)) for evidence in self.estimates]
         return array_module(values).stack(values, axis=-1)
+
+    def _kin(self) -> Bool[Array, "*batch model model"] | None:
+        """For each estimate, the first that rests on the same draws. None unless one is a restriction."""
+        if not any(RESTRICTED in evidence.method for evidence in self.estimates):
+            return None
+        xp = array_module(self)
+        fits = xp.stack([evidence.diagnostics.fit for evidence in self.estimates], -1)
+        same = (fits[..., None] == fits[..., None, :]) & (fits[..., None] != 0)
+        return same & (xp.cumsum(same, -1) == 1)
+
+    def log_ml(self) -> Float[Array, "*batch model"]:
+        """Those that share their draws rest on one estimate of those draws' Z, so that its error cancels."""
+        if (kin := self._kin()) is None:
+            return self.stack("log_ml")
+        base = array_module(self).stack([numbers(e.diagnostics.unrestricted) for e in self.estimates], -1)
+        return self.stack("log_ml") + (kin * (base[..., None, :] - base[..., None])).sum(-1)
+
+    def error(self, slopes: Float[Array, "*batch sum model"]) -> Float[Array, "*batch sum"]:
+        """Of weighted sums of the log marginal likelihoods."""
+        mcse, xp = self.stack("mcse"), array_module(self, slopes)
+        if (kin := self._kin()) is None:
+            return combined_error(slopes * mcse[..., None, :])
+        shared = (
+            xp.stack([numbers(e.diagnostics.shared_errors) for e in self.estimates], -2) * xp.any(kin, -1)[..., None]
+        )
+        own = xp.sqrt(xp.maximum(mcse**2 - (shared**2).sum(-1), 0))
+        shared = xp.concatenate([kin @ shared[..., :1], shared[..., 1:]], -1)
+        common = xp.einsum("...sm,...mk,...me->...ske", slopes, kin, shared)
+        return combined_error(xp.concatenate([slopes * own[..., None, :], common.reshape(*common.shape[:-2], -1)], -1))
+
+    def against(
+        self, reference: Int[Array, "*batch"] | int
+    ) -> tuple[Float[Array, "*batch model"], Float[Array, "*batch model"]]:
+        """Each model's log Bayes factor against the one with that index, and its error."""
+        log_ml, count = self.log_ml(), len(self.estimates)
+        chosen = array_module(reference).asarray(reference)[..., None] == np.arange(count)
+        with np.errstate(invalid="ignore"):
+            log_bf = log_ml - array_module(log_ml, chosen).where(chosen, log_ml, 0).sum(-1, keepdims=True)
+            return log_bf, self.error(np.eye(count) - chosen[..., None, :])
 
     def conflicts(self) -> tuple[str, ...]:
         """Why these models cannot be compared, however good each estimate is."""
@@ -210,8 +254,7 @@ class Derived(Judged, Batched):
     @property
     def reliable(self) -> Bool[Array, "*batch"] | bool:
         """Whether every input can be trusted: a bool, or an array for a batch or under a trace."""
-        passed = self._inputs.reliable() & self._finite()
-        return passed if is_traced(passed) or np.ndim(passed) else bool(passed)
+        return as_truth(self._inputs.reliable() & self._finite())
 
     @property
     def reasons(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -221,10 +264,12 @@ class Derived(Judged, Batched):
         text = "The result is not a finite number. Check that every prior probability is positive."
         return self._inputs.reasons() + (words.about_members(unexplained, text),) * bool(unexplained.any())
 
-    def _announce(self) -> Self:
-        """Warn of all that is known by now. Conflicts are known even under a trace."""
-        if not is_traced(self):
-            return self.check()
+    def _warn_of_conflicts(self) -> Self:
         if conflicts := self._inputs.conflicts():
             warn(" ".join(conflicts))
         return self
+
+    @on_values(otherwise=_warn_of_conflicts)
+    def _announce(self) -> Self:
+        """Warn of all that is known by now."""
+        return self.check()

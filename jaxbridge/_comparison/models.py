@@ -10,14 +10,14 @@ from jaxtyping import ArrayLike, Bool, Float, PyTree
 
 from jaxbridge._comparison import averaging
 from jaxbridge._comparison.factor import BayesFactor, exp, exp_text
-from jaxbridge._comparison.inputs import Derived, Inputs, combined_error, log_normalise, log_sum_exp
+from jaxbridge._comparison.inputs import Derived, Inputs, Results, log_normalise, log_sum_exp
+from jaxbridge._comparison.terms import Terms, sides_of, terms_in
 from jaxbridge._compute.arrays import array_module
 from jaxbridge._compute.trees import pytree, static
-from jaxbridge._errors import InputError
+from jaxbridge._errors import InputError, warn
 from jaxbridge._results import tables, words
 from jaxbridge._results.batch import has_values
-from jaxbridge._results.evidence import Evidence
-from jaxbridge._tracing.state import is_traced, surely
+from jaxbridge._tracing.state import on_values, refusal, surely
 from jaxbridge._types import Array, Key
 
 if TYPE_CHECKING:
@@ -25,6 +25,10 @@ if TYPE_CHECKING:
 
 
 _Prior = Mapping[str, ArrayLike] | Sequence[ArrayLike] | None
+_BY_NAME = (
+    "Under jit, vmap or grad, give prior as a dict by name. JAX sorts the keys of a dict that is passed in, so a list "
+    "could silently meet the wrong models."
+)
 _TINY = 1e-4  # a probability below it would print as zeros
 
 
@@ -55,26 +59,61 @@ class Comparison(Derived):
     def shape(self) -> tuple[int, ...]:
         return np.shape(self.log_probabilities)[:-1]
 
-    def inclusion(self, names: Iterable[str]) -> BayesFactor:
-        """The Bayes factor for the models in `names` against all the others.
+    @property
+    def log_bf(self) -> Float[Array, "*batch model"]:
+        """Each model's log Bayes factor against the one with the largest marginal likelihood."""
+        return self._against_best()[0]
 
-        BF = [P(names | y) / P(others | y)] / [P(names) / P(others)]
+    def _against_best(self) -> tuple[Float[Array, "*batch model"], Float[Array, "*batch model"]]:
+        return self._inputs.against(array_module(self).nan_to_num(self._inputs.log_ml(), nan=-np.inf).argmax(-1))
+
+    def inclusion(
+        self, names: Iterable[str] | None = None, *, term: str | None = None, matched: bool = False, terms: Terms = None
+    ) -> BayesFactor:
+        """The Bayes factor for the models that have a `term`, or for those in `names`, against the others.
+
+            BF = [P(these | y) / P(others | y)] / [P(these) / P(others)]
+
+        Args:
+            term: Such as "a" or "a:b". The models' names are read as formulas, such as "y ~ a + b" or "a*b".
+            matched: Leave out the models with an interaction that contains the term, and compare only with models
+                that have all that the term contains, as bayestestR's `match_models` does.
+            terms: Each model's terms by its name, if the names are no formulas.
         """
+        if (names is None) == (term is None) or (term is None and (matched or terms)):
+            raise InputError('inclusion() takes either the names of some models, or a term, as in inclusion(term="a").')
+        sides, labels = (
+            self._named(names)
+            if names is not None
+            else (
+                sides_of(str(term), self.names, terms, matched),
+                (f"the models with {term}", f"{'matched' if matched else 'the'} models without it"),
+            )
+        )
+        xp, log_means, slopes = array_module(self), [], []
+        with np.errstate(invalid="ignore", divide="ignore"):
+            for side in sides:
+                log_p = xp.where(side, self.log_probabilities, -np.inf)
+                log_means.append(log_sum_exp(log_p)[..., 0] - xp.log((side * self.prior).sum(axis=-1)))
+                slopes.append(xp.exp(log_normalise(log_p)))
+            mcse = self._inputs.error((slopes[0] - slopes[1])[..., None, :])[..., 0][()]
+        return BayesFactor(log_means[0] - log_means[1], mcse, self._inputs, labels)
+
+    def _named(self, names: Iterable[str]) -> tuple[Bool[np.ndarray, "2 model"], tuple[str, str]]:
         chosen = [names] if isinstance(names, str) else list(names)
         inside = np.array([name in chosen for name in self.names])
         if set(chosen) - set(self.names) or inside.all() or not inside.any():
             known = words.listing([repr(name) for name in self.names])
-            raise InputError(f"inclusion() needs some, but not all, of {known}; got {chosen}.")
-        xp, errors = array_module(self), self._inputs.stack("mcse")
-        log_means, terms = [], []
-        with np.errstate(invalid="ignore"):
-            for side in (np.flatnonzero(inside), np.flatnonzero(~inside)):
-                log_p, prior = self.log_probabilities[..., side], self.prior[..., side]
-                log_means.append(log_sum_exp(log_p)[..., 0] - xp.log(prior.sum(axis=-1)))
-                terms.append(xp.exp(log_normalise(log_p)) * errors[..., side])
-            log_bf, mcse = log_means[0] - log_means[1], combined_error(xp.concatenate(terms, axis=-1))
-        sides = (words.listing([name for name in self.names if name in chosen]), "the other models")
-        return BayesFactor(log_bf, mcse, self._inputs, sides)
+            raise InputError(f"inclusion() needs some, but not all, of {known}; got {chosen}. For a term, pass term=.")
+        label = words.listing([name for name in self.names if name in chosen])
+        if (
+            len(chosen) == 1
+            and len(own := terms_in(label)) == 1
+            and sum(own <= terms_in(name) for name in self.names) > 1
+        ):
+            warn(f"This is the one model {label!r} against all others. For the models with it, pass term={label!r}.")
+            label = f"the one model {label}"
+        return np.array([inside, ~inside]), (label, "the other models")
 
     def average(self, values: Mapping[str, PyTree[ArrayLike]]) -> averaging.Average:
         """Σ P(model | y)·values[model], for each model's prediction or posterior mean.
@@ -101,8 +140,9 @@ class Comparison(Derived):
         return averaging.mix(key, draws, self.names, self.probabilities, num_draws, by_chain)
 
     def to_frame(self) -> pd.DataFrame:
-        """A pandas data frame with a row for each model, in each member."""
+        """A pandas data frame with a row for each model, in each member. Bayes factors are against the best."""
         tables.require_values(self, "to_frame()")
+        log_bf, log_bf_mcse = self._against_best()
         columns = {
             "probability": self.probabilities,
             "mcse": self.mcse,
@@ -111,6 +151,9 @@ class Comparison(Derived):
             "log_ml": self._inputs.stack("log_ml"),
             "log_ml_mcse": self._inputs.stack("mcse"),
             "reliable": np.asarray(self.reliable)[..., None],
+            "log_bf": log_bf,
+            "log_bf_mcse": log_bf_mcse,
+            "bf": exp(log_bf),
         }
         return tables.frame(columns, self.shape, self.names)
 
@@ -146,11 +189,16 @@ def _single_lines(comparison: Comparison) -> list[str]:
     columns = [
         ["model", *comparison.names],
         ["probability", *_cells(comparison)],
+        ["BF against the best", *map(exp_text, np.asarray(comparison.log_bf).tolist())],
         ["prior", *(f"{prior:.3g}" for prior in np.asarray(comparison.prior))],
         ["log_ml", *(words.with_error(float(e.log_ml), float(e.mcse)) for e in inputs.estimates)],
         ["", *("" if sound else "NOT RELIABLE" for sound in inputs.sound())],
     ]
-    verdict = "Reliable: every check passed." if comparison.reliable else "NOT RELIABLE: do not use these yet."
+    verdict = (
+        f"Reliable: {words.checks_made(*inputs.estimates)} passed."
+        if comparison.reliable
+        else "NOT RELIABLE: do not use these yet."
+    )
     return [*words.aligned([list(row) for row in zip(*columns, strict=True)]), verdict]
 
 
@@ -164,16 +212,18 @@ def _batch_lines(comparison: Comparison) -> list[str]:
     return [title, *words.member_lines(reliable, line)]
 
 
-def _log_prior(prior: _Prior, names: tuple[str, ...], traced: bool) -> Float[Array, " model"]:
+@on_values(otherwise=refusal(_BY_NAME))
+def _allow_a_list(inputs: Inputs) -> None:
+    """Only outside a trace is the order of the models the user's."""
+
+
+def _log_prior(prior: _Prior, names: tuple[str, ...], inputs: Inputs) -> Float[Array, " model"]:
     if prior is None:
         prior = dict.fromkeys(names, 1.0)
     if isinstance(prior, Mapping):
         prior = averaging.in_order(prior, names, "prior")
-    elif traced:
-        raise InputError(
-            "Under jit, vmap or grad, give prior as a dict by name. JAX sorts the keys of a dict that is "
-            "passed in, so a list could silently meet the wrong models."
-        )
+    else:
+        _allow_a_list(inputs)
     xp = array_module(prior)
     mend = f"prior needs one positive, finite number for each of the {len(names)} models; got {prior!r}."
     try:
@@ -185,12 +235,13 @@ def _log_prior(prior: _Prior, names: tuple[str, ...], traced: bool) -> Float[Arr
     return log_normalise(xp.log(weights))
 
 
-def compare(models: Mapping[str, Evidence], *, prior: _Prior = None, same_data: bool = False) -> Comparison:
+def compare(models: Mapping[str, Results], *, prior: _Prior = None, same_data: bool = False) -> Comparison:
     """Posterior probabilities of models that were fitted to the same data.
 
         p_i = Z_i·prior_i / Σ_j Z_j·prior_j,    mcse_i = p_i·√Σ_j (δ_ij - p_j)²·mcse_j²
 
-    The errors take the estimates as independent. Batches broadcast. The result is not reliable if an
+    The errors take the estimates as independent, but for restrictions of one fit. A list stands for a batch, and
+    batches broadcast. The result is not reliable if an
     input is not, if the models do not share their improper priors, or if they record different data;
     outside a trace that warns.
 
@@ -200,6 +251,7 @@ def compare(models: Mapping[str, Evidence], *, prior: _Prior = None, same_data: 
             by name, or (outside a trace) a sequence in the order of `models`.
         same_data: Vouches for data that are only coded or aggregated differently.
 
+    >>> from jaxbridge import Evidence
     >>> compare({"full": Evidence(-10.0, 0.03), "null": Evidence(-12.0, 0.04)}).probabilities.round(2)
     array([0.88, 0.12])
     """
@@ -207,15 +259,15 @@ def compare(models: Mapping[str, Evidence], *, prior: _Prior = None, same_data: 
         raise InputError('compare needs two or more models by name, as in {"full": evidence1, "null": evidence0}.')
     names = tuple(models)
     inputs = Inputs.gather({f"Model {name!r}": evidence for name, evidence in models.items()}, same_data)
-    log_prior = _log_prior(prior, names, is_traced(inputs))
+    log_prior = _log_prior(prior, names, inputs)
     xp = array_module(inputs, log_prior)
     with np.errstate(invalid="ignore"):
-        log_ml = inputs.stack("log_ml")
+        log_ml = inputs.log_ml()
         centred = log_ml - array_module(log_ml).max(log_ml, axis=-1, keepdims=True)
         log_p = log_normalise(centred + log_prior)
         p, own = xp.exp(log_p), np.eye(len(names), dtype=bool)
         # 1 - p_i is summed from the others, since it would round to zero for a clear winner.
         others = xp.where(own, 0, p[..., None, :])
-        slopes = xp.where(own, others.sum(axis=-1, keepdims=True), others)
-        mcse = p * combined_error(slopes * inputs.stack("mcse")[..., None, :])
+        slopes = xp.where(own, others.sum(axis=-1, keepdims=True), -others)
+        mcse = p * inputs.error(slopes)
     return Comparison(log_p, mcse, xp.broadcast_to(exp(log_prior), p.shape), inputs, names)._announce()

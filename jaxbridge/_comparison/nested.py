@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 from numpyro.distributions import Distribution, constraints
 
-from jaxbridge._comparison.axis import Axis
 from jaxbridge._errors import InputError
 from jaxbridge._limits import MAX_DRAWS, check_limit
+from jaxbridge._statistics.quadrature import integrals
 
 LogDensity = Callable[[Float[np.ndarray, " x"]], Float[np.ndarray, " x"]]
 Prior: TypeAlias = Distribution | Callable[[jax.Array], ArrayLike]
@@ -25,7 +25,7 @@ _MOST_TIED = 0.25  # the share of the draws at any one value; more would collaps
 _MOST_AT_POINT, _REJECTIONS = 0.01, 5  # the share of the draws on the point, unless so few are a sampler's repeats
 _SETTLED = 0.01  # the change in the log prior on the way to a bound, if its limit there is finite
 _MASS_TOLERANCE = 0.03  # well over the error of the quadrature, and well under a forgotten constant
-_NEGLIGIBLE_DENSITY = 1e-5  # at the end of the quadrature's axis
+_NEGLIGIBLE_DENSITY = 1e-5  # of the log of the distance, where floats end
 
 
 def bounds_of(support: Support, prior: Prior) -> tuple[float, float]:
@@ -110,7 +110,7 @@ def log_prior_of(prior: Prior, low: float, high: float) -> LogDensity:
     function = getattr(prior, "log_prob", prior)
     if not callable(function):
         raise InputError(
-            "prior must be a NumPyro distribution, or a function that gives the log density of one value; "
+            "prior must be a distribution, draws from it, or a function that gives the log density of one value; "
             f"got {type(prior).__name__}."
         )
     if shape := getattr(prior, "batch_shape", ()) + getattr(prior, "event_shape", ()):
@@ -145,19 +145,14 @@ def prior_at(log_prior: LogDensity, point: float, low: float, high: float) -> fl
 
 def is_normalised(log_prior: LogDensity, x: np.ndarray, low: float, high: float) -> bool:
     """False if quadrature shows that the prior does not integrate to one over the support."""
-    inner = _inner_bounds(low, high)
-    quartiles = np.quantile(np.clip(x, *inner), [0.25, 0.5, 0.75])
-    axis = Axis(low, high, quartiles[1], quartiles[2] - quartiles[0])
-    ends, (lower, middle, upper) = axis.forward(np.array(inner)), axis.forward(quartiles)
-    spread = max(upper - lower, 1e-12)
-    first, last = np.arcsinh((ends - middle) / spread)
-    u = middle + spread * np.sinh(np.linspace(first, last, 4001))
-    nodes = np.clip(axis.inverse(u), *inner)
-    with np.errstate(over="ignore"):
-        density = np.exp(np.nan_to_num(log_prior(nodes), nan=-np.inf) - axis.log_slope(nodes))
-        mass = np.trapezoid(density, u)
-    # A prior such as Gamma(0.001, 0.001) has most of its mass nearer to a bound than floats can go.
-    # Its density on this axis barely falls toward that end, where an ordinary one falls e-fold or more a unit.
-    at_ends, inside = density[[0, -1]], np.interp([u[0] + 1, u[-1] - 1], u, density)
-    runs_on = np.any((at_ends > _NEGLIGIBLE_DENSITY) & (at_ends > inside / 2))
-    return bool(mass < 1 + _MASS_TOLERANCE and (mass > 1 - _MASS_TOLERANCE or runs_on))
+    found = integrals(lambda grid: log_prior(grid[:, 0])[:, None], np.median(x, keepdims=True).ravel(), low, high)
+    # A prior such as Gamma(0.001, 0.001) has most of its mass nearer to a bound, or further out, than floats can go.
+    # On a log scale its density barely falls toward that end, where an ordinary one falls e-fold or more a unit.
+    origins = np.nan_to_num([low, high], posinf=0, neginf=0)
+    distances = (np.array(_inner_bounds(low, high)) - origins) * np.exp(
+        np.outer([0, 1], np.where(np.isinf([low, high]), -1, 1))
+    )
+    with np.errstate(all="ignore"):
+        at_ends, inside = (np.exp(log_prior(origins + distance)) * np.abs(distance) for distance in distances)
+    runs_on = np.any((at_ends > _NEGLIGIBLE_DENSITY) & (at_ends > inside / 2)) and found.log_total[0] < 0
+    return bool(abs(found.log_total[0]) < _MASS_TOLERANCE or runs_on)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,12 +11,13 @@ from jaxtyping import ArrayLike, Float
 from jaxbridge._comparison import nested
 from jaxbridge._comparison.factor import describe_factor, exp
 from jaxbridge._comparison.inputs import Judged
+from jaxbridge._comparison.other_priors import as_density
 from jaxbridge._comparison.point_density import Curves, fit_at_point
 from jaxbridge._compute.trees import pytree, static
 from jaxbridge._errors import InputError
 from jaxbridge._results import tables
 from jaxbridge._results.batch import has_values
-from jaxbridge._tracing.state import is_traced
+from jaxbridge._tracing.state import on_values, refusal
 from jaxbridge._types import Scalar
 
 if TYPE_CHECKING:
@@ -100,6 +102,23 @@ def _checked_point(point: float, low: float, high: float) -> float:
     return value
 
 
+def _from_prior_draws(draws: ArrayLike, point: float, prior: ArrayLike, support: nested.Support) -> SavageDickey:
+    """Both densities are fitted, and their errors add."""
+    low, high = bounds = nested.bounds_of(support, np.zeros_like)
+    point = _checked_point(point, low, high)
+    of_prior, prior_error, doubts = fit_at_point(
+        nested.checked_draws(prior, point, low, high), point, bounds, np.zeros_like, 0.0
+    )
+    curves, error, reasons = fit_at_point(
+        nested.checked_draws(draws, point, low, high), point, bounds, np.zeros_like, 0.0
+    )
+    curves = dataclasses.replace(curves, log_prior=of_prior.log_density(curves.axis.inverse(curves.sign * curves.grid)))
+    reasons += [f"In the prior's draws: {doubt}" for doubt in doubts]
+    log_bf = of_prior.log_density(point) - curves.log_density(point)
+    return SavageDickey(log_bf, np.hypot(error, prior_error), curves, point, tuple(reasons)).check()
+
+
+@on_values(otherwise=refusal("savage_dickey needs values. Call it outside jit, vmap and grad."))
 def savage_dickey(
     draws: ArrayLike, point: float, prior: nested.Prior, *, support: nested.Support = None
 ) -> SavageDickey:
@@ -114,20 +133,22 @@ def savage_dickey(
     Args:
         draws: Posterior draws of θ in the order sampled, shaped (chain, draw) or (draw,).
         point: The value of θ in the restricted model. It may be on a bound.
-        prior: The marginal prior of θ: a NumPyro distribution, or a function giving the normalised log
-            density of one value.
+        prior: The marginal prior of θ: a distribution of NumPyro, SciPy, PyMC or Bambi; a function giving the
+            normalised log density of one value; or draws from it, as a contrast needs.
         support: `(low, high)` or a NumPyro constraint. The default is the distribution's own support,
-            or the real line for a function.
+            or the real line for a function or draws.
     """
-    if is_traced(draws, point, prior, support):
-        raise InputError("savage_dickey needs values. Call it outside jit, vmap and grad.")
+    trusted = support is None and hasattr(prior, "log_prob")
+    if known := as_density(prior):
+        prior, support, trusted = known[0], support or known[1], support is None
+    elif isinstance(prior, list | tuple) or hasattr(prior, "__array__"):
+        return _from_prior_draws(draws, point, np.asarray(prior), support)
     low, high = nested.bounds_of(support, prior)
     log_prior = nested.log_prior_of(prior, low, high)
     point = _checked_point(point, low, high)
     x = nested.checked_draws(draws, point, low, high)
     at_point = nested.prior_at(log_prior, point, low, high)
     curves, error, reasons = fit_at_point(x, point, (low, high), log_prior, at_point)
-    trusted = support is None and hasattr(prior, "log_prob")
     if not trusted and not nested.is_normalised(log_prior, x, low, high):
         reasons.append(
             f"The prior does not integrate to one over ({low:g}, {high:g}). Give its log density with every "

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from jaxbridge._tracing.state import is_traced, lacks_values
+from jaxbridge._tracing.state import is_traced, on_host
 from jaxbridge._types import Array
 
 T = TypeVar("T")
@@ -55,11 +55,13 @@ def _narrowed(leaf: Array) -> Array:
 def uncompiled(function: Callable[..., T]) -> Callable[..., T]:
     """Hand `function` arrays that are all NumPy's, or all JAX's if there is a trace."""
 
+    def traced(*args: object) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*jax.tree.map(lambda x: jnp.asarray(x) if _is_array(x) else x, args))
+
+    @on_host(otherwise=traced)
     @functools.wraps(function)
     def run(*args: object) -> T:
-        if lacks_values(args):
-            with jax.default_matmul_precision("highest"):
-                return function(*jax.tree.map(lambda x: jnp.asarray(x) if _is_array(x) else x, args))
         with np.errstate(all="ignore"):
             return function(*jax.tree.map(lambda x: np.asarray(x) if _is_numeric(x) else x, args))
 

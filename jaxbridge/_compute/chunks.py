@@ -12,34 +12,62 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Int
 
 from jaxbridge._compute.threads import THREADS, side_by_side
-from jaxbridge._tracing.state import lacks_values
-from jaxbridge._types import Array
+from jaxbridge._tracing.state import on_host
+from jaxbridge._types import Array, Count
 
 T = TypeVar("T")
 Numbers = Int[Array, " point"]
 
-DEFAULT_MEMORY = 2**30
+_HOST_MEMORY = 2**30
+_DEVICE_SHARE = 4  # of an accelerator's memory; the rest is for the draws, and for what the compiler adds
+_ABSENT_DEVICE = 2**36  # bytes, for a program that is only compiled here
 _CPU_CHUNK_BYTES = 2**22  # a CPU is quickest on what stays in cache; an accelerator wants all it can get
 _AXIS = "points"
 
 
+class Meter:
+    """Counts the evaluations of the density in a plain call."""
+
+    def __init__(self) -> None:
+        self._counts: list[int] = []  # threads may append at once
+
+    @on_host(otherwise=lambda self, count: None)
+    def add(self, count: Count | int) -> None:
+        self._counts.append(int(count))
+
+    @property
+    def count(self) -> int:
+        return sum(self._counts)
+
+
+def _memory_of(platform: str) -> int:
+    try:
+        limit = (jax.local_devices(backend=platform)[0].memory_stats() or {}).get("bytes_limit")
+    except RuntimeError:
+        limit = _ABSENT_DEVICE
+    return _HOST_MEMORY if platform == "cpu" or not limit else limit // _DEVICE_SHARE
+
+
 @dataclasses.dataclass(frozen=True)
 class Work:
-    """Where and in what pieces to compute. It changes no result beyond rounding."""
+    """Where and in what pieces to compute. The pieces change no result beyond rounding."""
 
-    memory: int = DEFAULT_MEMORY
+    memory: int = _HOST_MEMORY
     mesh: Mesh | None = None
     platform: str = "cpu"
     differentiating: bool = False
     least_width: int = 1  # points at once, memory allowing, even if they spill the cache
+    exceeds_aim: bool = True  # whether to spend trivial work on more precision than was asked for
+    meter: Meter = dataclasses.field(default_factory=Meter, compare=False)
 
     @classmethod
-    def plan(cls, memory: int, mesh: Mesh | None) -> "Work":
-        if mesh is not None:
-            # One automatic axis: lax.map refuses the explicit ones that jax.make_mesh gives.
-            return cls(memory, Mesh(mesh.devices.ravel(), (_AXIS,)), mesh.devices.flat[0].platform)
-        device = jax.default_device.value
-        return cls(memory, None, getattr(device, "platform", device) or jax.default_backend())
+    def plan(cls, memory: int | None = None, mesh: Mesh | None = None) -> "Work":
+        device = jax.default_device.value if mesh is None else mesh.devices.flat[0]
+        platform = str(getattr(device, "platform", device) or jax.default_backend())
+        # One automatic axis: lax.map refuses the explicit ones that jax.make_mesh gives.
+        return cls(
+            memory or _memory_of(platform), None if mesh is None else Mesh(mesh.devices.ravel(), (_AXIS,)), platform
+        )
 
     @property
     def threads(self) -> int:
@@ -56,6 +84,10 @@ class Work:
         if self.platform == "cpu":
             most = min(most, max(_CPU_CHUNK_BYTES // max(point_bytes, 1), self.least_width), 4096)
         return max(most, 1)
+
+    def even_width(self, count: int, point_bytes: int) -> int:
+        """The same, as a divisor of `count`."""
+        return max(size for size in range(1, min(self.width(point_bytes), count) + 1) if count % size == 0)
 
 
 def map_points(function: Callable[[jax.Array], T], count: int, point_bytes: int, work: Work) -> T:
@@ -77,11 +109,34 @@ def map_points(function: Callable[[jax.Array], T], count: int, point_bytes: int,
     return jax.tree.map(lambda x: placed(x.reshape(steps * width, *x.shape[2:])[:count]), stacked)
 
 
+def map_first_points(function: Callable[[jax.Array], T], count: int, needed: Count, width: int) -> T:
+    """As `map_points` on one device, but the chunks past the `needed` points are skipped, and left at zero."""
+    chunk, steps = jax.vmap(function), math.ceil(count / width)
+
+    def step(start: jax.Array) -> T:
+        numbers = jnp.minimum(start + jnp.arange(width), count - 1)
+        idle = jax.tree.map(jnp.zeros_like, jax.eval_shape(traced := jax.jit(chunk), numbers))
+        return jax.lax.cond(start < needed, traced, lambda _: idle, numbers)
+
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], jax.lax.map(step, width * jnp.arange(steps)))
+
+
 def even_size(count: int, most: int) -> int:
     """The size of the fewest equal blocks, of at most `most` points, that hold `count`."""
     return math.ceil(count / math.ceil(count / max(most, 1)))
 
 
+def _in_traced_blocks(
+    block: Callable[[Numbers], T], count: int, size: int, work: Work, inputs: object, *, bounded: bool = False
+) -> T:
+    if bounded or size >= count:
+        return block(jnp.arange(count, dtype=np.int32))
+    numbers = jnp.minimum(jnp.arange(size * math.ceil(count / size), dtype=np.int32), count - 1)
+    stacked = jax.lax.map(jax.checkpoint(block) if work.differentiating else block, numbers.reshape(-1, size))
+    return jax.tree.map(lambda x: x.reshape(len(numbers), *x.shape[2:])[:count], stacked)
+
+
+@on_host(otherwise=_in_traced_blocks)
 def in_blocks(
     block: Callable[[Numbers], T], count: int, size: int, work: Work, inputs: object, *, bounded: bool = False
 ) -> T:
@@ -90,12 +145,6 @@ def in_blocks(
     With concrete `inputs`, the blocks run side by side. `bounded` says that a block limits its own memory, so that a
     trace can take all points as one.
     """
-    if lacks_values(inputs):
-        if bounded or size >= count:
-            return block(jnp.arange(count, dtype=np.int32))
-        numbers = jnp.minimum(jnp.arange(size * math.ceil(count / size), dtype=np.int32), count - 1)
-        stacked = jax.lax.map(jax.checkpoint(block) if work.differentiating else block, numbers.reshape(-1, size))
-        return jax.tree.map(lambda x: x.reshape(len(numbers), *x.shape[2:])[:count], stacked)
 
     def run(first: int) -> T:
         with np.errstate(all="ignore"):

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxbridge._compute.arrays import namespace
-from jaxbridge._tracing.state import lacks_values, under_transformation
+from jaxbridge._tracing.state import lacks_values, on_host, outermost
 from jaxbridge._types import Array, Count, Truth
 
 State = TypeVar("State")
@@ -38,22 +38,24 @@ def _jitted(
 
 
 def compiled(
-    *static_names: str, hasty: Callable[..., bool] | bool = False
+    *static_names: str, slight: Callable[..., bool] | bool = False
 ) -> Callable[[Callable[..., State]], Callable[..., State]]:
     """`jax.jit` with full-precision products: accelerators otherwise round float32 to 8 or 11 bits.
 
-    `hasty`, which may be a function of the arguments, marks work so slight that optimising it would take longer.
+    `slight`, which may be a function of the arguments, marks work so brief that optimising it would take longer.
     """
 
     def decorate(function: Callable[..., State]) -> Callable[..., State]:
+        @outermost(otherwise=lambda *args: False)  # no other program can have options
+        def is_slight(*args: object) -> bool:
+            return callable(slight) and slight(*args) or slight is True
+
         @functools.wraps(function)
         def run(*args: object, **kwargs: object) -> State:
-            # Only an outermost program can have options.
-            slight = hasty and not under_transformation() and (hasty is True or hasty(*args))
             leaves, structure = jax.tree.flatten((args, kwargs))
             signature = structure, *(leaf for leaf in leaves if not isinstance(leaf, _VALUES))
             with _choosing:
-                jitted = _jitted(function, static_names, not slight, signature)
+                jitted = _jitted(function, static_names, not (slight and is_slight(*args)), signature)
             return jitted(*args, **kwargs)
 
         return run
@@ -75,18 +77,15 @@ def when(condition: Truth, change: Callable[[State], State], state: State) -> St
     return repeat_while(lambda pair: pair[0], lambda pair: (np.False_, change(pair[1])), (condition, state))[1]
 
 
-def scan(
-    step: Callable[[State, Item], tuple[State, Result]], state: State, items: Item, reverse: bool = False
-) -> tuple[State, Result]:
+@on_host(otherwise=jax.lax.scan)
+def scan(step: Callable[[State, Item], tuple[State, Result]], state: State, items: Item) -> tuple[State, Result]:
     """`lax.scan`, which likewise is Python's loop with concrete values."""
     leaves, structure = jax.tree.flatten(items)
-    if lacks_values(state, items):
-        return jax.lax.scan(step, state, items, reverse=reverse)
-    results, direction = [], -1 if reverse else 1
-    for place in range(len(leaves[0]))[::direction]:
+    results = []
+    for place in range(len(leaves[0])):
         state, result = step(state, jax.tree.unflatten(structure, [leaf[place] for leaf in leaves]))
         results.append(result)
-    return state, jax.tree.map(_stacked, *results[::direction])
+    return state, jax.tree.map(_stacked, *results)
 
 
 def _stacked(*parts: Array) -> Array:

@@ -124,11 +124,32 @@ def trace_model(model: Model, binding: Binding, draws: dict[str, Array]) -> Trac
     return Traced(sites, tuple(kinds[name] for name in draw), inverse, forward, inverse_constants, constants)
 
 
+def values_program(model: Model, binding: Binding, sites: Sites, kinds: tuple[str, ...]) -> tuple[Program, list[Array]]:
+    """From the sites on the real line to their values. A bound may depend on other sites, so the model is run."""
+    names, free = list(dict(sites)), [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for _, shape in sites]
+
+    def values_at(free: list[jax.Array], inputs: PyTree[Array]) -> list[jax.Array]:
+        values = {}
+
+        def visit(name: str, constraint: support.Support, at: Index | None = None) -> jax.Array:
+            site = names.index(name)
+            if at is not None:
+                return constrained_part(free[site], constraint, kinds[site], inputs[0][site], at)
+            values[name] = support.constrain(free[site], constraint, kinds[site], inputs[0][site])[0]
+            return values[name]
+
+        model(visit, binding.arguments(inputs[1]))
+        return [values[name] for name in names]
+
+    anchors = [spec if kind == "angle" else None for kind, spec in zip(kinds, free, strict=True)]
+    return Program(values_at, free, (anchors, binding.specs)).hoisted()
+
+
 def _are_few(to_real_line: Program, kinds: tuple[str, ...], draws: dict[str, Array], inputs: PyTree[Array]) -> bool:
     return sum(site.size for site in draws.values()) < _FEW_VALUES
 
 
-@compiled("to_real_line", "kinds", hasty=_are_few)
+@compiled("to_real_line", "kinds", slight=_are_few)
 def _unconstrain(
     to_real_line: Program, kinds: tuple[str, ...], draws: dict[str, jax.Array], inputs: PyTree[Array]
 ) -> tuple[Chains, list[jax.Array | None], Faults]:
@@ -138,7 +159,7 @@ def _unconstrain(
         lambda i: to_real_line({name: site[i] for name, site in joined.items()}, inputs),
         chains * length,
         4 * sum(site[0].size * site.dtype.itemsize for site in joined.values()),
-        Work(),
+        Work.plan(),
     )
 
     def count(test: Callable[[jax.Array], jax.Array]) -> jax.Array:

@@ -2,19 +2,21 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from jaxbridge._compute.arrays import namespace
-from jaxbridge._compute.chunks import Numbers, Work, in_blocks, map_points
+from jaxbridge._compute.chunks import Numbers, Work, in_blocks, map_first_points, map_points
 from jaxbridge._compute.control import compiled
 from jaxbridge._density.target import Target
-from jaxbridge._types import Array, Point, Points, Scalar
+from jaxbridge._types import Array, Count, Point, Points, Scalar
 
 Values = tuple[Float[Array, " point"], Points | None]
 
 _BLOCK_VALUES = 2**21  # numbers sent to the device at once
 _CPU_BLOCK_BYTES = 2**22  # of live values; enough work to outweigh the call, and little to waste on a few points
 _FEWEST_POINTS, _MOST_POINTS = 32, 4096  # the search for modes asks for the fewest, many times
+_CHUNK = 64  # points that a CPU evaluates at once, so that a call for a few wastes little
 
 
 def value_and_score(target: Target, x: Point) -> tuple[Scalar, Point | None]:
@@ -26,11 +28,13 @@ def value_and_score(target: Target, x: Point) -> tuple[Scalar, Point | None]:
 
 
 @compiled("work", "scores")
-def _at_each(target: Target, points: jax.Array, work: Work, scores: bool) -> Values:
+def _at_each(target: Target, points: jax.Array, needed: Count | None, work: Work, scores: bool) -> Values:
     def at(i: jax.Array) -> tuple[Scalar, Point | None]:
         return value_and_score(target, points[i]) if scores else (target.log_q(points[i]), None)
 
     program = (scores and target.program.gradient) or target.program
+    if needed is not None:
+        return map_first_points(at, len(points), needed, min(work.width(program.point_bytes), _CHUNK, len(points)))
     return map_points(at, len(points), program.point_bytes, work)
 
 
@@ -43,10 +47,15 @@ def block_size(target: Target, work: Work) -> int:
 
 def evaluate_at(target: Target, points: Points, work: Work, scores: bool = True) -> Values:
     """`value_and_score` at each point. On the host any number of points takes the same compiled program."""
+    work.meter.add(len(points))
     target, scores = target.bare(), scores and target.program.gradient is not None
     target, points = jax.device_put(target) if work.mesh is None else target, jax.device_get(points)
 
     def block(rows: Numbers) -> Values:
-        return _at_each(target, namespace(rows).asarray(points)[rows].astype(target.draws.dtype), work, scores)
+        xp = namespace(rows)
+        # Python skips the padding by itself, and an accelerator does not feel it.
+        skips = xp is np and work.platform == "cpu" and work.mesh is None and not target.program.calls_back
+        needed = np.int32(rows[-1] - rows[0] + 1) if skips else None
+        return _at_each(target, xp.asarray(points)[rows].astype(target.draws.dtype), needed, work, scores)
 
     return in_blocks(block, len(points), block_size(target, work), work, (target, points), bounded=True)

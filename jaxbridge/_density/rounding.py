@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxbridge._compute.chunks import Work, map_points
 from jaxbridge._compute.control import compiled
 from jaxbridge._density.target import Target
 from jaxbridge._tracing.precision import holds_float32, in_float64, jittered, shaken, widened
@@ -21,7 +22,7 @@ _POINTS = 16  # they give the size of the error to a fifth, which is all that is
 _PATTERNS = 3  # of jitter, when its effect on log Z is wanted
 
 
-@compiled("program", hasty=True)
+@compiled("program", slight=True)
 def _at_one(program: Program, point: list[Array], inputs: PyTree[Array]) -> jax.Array:
     return program(point, inputs)
 
@@ -72,7 +73,7 @@ def inherited_rounding(target: Target) -> float:
     return float(np.sqrt(np.mean([np.where(np.isfinite(shift), shift, 0).mean() ** 2 for shift in shifts])))
 
 
-@compiled("program")
+@compiled("program", slight=True)
 def spread_when_shaken(program: Program, points: PyTree[Array], inputs: PyTree[Array]) -> Scalar:
     """The typical rounding error of the program's first output, erring high. `points` have a first axis."""
 
@@ -80,7 +81,12 @@ def spread_when_shaken(program: Program, points: PyTree[Array], inputs: PyTree[A
         return shaken(program, point, inputs, pattern) - jax.tree.leaves(program(point, inputs))[0]
 
     points = jax.tree.map(lambda x: x[np.arange(_POINTS) % len(x)], points)
-    gaps = jax.lax.map(lambda pair: gap(*pair), (points, np.arange(_POINTS, dtype=np.uint32)))
+    gaps = map_points(
+        lambda i: gap(jax.tree.map(lambda x: x[i], points), i.astype(np.uint32)),
+        _POINTS,
+        program.point_bytes,
+        Work.plan(),
+    )
     # A result rounds by half of its last place at most, and a shake moves it by a whole one or more.
     return jnp.sqrt(jnp.mean(jnp.where(jnp.isfinite(gaps), gaps, 0) ** 2)) / 2
 

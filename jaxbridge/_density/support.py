@@ -13,7 +13,7 @@ from numpyro.distributions.transforms import biject_to
 
 from jaxbridge._compute.trees import pytree
 from jaxbridge._errors import InputError
-from jaxbridge._tracing.state import is_traced
+from jaxbridge._tracing.state import on_values
 from jaxbridge._types import Array
 
 _ROUND_TRIP = 1e-3  # draws read from text keep six digits or fewer
@@ -43,8 +43,11 @@ def as_constraint(name: str, declared: object) -> Support:
         raise InputError(f"The support of {name} is {declared!r}. Give (low, high) or a NumPyro constraint.")
     low = -np.inf if declared[0] is None else declared[0]
     high = np.inf if declared[1] is None else declared[1]
-    if is_traced(low, high):
-        return Bounds(jnp.asarray(low, float), jnp.asarray(high, float))
+    return _between_bounds(name, low, high)
+
+
+@on_values(otherwise=lambda name, low, high: Bounds(jnp.asarray(low, float), jnp.asarray(high, float)))
+def _between_bounds(name: str, low: Array | float, high: Array | float) -> Support:
     low, high = np.asarray(low, float), np.asarray(high, float)
     if not np.all(low < high):
         raise InputError(f"The support of {name} is empty: each lower bound must be below its upper bound.")
@@ -80,7 +83,7 @@ def kind_of(name: str, constraint: Support) -> str:
     return "other"
 
 
-def _bounds(constraint: Support) -> tuple[jax.Array, jax.Array]:
+def bounds_of(constraint: Support) -> tuple[jax.Array, jax.Array]:
     if isinstance(constraint, Bounds):
         return jnp.asarray(constraint.low, float), jnp.asarray(constraint.high, float)
     low, high = getattr(constraint, "lower_bound", -np.inf), getattr(constraint, "upper_bound", np.inf)
@@ -105,7 +108,7 @@ def _wrap(angle: jax.Array) -> jax.Array:
 
 
 def _bounded(u: jax.Array, constraint: Support, kind: str) -> tuple[jax.Array, jax.Array]:
-    low, high = _bounds(constraint)
+    low, high = bounds_of(constraint)
     if kind == "interval":
         return _between(u, low, high)
     has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
@@ -142,7 +145,7 @@ def constrain(u: jax.Array, constraint: Support, kind: str, anchor: jax.Array) -
 
 
 def _unbounded(x: jax.Array, constraint: Support) -> jax.Array:
-    low, high = _bounds(constraint)
+    low, high = bounds_of(constraint)
     if jnp.broadcast_shapes(low.shape, high.shape, x.shape) != x.shape:
         raise InputError(f"Bounds of shapes {low.shape} and {high.shape} do not fit a value of shape {x.shape}.")
     has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)

@@ -68,11 +68,17 @@ class Target:
         return self.program(self.unflatten(x), self.inputs)
 
     def with_inputs(self, inputs: PyTree[Array]) -> "Target":
+        """Another `Target` over the same parameters brings its own density as well."""
+        if isinstance(inputs, Target):
+            return dataclasses.replace(inputs, draws=self.draws)
         return dataclasses.replace(self, inputs=inputs)
 
     def bare(self) -> "Target":
         """The density with one draw and no groups, so that a compiled program does not depend on either."""
-        return dataclasses.replace(self, draws=self.draws[:1, -1:], split=None)
+        return dataclasses.replace(self.with_one_draw(), split=None)
+
+    def with_one_draw(self) -> "Target":
+        return dataclasses.replace(self, draws=self.draws[:1, -1:])
 
     def separate(self, x: Array) -> tuple[Array, Array]:
         """Shared parameters (..., shared) and the groups' parameters (..., each group's size, group)."""

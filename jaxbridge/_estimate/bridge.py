@@ -3,10 +3,11 @@
 import dataclasses
 
 import jax
+import numpy as np
 from jax.sharding import Mesh
 from numpyro.infer import MCMC
 
-from jaxbridge._compute.chunks import DEFAULT_MEMORY
+from jaxbridge._compute.chunks import Work
 from jaxbridge._compute.control import map_steps
 from jaxbridge._compute.progress import Stages
 from jaxbridge._errors import InputError
@@ -14,7 +15,7 @@ from jaxbridge._estimate.callbacks import reporting_callbacks
 from jaxbridge._estimate.derivatives import with_derivatives
 from jaxbridge._estimate.effort import with_more_effort
 from jaxbridge._estimate.entry import at_working_precision
-from jaxbridge._estimate.finishing import delivered, labelled
+from jaxbridge._estimate.finishing import delivered, fit_digest, labelled
 from jaxbridge._estimate.options import as_options, as_work, chosen
 from jaxbridge._estimate.parts import Parts
 from jaxbridge._estimate.recipe import Recipe
@@ -22,8 +23,10 @@ from jaxbridge._estimate.tuning import USUAL_STAGES, key_for, recipe_for
 from jaxbridge._methods.choice import Choice
 from jaxbridge._methods.interface import DEFAULT_EVALUATIONS, Options, Proposal, Run
 from jaxbridge._posterior.posterior import Posterior, as_posterior
+from jaxbridge._results.diagnostics import SHARED_ERRORS
 from jaxbridge._results.evidence import Evidence, with_note
 from jaxbridge._solver.conclude import conclude
+from jaxbridge._tracing.state import on_host
 from jaxbridge._types import Key
 
 _REPETITIONS_NOTE = (
@@ -52,11 +55,15 @@ def following(recipe: Recipe | None, posterior: Posterior, options: Options) -> 
     return recipe._applied_to(posterior), options
 
 
-def run_part(key: Key, parts: Parts, number: int, recipe: Recipe) -> tuple[Choice, Run]:
-    choice, task = recipe._choice(number), parts.tasks[number]
-    if (choice.method.name == "proposal") != (task.proposal is not None):
-        raise InputError("Pass the same proposal= to tune() and to bridge_sample(), or to neither.")
-    return choice, choice.method.run_once(parts.keys(key, number)[0], task)
+def run_parts(key: Key, parts: Parts, recipe: Recipe | None) -> list[tuple[Choice, Run]]:
+    recipe, runs = recipe or recipe_for(key, parts), []
+    for number, task in enumerate(parts.tasks):
+        choice = recipe._choice(number)
+        if (choice.method.name == "proposal") != (task.proposal is not None):
+            raise InputError("Pass the same proposal= to tune() and to bridge_sample(), or to neither.")
+        task.most_probed = choice.probed
+        runs.append((choice, choice.method.run_once(parts.keys(key, number)[0], task)))
+    return runs
 
 
 def _estimate_part(key: Key, parts: Parts, number: int, choice: Choice, run: Run) -> Evidence:
@@ -66,7 +73,7 @@ def _estimate_part(key: Key, parts: Parts, number: int, choice: Choice, run: Run
 
     def solved(run: Run) -> Evidence:
         evidence, weight = conclude(run.found, target.size, task.options.solving)
-        evidence = evidence if repetitions else with_more_effort(more_key, evidence, run, task, choice.growth)
+        evidence = evidence if repetitions else with_more_effort(more_key, evidence, run, task, choice)
         return with_derivatives(evidence, parts.inputs(number), run.plan, target, run.found.ratios, weight, work)
 
     def repeated(key: Key) -> Evidence:
@@ -75,6 +82,41 @@ def _estimate_part(key: Key, parts: Parts, number: int, choice: Choice, run: Run
         return solved(run._replace(plan=plan, found=run.found._replace(ratios=plan.ratios(target, work))))
 
     return map_steps(repeated, jax.random.split(more_key, repetitions)) if repetitions else solved(run)
+
+
+@on_host(otherwise=lambda evidence, parts: evidence)
+def _with_host_details(evidence: Evidence, parts: Parts) -> Evidence:
+    count = parts.posterior._facts.spent + sum(task.work.meter.count for task in parts.tasks)
+    counts = np.full(evidence.shape, min(count, np.iinfo(np.int32).max), np.int32)
+    details = dataclasses.replace(
+        evidence.diagnostics,
+        n_evaluations=counts,
+        fit=np.full(evidence.shape, fit_digest(parts.posterior._target)),
+        unrestricted=evidence.log_ml,
+        shared_errors=np.where(np.arange(SHARED_ERRORS) == 0, np.asarray(evidence.mcse)[..., None], 0),
+    )
+    evidence = dataclasses.replace(evidence, diagnostics=details)
+    note = f"It took {count:,} evaluations, more than max_evaluations, since these options cannot do with fewer."
+    return with_note(evidence, note) if count > parts.options.max_evaluations else evidence
+
+
+def estimate(
+    key: Key,
+    posterior: Posterior,
+    options: Options,
+    work: Work,
+    recipe: Recipe | None = None,
+    proposal: Proposal | None = None,
+    progress: bool | None = False,
+) -> Evidence:
+    posterior, options = following(recipe, posterior, options)
+    key = key_for(key, proposal, work)
+    with Stages(progress, USUAL_STAGES) as stages:
+        parts = Parts(posterior, work, options, proposal, stages)
+        runs = run_parts(key, parts, recipe)
+        evidence, shown = parts.total([_estimate_part(key, parts, number, *run) for number, run in enumerate(runs)])
+    evidence = _with_host_details(labelled(evidence, posterior, runs[shown], vars(options)), parts)
+    return delivered(with_note(evidence, _REPETITIONS_NOTE) if options.repetitions else evidence)
 
 
 @reporting_callbacks
@@ -97,7 +139,7 @@ def bridge_sample(
     solver: str = "newton",
     use_ess: bool = True,
     max_iterations: int = 1000,
-    memory: int = DEFAULT_MEMORY,
+    memory: int | None = None,
     mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Evidence:
@@ -124,7 +166,7 @@ def bridge_sample(
             Fit it to other draws than these: using them twice biases Z down.
         target_mcse: The error to reach, through a better base, longer paths and more proposal draws.
             Without it, "auto" aims for 0.01, but takes no more work than the sampler did.
-        max_evaluations: The budget of density evaluations for `target_mcse`, particles and paths.
+        max_evaluations: The most evaluations of the density in this call, checks and pilots included.
         n_proposals: Proposal draws to start with.
         particles: Particles for each group. By default they follow the measured variance.
         steps: Of each annealed path. It also fixes their step and schedule, which pilots otherwise choose.
@@ -134,7 +176,8 @@ def bridge_sample(
         solver: "newton", or "plain" for the paper's iteration from Z = 0.
         use_ess: Weigh the posterior draws by their effective number, not their count.
         max_iterations: Of the solver.
-        memory: Bytes of working memory for evaluating the density, on each device.
+        memory: Bytes of working memory for evaluating the density, on each device. The default is 1 GiB on a
+            CPU, and a quarter of an accelerator's.
         mesh: Devices to spread the evaluations over.
         progress: Whether to show progress on standard error. By default only a long call does.
     """
@@ -152,12 +195,4 @@ def bridge_sample(
         use_ess=use_ess,
         max_iterations=max_iterations,
     )
-    posterior, options = following(recipe, as_posterior(posterior), options)
-    key = key_for(key, proposal)
-    with Stages(progress, USUAL_STAGES) as stages:
-        parts = Parts(posterior, as_work(memory, mesh), options, proposal, stages)
-        recipe = recipe or recipe_for(key, parts)
-        runs = [run_part(key, parts, number, recipe) for number in range(len(parts.tasks))]
-        evidence, shown = parts.total([_estimate_part(key, parts, number, *run) for number, run in enumerate(runs)])
-    evidence = labelled(evidence, posterior, runs[shown], vars(options))
-    return delivered(with_note(evidence, _REPETITIONS_NOTE) if options.repetitions else evidence)
+    return estimate(key, as_posterior(posterior), options, as_work(memory, mesh), recipe, proposal, progress)

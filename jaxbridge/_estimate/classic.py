@@ -12,7 +12,7 @@ from numpyro.infer import MCMC
 
 from jaxbridge._checks.draws import invalid_draws
 from jaxbridge._checks.examine import Checks, no_checks
-from jaxbridge._compute.chunks import DEFAULT_MEMORY, Work, map_points
+from jaxbridge._compute.chunks import Work, map_points
 from jaxbridge._compute.keys import own_key
 from jaxbridge._density.build import as_scalar
 from jaxbridge._density.target import zero_if_invalid
@@ -120,7 +120,7 @@ def naive_monte_carlo(
     args: tuple[object, ...] = (),
     n_proposals: int = DEFAULT_PROPOSALS,
     proposal_draws: PyTree[ArrayLike] = None,
-    memory: int = DEFAULT_MEMORY,
+    memory: int | None = None,
 ) -> Evidence:
     """Z as the mean likelihood over prior draws. It needs a posterior close to the prior.
 
@@ -141,7 +141,7 @@ def importance_sample(
     args: tuple[object, ...] = (),
     n_proposals: int = DEFAULT_PROPOSALS,
     proposal_draws: PyTree[ArrayLike] = None,
-    memory: int = DEFAULT_MEMORY,
+    memory: int | None = None,
 ) -> Evidence:
     """Z as the mean of q / g over draws from g, which needs fatter tails than the posterior. No MCMC enters.
 
@@ -155,7 +155,7 @@ def importance_sample(
 
 
 def _plan(key: Key, task: Task, given: jax.Array | None = None) -> tuple[JointPlan, Checks]:
-    return plan_normal(own_key(key), task) if task.proposal is None else plan_own(key, task, given)
+    return plan_normal(own_key(key, task.work), task) if task.proposal is None else plan_own(key, task, given)
 
 
 def _summed(key: Key, parts: Parts, estimate: Callable[[Key, Task, PyTree[Array]], Evidence]) -> Evidence:
@@ -172,7 +172,7 @@ def _thinned(plan: JointPlan, size: int) -> JointPlan:
 @reporting_callbacks
 @at_working_precision
 def harmonic_mean(
-    key: jax.Array, posterior: Posterior | MCMC, proposal: Proposal | None = None, *, memory: int = DEFAULT_MEMORY
+    key: jax.Array, posterior: Posterior | MCMC, proposal: Proposal | None = None, *, memory: int | None = None
 ) -> Evidence:
     """1 / Z as the mean of g / q over posterior draws, where g needs thinner tails than the posterior.
 
@@ -204,7 +204,7 @@ def general_bridge(
     *,
     n_proposals: int | None = None,
     proposal_draws: PyTree[ArrayLike] = None,
-    memory: int = DEFAULT_MEMORY,
+    memory: int | None = None,
 ) -> Evidence:
     """Z as the mean of q h over proposal draws, divided by the mean of g h over posterior draws.
 

@@ -11,13 +11,14 @@ from typing import NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import PyTree
 
 from jaxbridge._checks.estimate import weak_reweighting
 from jaxbridge._checks.model import nan_density
 from jaxbridge._checks.rounding import rounding_error
-from jaxbridge._compute.arrays import namespace
+from jaxbridge._compute.arrays import array_module, namespace
 from jaxbridge._compute.chunks import Work
 from jaxbridge._compute.control import compiled
 from jaxbridge._density.target import Target
@@ -28,7 +29,6 @@ from jaxbridge._solver.fixed_point import Side, Solution
 from jaxbridge._solver.ratios import Findings, Ratios
 from jaxbridge._statistics.chains import autocorrelation_time, variance_of_mean
 from jaxbridge._statistics.pareto import pareto_k
-from jaxbridge._tracing.state import is_traced
 from jaxbridge._types import Array, Scalar
 
 Inputs: TypeAlias = PyTree[Array]
@@ -102,7 +102,7 @@ def with_derivatives(
     evidence: Evidence, inputs: Inputs, plan: Plan, target: Target, ratios: Ratios, weight: Scalar, work: Work
 ) -> Evidence:
     """Make `log_ml` differentiable in `inputs`. Unless a derivative is taken, this only adds zero."""
-    if not is_traced(inputs):
+    if array_module(inputs) is np:
         return evidence
     held = _Held(plan.for_derivatives(), target, ratios, evidence.log_ml, weight)
     return dataclasses.replace(evidence, log_ml=evidence.log_ml + _zero(inputs, held, work))

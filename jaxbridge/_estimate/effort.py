@@ -11,6 +11,7 @@ from jaxbridge._checks.flags import FAULTS, Flag
 from jaxbridge._compute.arrays import namespace, summary
 from jaxbridge._compute.control import repeat_while, when
 from jaxbridge._limits import MAX_DRAWS
+from jaxbridge._methods.choice import Choice
 from jaxbridge._methods.interface import NEAR_ENOUGH, Run, Task
 from jaxbridge._results.evidence import Evidence
 from jaxbridge._solver.conclude import conclude
@@ -37,8 +38,8 @@ def _draws_needed(mcse: Scalar, share: Scalar, target_mcse: float, count: int) -
     return xp.where((share > 0.5) & (mcse > target_mcse), xp.ceil(needed / step) * step, -1).astype(xp.int32)
 
 
-def _with_blocks(key: Key, evidence: Evidence, run: Run, task: Task, most: int) -> Evidence:
-    """Add up to `most` blocks, until the aim is met or the posterior draws are the limit."""
+def _with_blocks(key: Key, evidence: Evidence, run: Run, task: Task, most: int, affordable: int) -> Evidence:
+    """Add up to `most` blocks, until the aim is met, the budget ends or the posterior draws are the limit."""
     xp, first, size = namespace(evidence), run.found.ratios, run.plan.block_size
     has_target = bool(task.options.target_mcse)
 
@@ -52,7 +53,8 @@ def _with_blocks(key: Key, evidence: Evidence, run: Run, task: Task, most: int) 
         share, bar = evidence.diagnostics.posterior_share, task.aim * xp.where(has_target | (done > 0), 1, NEAR_ENOUGH)
         helps = (done == 0) | (share <= _DRAWS_LIMIT) if has_target else share < _WORTHWHILE
         goes_on = helps & (evidence.mcse > bar) & (evidence.status & _INCURABLE == 0)
-        return xp.minimum(done + xp.where(goes_on, xp.ceil(points * (growth - 1) / size), 0), most).astype(xp.int32)
+        more = xp.where(goes_on, xp.ceil(points * (growth - 1) / size), 0)
+        return xp.minimum(done + more, xp.minimum(most, affordable - run.repeats)).astype(xp.int32)
 
     def add_block(ratios: Ratios) -> Ratios:
         task.announce("adding proposal draws")
@@ -71,12 +73,11 @@ def _with_blocks(key: Key, evidence: Evidence, run: Run, task: Task, most: int) 
     return when(wanted(evidence, 0) > 0, grow, evidence)
 
 
-def with_more_effort(key: Key, evidence: Evidence, run: Run, task: Task, growth: float) -> Evidence:
-    """`growth` is the most points that there may be, as a multiple of those of the run."""
+def with_more_effort(key: Key, evidence: Evidence, run: Run, task: Task, choice: Choice) -> Evidence:
     target_mcse, points = task.options.target_mcse, run.found.ratios.posterior.size + run.found.ratios.proposal.size
-    most = min(task.options.max_evaluations // int(run.plan.evaluations_per_point), MAX_DRAWS, growth * points)
-    if (blocks := int(most - points) // run.plan.block_size) > 0:
-        evidence = _with_blocks(key, evidence, run, task, blocks)
+    affordable = (choice.evaluations // int(run.plan.evaluations_per_point) - points) // run.plan.block_size
+    if (most := min(affordable, int(min(MAX_DRAWS, choice.growth * points) - points) // run.plan.block_size)) > 0:
+        evidence = _with_blocks(key, evidence, run, task, most, affordable)
     if not target_mcse:
         return evidence
     needed = _draws_needed(evidence.mcse, evidence.diagnostics.posterior_share, target_mcse, task.n_draws)

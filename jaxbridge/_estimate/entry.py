@@ -1,7 +1,8 @@
 """The setting in which an estimate runs: off the user's mesh, and in the precision that the posterior needs."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import ParamSpec, TypeVar
 
 import jax
@@ -9,10 +10,10 @@ from jaxtyping import PyTree
 from numpyro.infer import MCMC
 
 from jaxbridge._errors import InputError
-from jaxbridge._estimate.options import as_key
+from jaxbridge._estimate.options import as_key, as_options
 from jaxbridge._posterior.posterior import Posterior, as_posterior
 from jaxbridge._tracing.devices import off_mesh
-from jaxbridge._tracing.state import lacks_values
+from jaxbridge._tracing.state import on_host
 
 P = ParamSpec("P")
 Result = TypeVar("Result")
@@ -20,6 +21,23 @@ Result = TypeVar("Result")
 
 def _is_posterior(value: object) -> bool:
     return isinstance(value, Posterior)
+
+
+@on_host(otherwise=lambda estimate, call: estimate(*call[0], **call[1]))
+def _on_twins(estimate: Callable[..., Result], call: PyTree[object]) -> Result:
+    if any(_is_posterior(leaf) and leaf._twin is None for leaf in jax.tree.leaves(call, _is_posterior)):
+        return estimate(*call[0], **call[1])
+    call = jax.tree.map(lambda x: x._twin if _is_posterior(x) else x, call, is_leaf=_is_posterior)
+    with jax.enable_x64(True):
+        return jax.device_get(estimate(*call[0], **call[1]))
+
+
+@contextlib.contextmanager
+def working(posterior: Posterior) -> Iterator[Posterior]:
+    """The posterior in the precision that it needs, which holds while this is open."""
+    twin = posterior._twin
+    with jax.enable_x64(twin is not None or jax.enable_x64.value):
+        yield twin or posterior
 
 
 def at_working_precision(estimate: Callable[P, Result]) -> Callable[P, Result]:
@@ -35,12 +53,7 @@ def at_working_precision(estimate: Callable[P, Result]) -> Callable[P, Result]:
             return estimate(*args, **kwargs)  # for Python's own message
         given |= {name: kwargs.pop(name) for name in named}
         with off_mesh():
-            call: PyTree[object] = ((as_key(given["key"]), as_posterior(given["posterior"]), *args[2:]), kwargs)
-            posteriors = list(filter(_is_posterior, jax.tree.leaves(call, _is_posterior)))
-            if lacks_values(call) or any(posterior._twin is None for posterior in posteriors):
-                return estimate(*call[0], **call[1])
-            call = jax.tree.map(lambda x: x._twin if _is_posterior(x) else x, call, is_leaf=_is_posterior)
-            with jax.enable_x64(True):
-                return jax.device_get(estimate(*call[0], **call[1]))
+            key, most = as_key(given["key"]), as_options(max_evaluations=kwargs.get("max_evaluations")).max_evaluations
+            return _on_twins(estimate, ((key, as_posterior(given["posterior"], most), *args[2:]), kwargs))
 
     return run

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import zlib
 from collections.abc import Mapping
 
 import jax
@@ -11,13 +12,14 @@ from jaxbridge._checks.draws import many_divergences, some_divergences
 from jaxbridge._checks.flags import Flag
 from jaxbridge._checks.rounding import rounding_matters
 from jaxbridge._compute.arrays import array_module
+from jaxbridge._density.target import Target
 from jaxbridge._errors import InputError
 from jaxbridge._methods.choice import Choice
 from jaxbridge._methods.interface import Run
 from jaxbridge._posterior.posterior import Posterior
 from jaxbridge._results.evidence import Evidence
 from jaxbridge._results.record import Record
-from jaxbridge._tracing.state import is_traced
+from jaxbridge._tracing.state import on_values
 
 
 def labelled(
@@ -40,11 +42,13 @@ def labelled(
     n_draws = math.prod(posterior._target.draws.shape[:2])
     many = many_divergences(count, n_draws, xp.asarray(evidence.diagnostics.worst_ess), *needs)
     status = xp.asarray(evidence.status) | posterior._status | many | some_divergences(count, many)
+    log_mass, mass_error = xp.asarray(posterior._prior_mass)
     digest = xp.broadcast_to(posterior._digest, (*evidence.shape, len(posterior._digest)))
     found, mode_sites = (posterior._modes.notes, posterior._modes.sites) if posterior._modes else ((), ())
     return dataclasses.replace(
         evidence,
-        mcse=xp.hypot(evidence.mcse, posterior._rounding),
+        log_ml=(evidence.log_ml - log_mass).astype(evidence.log_ml.dtype),
+        mcse=xp.hypot(evidence.mcse, xp.hypot(posterior._rounding, mass_error)).astype(evidence.mcse.dtype),
         status=(status | rounding_matters(posterior._rounding, evidence.mcse)).astype(np.int32),
         diagnostics=dataclasses.replace(evidence.diagnostics, n_divergent=count, observed=digest),
         method=method,
@@ -58,10 +62,14 @@ def labelled(
     )
 
 
+def fit_digest(target: Target) -> np.int32:
+    draws = np.ascontiguousarray(np.asarray(target.draws)[:, :: max(target.draws.shape[1] // 16, 1)], np.float32)
+    return np.int32(zlib.crc32(draws.tobytes()) >> 1 | 1)
+
+
+@on_values(otherwise=lambda evidence: evidence)
 def delivered(evidence: Evidence) -> Evidence:
     """Outside a trace, raise on invalid draws and warn on doubt."""
-    if is_traced(evidence.status):
-        return evidence
     if np.any(np.asarray(evidence.status) & Flag.INVALID_DRAWS):
         n_nan = int(np.max(jax.device_get(evidence.diagnostics.n_nan)))
         raise InputError(

@@ -18,33 +18,35 @@ from jaxtyping import Float, PyTree
 
 from jaxbridge._checks.examine import Probe, probe_draws
 from jaxbridge._compute.arrays import epsilon, summary
-from jaxbridge._compute.chunks import DEFAULT_MEMORY, Work, map_points
+from jaxbridge._compute.chunks import Work, map_points
 from jaxbridge._compute.control import compiled
 from jaxbridge._compute.keys import own_key
 from jaxbridge._density.target import Target
 from jaxbridge._errors import InputError
-from jaxbridge._estimate.bridge import following, run_part
+from jaxbridge._estimate.bridge import following, run_parts
 from jaxbridge._estimate.derivatives import Inputs, log_weights, variance_of_sum
+from jaxbridge._estimate.entry import working
 from jaxbridge._estimate.finishing import delivered, labelled
 from jaxbridge._estimate.options import as_key, as_options, as_work
 from jaxbridge._estimate.parts import Parts
 from jaxbridge._estimate.recipe import Recipe
-from jaxbridge._estimate.tuning import recipe_for
 from jaxbridge._limits import MAX_SETTINGS, check_limit
 from jaxbridge._methods.interface import Plan, Run, Task
 from jaxbridge._posterior.posterior import Posterior
+from jaxbridge._results import words
 from jaxbridge._results.evidence import Evidence
 from jaxbridge._solver.conclude import SolverOptions, conclude, solution_of
 from jaxbridge._solver.fixed_point import Side, Solution
 from jaxbridge._solver.ratios import Ratios
 from jaxbridge._tracing.devices import off_mesh
 from jaxbridge._tracing.program import Program, spec_of
-from jaxbridge._tracing.state import under_transformation
+from jaxbridge._tracing.state import outermost, refusal
 from jaxbridge._types import Array, Key, PerPoint, Point, Points
 
 Move = Float[Array, "2 parameter"]  # x goes to x + shift + stretch * x
 Direction = list[Array | None]  # a tangent for each leaf of the inputs; None where the leaf is not a float
 
+_TRACED = "gradient() needs values. Under jit, vmap or grad, use jax.grad of bridge_sample(...).log_ml."
 _FITTED_DRAWS = 4096
 _DRAWS_PER_COEFFICIENT = 10
 _SOUND_MOVE = 3.5  # standard errors of a move's own mean from zero; more, and the density has a hidden edge
@@ -68,6 +70,16 @@ class Gradient(NamedTuple):
     def reliable(self) -> bool:
         """Whether the estimate that it rests on passed every check."""
         return bool(self.evidence.reliable)
+
+    def __repr__(self) -> str:
+        rows = []
+        for (path, value), mcse in zip(jax.tree.leaves_with_path(self.value), jax.tree.leaves(self.mcse), strict=True):
+            name = jax.tree_util.keystr(path, simple=True, separator=".") or "the setting"
+            for flat, index in enumerate(np.ndindex(np.shape(value))):
+                rows.append(
+                    [words.element_name(((name, np.shape(value)),), flat), words.with_error(value[index], mcse[index])]
+                )
+        return "\n".join(["gradient of the log marginal likelihood in", *words.aligned(rows), str(self.evidence)])
 
 
 def _movable(target: Target) -> Target:
@@ -162,6 +174,7 @@ def _slopes_of(run: Run, task: Task, directions: Iterator[Direction]) -> Float[n
     return np.array(found, float).T
 
 
+@outermost(otherwise=refusal(_TRACED))
 @off_mesh()
 def gradient(
     key: Key,
@@ -172,7 +185,7 @@ def gradient(
     method: str = "auto",
     n_proposals: int | None = None,
     particles: int | None = None,
-    memory: int = DEFAULT_MEMORY,
+    memory: int | None = None,
     mesh: Mesh | None = None,
 ) -> Gradient:
     """The gradient of log Z in a setting, such as a prior's width, with its Monte Carlo standard error.
@@ -185,10 +198,9 @@ def gradient(
         setting: The value that the draws were made at: a number, an array, or a pytree of them.
         recipe: From `tune`, to save tuning again at every step of an optimiser.
     """
-    key, work = own_key(as_key(key)), as_work(memory, mesh)
+    work = as_work(memory, mesh)
+    key = own_key(as_key(key), work)
     options = as_options(method=method, n_proposals=n_proposals, particles=particles)
-    if under_transformation():
-        raise InputError("gradient() needs values. Under jit, vmap or grad, use jax.grad of bridge_sample(...).log_ml.")
     exact = jax.tree.map(lambda x: np.asarray(x, float), setting)  # in float64, which the posterior may need
     size = sum(leaf.size for leaf in jax.tree.leaves(exact))
     check_limit("The number of elements in the setting", size, MAX_SETTINGS, "Use jax.grad of bridge_sample.")
@@ -197,8 +209,8 @@ def gradient(
         raise InputError(
             "Pass a function and a setting, as in gradient(key, lambda w: posterior.with_args(y, w), 1.5)."
         )
-    with jax.enable_x64(posterior._twin is not None or jax.enable_x64.value):
-        posterior, options = following(recipe, posterior._twin or posterior, options)
+    with working(posterior) as posterior:
+        posterior, options = following(recipe, posterior, options)
         return _gradient(key, posterior_at, exact, Parts(posterior, work, options), recipe)
 
 
@@ -222,11 +234,11 @@ def _gradient(
         tangents = jax.jvp(leaves, (flat,), (np.eye(1, flat.size, element, flat.dtype)[0],))[1]
         return [None if tangent.dtype == jax.dtypes.float0 else tangent for tangent in tangents]
 
-    recipe, runs, results, found = recipe or recipe_for(key, parts), [], [], []
-    for number, task in enumerate(parts.tasks):
-        runs.append(run_part(key, parts, number, recipe))
-        results.append(conclude(runs[-1][1].found, task.target.size, SolverOptions())[0])
-        found.append(_slopes_of(runs[-1][1], task, (direction(number, element) for element in range(flat.size))))
+    runs = run_parts(key, parts, recipe)
+    results, found = [], []
+    for number, (task, (_, run)) in enumerate(zip(parts.tasks, runs, strict=True)):
+        results.append(conclude(run.found, task.target.size, SolverOptions())[0])
+        found.append(_slopes_of(run, task, (direction(number, element) for element in range(flat.size))))
     evidence, shown = parts.total(results)
     shares = np.exp([[float(part.log_ml) - float(evidence.log_ml)] for part in results])
     shares, errors = shares / shares.sum(), np.array([[float(part.mcse)] for part in results])

@@ -64,7 +64,7 @@ def as_positive(name: str, value: float | None) -> float | None:
     return None if value is None else float(value)
 
 
-def as_work(memory: int, mesh: Mesh | None = None) -> Work:
+def as_work(memory: int | None, mesh: Mesh | None = None) -> Work:
     if mesh is not None and not isinstance(mesh, Mesh):
         raise InputError(f"mesh must be a jax.sharding.Mesh, got {type(mesh).__name__}.")
     return Work.plan(as_count("memory (in bytes)", memory, MAX_MEMORY, _MIN_MEMORY), mesh)

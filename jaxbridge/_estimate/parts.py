@@ -9,20 +9,29 @@ from jaxtyping import PyTree
 
 from jaxbridge._checks.flags import FAULTS, Flag
 from jaxbridge._checks.modes import SLIGHT_SHARE, other_modes, unresolved_modes
-from jaxbridge._compute.arrays import namespace
-from jaxbridge._compute.chunks import Work
+from jaxbridge._compute.arrays import array_module, namespace
+from jaxbridge._compute.chunks import Meter, Work
 from jaxbridge._compute.progress import Stages
+from jaxbridge._density.target import Target
 from jaxbridge._errors import InputError
 from jaxbridge._methods.cost import seconds_for
 from jaxbridge._methods.interface import Options, Proposal, Task
 from jaxbridge._modes.parts import Modes
 from jaxbridge._posterior.posterior import Posterior
 from jaxbridge._results.evidence import Evidence
-from jaxbridge._tracing.state import hold, is_traced
+from jaxbridge._tracing.state import hold
+from jaxbridge._tracing.unrolled import for_accelerator
 from jaxbridge._types import Array, Key, Status
 
 # These speak of the model or of new arguments, whoever made the draws. The other faults advise on sampling.
 _NOT_OF_DRAWS = int(Flag.NAN_DENSITY | Flag.BAD_SPLIT | Flag.ROUNDING | Flag.WEAK_REWEIGHTING)
+
+
+def _placed(task: Task, target: Target) -> Task:
+    """A task of its own, with the form of the density that suits the device."""
+    if task.work.platform != "cpu":
+        target = dataclasses.replace(target, program=for_accelerator(target.program))
+    return dataclasses.replace(task, target=target, work=dataclasses.replace(task.work, meter=Meter()), kept={})
 
 
 class Parts:
@@ -44,27 +53,33 @@ class Parts:
         if proposal is not None and options.method not in ("auto", "normal"):
             raise InputError(f"method={options.method!r} fits its own proposal. Pass proposal= or method=, not both.")
         self.posterior, self.options, modes = posterior, options, posterior._modes
+        self.reweights = reweighted_to is not None
         counts, facts = (posterior._n_divergent, posterior._n_gradients), posterior._facts
         whole = Task(jax.tree.map(hold, posterior._target), work, options, proposal, *counts, facts.groups_declared)
         if stages is not None:
             whole.announce = stages
             if facts.callback is None:  # the speed of a density outside JAX is not known
                 whole.expect = lambda operations: stages.expect(seconds_for(operations, work))
-        self.tasks = [whole] if modes is None else []
+        whole.most_evaluations = max(options.max_evaluations - facts.spent, 1) // (len(modes.parts) if modes else 1)
         if modes is None:
+            whole.stored_log_q = facts.stored[1] if facts.stored and facts.stored[0] is posterior._target else None
+            self.tasks = [_placed(whole, whole.target)]
             return
-        may_change = reweighted_to is not None or not modes.verified or is_traced(posterior._target.inputs)
+        self.tasks = []
+        may_change = self.reweights or not modes.verified or array_module(posterior._target.inputs) is not np
         for number, target in enumerate(modes.targets(whole.target, shuffle=may_change)):
-            task = dataclasses.replace(whole, kept={})
+            task = whole
             if modes.parts[number].fresh:  # neither the user's sampler nor the user's proposal knew of this mode
                 task = dataclasses.replace(task, proposal=None, n_divergent=0)
                 target = target.with_inputs(self.inputs(number, reweighted_to))
-            self.tasks.append(dataclasses.replace(task, target=jax.tree.map(hold, target)))
+            self.tasks.append(_placed(task, jax.tree.map(hold, target)))
 
     def inputs(self, number: int, under: Posterior | None = None) -> PyTree[Array]:
-        """Of a part's density, under the arguments of another posterior, or of this one."""
-        inputs, modes = (under or self.posterior)._target.inputs, self.posterior._modes
-        return inputs if modes is None else (inputs, modes.parts[number].weight)
+        """Of a part's density, under the arguments of this posterior, or of another. Another model gives a `Target`."""
+        target, modes = (under or self.posterior)._target, self.posterior._modes
+        if target.program is not self.posterior._target.program:
+            return (target if modes is None else modes.targets(target, shuffle=True)[number]).with_one_draw()
+        return target.inputs if modes is None else (target.inputs, modes.parts[number].weight)
 
     def keys(self, key: Key, number: int) -> tuple[Key, Key]:
         """For a part's run, and for what is added to it."""
@@ -97,10 +112,10 @@ def _summed(parts: Sequence[Evidence], modes: Modes) -> tuple[Evidence, int]:
     for own in statuses:
         status = status | own
     rank = [(np.any(own & FAULTS), shares[..., number].sum()) for number, own in enumerate(statuses) if xp is np]
-    speaker = rank.index(max(rank)) if rank else 0
+    shown = rank.index(max(rank)) if rank else 0
 
     details = dataclasses.replace(
-        parts[speaker].diagnostics,
+        parts[shown].diagnostics,
         n_draws=xp.asarray(sum(part.diagnostics.n_draws for part in parts)),
         n_proposals=xp.asarray(sum(part.diagnostics.n_proposals for part in parts)),
     )
@@ -112,10 +127,10 @@ def _summed(parts: Sequence[Evidence], modes: Modes) -> tuple[Evidence, int]:
             mode_points=xp.broadcast_to(modes.points, shares.shape[:-1] + modes.points.shape),
         )
     total = dataclasses.replace(
-        parts[speaker],
+        parts[shown],
         log_ml=(log_ml + modes.log_copies).astype(each.dtype),
         mcse=xp.sqrt(((shares * errors) ** 2).sum(-1) + modes.asymmetry**2),
         status=xp.asarray(status),
         diagnostics=details,
     )
-    return total, speaker
+    return total, shown

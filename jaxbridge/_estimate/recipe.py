@@ -3,8 +3,10 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 
-from jaxbridge._checks.flags import Flag
+from jaxbridge._checks.flags import OF_THE_MODEL, Flag
 from jaxbridge._checks.modes import unresolved_modes
 from jaxbridge._density.target import Sites
 from jaxbridge._errors import InputError
@@ -16,9 +18,7 @@ from jaxbridge._methods.interface import Options
 from jaxbridge._modes import words
 from jaxbridge._modes.members import lacks_copies, under_symmetries
 from jaxbridge._modes.symmetry import Symmetries
-from jaxbridge._posterior.posterior import Posterior
-
-_OF_THE_MODEL = int(Flag.IMPROPER_PRIOR | Flag.UNNORMALISED_PRIOR)  # what holds for one data set holds for all
+from jaxbridge._posterior.posterior import MASS_MOVES, Posterior
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,17 +31,23 @@ class Examined:
     covered: Symmetries | None
     notes: tuple[str, ...]  # on the symmetries
     has_unrelated_modes: bool
+    improper: tuple[str, ...]
+    prior_mass: tuple[float, ...]
 
     @classmethod
     def of(cls, posterior: Posterior) -> "Examined":
         facts, modes = posterior._facts, posterior._modes
         symmetries = (modes and modes.symmetries) or None
-        status, notes = int(posterior._status) & _OF_THE_MODEL, modes.notes[:1] if modes and symmetries else ()
-        return cls(status, facts.normalisation, symmetries, facts.covered or None, notes, bool(modes and modes.sites))
+        status, notes = int(posterior._status) & OF_THE_MODEL, modes.notes[:1] if modes and symmetries else ()
+        status |= Flag.UNNORMALISED_PRIOR * facts.mass_moves
+        normalisation = (MASS_MOVES,) if facts.mass_moves else facts.normalisation
+        mass, unrelated = tuple(np.asarray(posterior._prior_mass).tolist()), bool(modes and modes.sites)
+        return cls(status, normalisation, symmetries, facts.covered or None, notes, unrelated, facts.improper, mass)
 
     def applied_to(self, posterior: Posterior) -> Posterior:
         """The symmetries are verified on its own draws."""
-        target, modes, status = posterior._target, None, posterior._status | self.status
+        settled = Flag.UNNORMALISED_PRIOR | Flag.IMPROPER_PRIOR * (not self.improper)
+        target, modes, status = posterior._target, None, posterior._status & ~np.int32(settled) | self.status
         if posterior._facts.scope.setting != "off":
             if self.symmetries:
                 modes = under_symmetries(target, posterior._rounding, self.symmetries, self.notes)
@@ -51,8 +57,10 @@ class Examined:
             # If one data set has unrelated modes, so may any other, and a trace cannot search for them.
             status |= unresolved_modes(self.has_unrelated_modes)
         notes = tuple(words.BY_RECIPE if note == words.UNDER_A_TRACE else note for note in posterior._facts.notes)
-        facts = dataclasses.replace(posterior._facts, normalisation=self.normalisation, notes=notes)
-        return posterior._replaced(_modes=modes, _status=status, _facts=facts)
+        facts = dataclasses.replace(
+            posterior._facts, normalisation=self.normalisation, notes=notes, improper=self.improper
+        )
+        return posterior._replaced(_modes=modes, _status=status, _facts=facts, _prior_mass=jnp.array(self.prior_mass))
 
 
 @jax.tree_util.register_static

@@ -1,7 +1,7 @@
 """`reweight`: the marginal likelihood under other arguments, from the same draws."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -10,34 +10,35 @@ from jax.sharding import Mesh
 from jaxtyping import PyTree
 from numpyro.infer import MCMC
 
+from jaxbridge._checks.flags import OF_THE_MODEL, Flag
 from jaxbridge._checks.modes import unsearched_modes
-from jaxbridge._compute.chunks import DEFAULT_MEMORY
+from jaxbridge._compute.chunks import Work
 from jaxbridge._compute.keys import own_key
 from jaxbridge._errors import InputError
-from jaxbridge._estimate.bridge import following, run_part
+from jaxbridge._estimate.bridge import following, run_parts
+from jaxbridge._estimate.callbacks import reporting_callbacks
 from jaxbridge._estimate.derivatives import reweighted
 from jaxbridge._estimate.entry import at_working_precision
 from jaxbridge._estimate.finishing import delivered, labelled
 from jaxbridge._estimate.options import as_options, as_work
 from jaxbridge._estimate.parts import Parts
 from jaxbridge._estimate.recipe import Recipe
-from jaxbridge._estimate.tuning import recipe_for
-from jaxbridge._methods.interface import Run, Task
+from jaxbridge._methods.grouped.split import with_split
+from jaxbridge._methods.interface import Options, Run, Task
 from jaxbridge._modes.survey import Survey, survey
 from jaxbridge._modes.symmetry import Symmetries
-from jaxbridge._posterior.posterior import Posterior, as_posterior
-from jaxbridge._results.evidence import Evidence, joined, with_note
-from jaxbridge._tracing.state import hold, lacks_values
+from jaxbridge._posterior.posterior import Posterior
+from jaxbridge._results.evidence import Evidence, stack, with_note
+from jaxbridge._tracing.state import hold, on_host, on_values, refusal
 from jaxbridge._types import Array, Key
 
 _UNDER_A_TRACE = "Modes that only the new arguments have are looked for outside jit, vmap and grad."
 
 
+@on_host(otherwise=lambda changed: Survey(None, _UNDER_A_TRACE * (changed._facts.scope.setting != "off")))
 def _new_modes(changed: Posterior) -> Survey:
     """The modes under the new arguments, if one of them lies where no draws are."""
     target, known, scope = changed._target, changed._modes, changed._facts.scope
-    if lacks_values(changed):
-        return Survey(None, _UNDER_A_TRACE * (scope.setting != "off"))
     if known:
         length = min(part.draws.shape[1] for part in known.parts)
         target = dataclasses.replace(target, draws=np.concatenate([part.draws[:, :length] for part in known.parts]))
@@ -54,65 +55,134 @@ def _under(run: Run, task: Task, inputs: PyTree[Array]) -> Evidence:
     return dataclasses.replace(evidence, status=evidence.status | status)
 
 
-@at_working_precision
+def _with_draws_of(origin: Posterior, other: Posterior) -> Posterior:
+    """The other's density and prior, at the origin's draws."""
+    if not isinstance(other, Posterior):
+        raise InputError("changed must be a Posterior, such as posterior.with_args(...), or a list of such.")
+    ours, theirs = origin._target, other._target
+    if theirs.sites != ours.sites:
+        raise InputError(
+            f"Reweighting needs the same parameters, but the draws are of {dict(ours.sites)}, and the changed "
+            f"Posterior has {dict(theirs.sites)}. Fit that model, and use bridge_sample."
+        )
+    status = origin._status & ~np.int32(OF_THE_MODEL) | other._status & np.int32(OF_THE_MODEL)
+    return other._replaced(_target=dataclasses.replace(theirs, draws=ours.draws), _modes=origin._modes, _status=status)
+
+
+def _from_one(
+    key: Key, posterior: Posterior, others: list[Posterior], recipe: Recipe | None, options: Options, work: Work
+) -> Evidence:
+    others = [_with_draws_of(posterior, other) for other in others]
+    axes = [target.split and target.split.axes for target in (each._target for each in (posterior, *others))]
+    if any(other._target.program is not posterior._target.program for other in others) and len(set(axes)) > 1:
+        posterior = posterior._replaced(_target=with_split(posterior._target, None))
+
+    def under(origin: Posterior, others: list[Posterior], fresh_under: Posterior) -> list[Evidence]:
+        parts = Parts(origin, work, options, reweighted_to=fresh_under)
+        runs, members = run_parts(key, parts, recipe), []
+        for other in others:
+            each = [
+                _under(runs[number][1], task, parts.inputs(number, other)) for number, task in enumerate(parts.tasks)
+            ]
+            evidence, shown = parts.total(each)
+            facts = dataclasses.replace(
+                origin._facts, improper=other._facts.improper, normalisation=other._facts.normalisation
+            )
+            seen = origin._replaced(
+                _digest=other._digest, _status=other._status, _prior_mass=other._prior_mass, _facts=facts
+            )
+            members.append(labelled(evidence, seen, runs[shown], vars(options) | {"reweighted": True}))
+        return members
+
+    members = under(posterior, others, posterior)
+    for number, other in enumerate(others):
+        if (found := _new_modes(other)).modes:
+            (members[number],) = under(posterior._replaced(_modes=found.modes), [other], other)
+        member = dataclasses.replace(
+            members[number], status=members[number].status | unsearched_modes(np.bool_(bool(found.shortfall)))
+        )
+        members[number] = (
+            member if found.shortfall in ("", *member._record.notes) else with_note(member, found.shortfall)
+        )
+    return _stacked(members)
+
+
+def _in_a_trace(members: list[Evidence]) -> Evidence:
+    alike = [dataclasses.replace(member._aligned(), _record=members[0]._record) for member in members]
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *alike)
+
+
+@on_values(otherwise=_in_a_trace)
+def _stacked(members: list[Evidence]) -> Evidence:
+    return stack(members)
+
+
+@on_values(otherwise=refusal("Several fits can be pooled only outside jit, vmap and grad."))
+def _pooled(curves: list[Evidence]) -> Evidence:
+    """At each setting, the reliable estimates by their precisions, if there are any. Else the least bad one."""
+
+    def pooled(members: Sequence[Evidence]) -> Evidence:
+        best = min(members, key=lambda member: (not member.reliable, -np.nan_to_num(member.diagnostics.ess)))
+        if not (sound := [member for member in members if member.reliable]):
+            return best
+        values, weights = np.array([(member.log_ml, float(member.mcse) ** -2) for member in sound]).T
+        for member in sound:
+            best = best.checked_against(member) if member is not best else best
+        return dataclasses.replace(
+            best, log_ml=np.asarray(values @ weights / weights.sum()), mcse=np.asarray(weights.sum() ** -0.5)
+        )
+
+    return stack([pooled(members) for members in zip(*curves, strict=True)])
+
+
+@on_values(otherwise=lambda curve: curve)
+def _with_advice(curve: Evidence) -> Evidence:
+    weak = np.flatnonzero(np.asarray(curve.status) & Flag.WEAK_REWEIGHTING)
+    if not len(weak) or len(curve) == 1:
+        return curve
+    longest = max(np.split(weak, np.flatnonzero(np.diff(weak) > 1) + 1), key=len)
+    member = longest[len(longest) // 2]
+    return with_note(curve, f"Sample next at the setting of member {member}, and pass both fits to reweight as a list.")
+
+
 def reweight(
     key: Key,
-    posterior: Posterior | MCMC,
+    posterior: Posterior | MCMC | Sequence[Posterior | MCMC],
     changed: Posterior | Sequence[Posterior],
     *,
     recipe: Recipe | None = None,
     method: str = "auto",
     n_proposals: int | None = None,
     particles: int | None = None,
-    memory: int = DEFAULT_MEMORY,
+    memory: int | None = None,
     mesh: Mesh | None = None,
 ) -> Evidence:
     """The marginal likelihood under another prior, or other data, with no new MCMC.
 
     log Z(φ) = log Z(φ₀) + log Σ w q(φ) / q(φ₀), where w weights the pooled posterior and proposal
-    draws into a sample at φ₀. The result is unreliable if few of those draws count at φ.
-    A mode that only φ has is searched for, and sampled.
+    draws into a sample at φ₀. The result is unreliable if few of those draws count at φ, and a note then says
+    where to sample next. A mode that only φ has is searched for, and sampled.
 
     Args:
-        posterior: The draws, with the arguments that they were made under.
-        changed: `posterior.with_args(...)`, or a list of such for a batched result.
+        posterior: The draws, with the model that they were made under. A list of fits is pooled into one curve.
+        changed: `posterior.with_args(...)`, or any other `Posterior` over the same parameters, whose own draws are
+            not used. A list of such gives a batch.
         recipe: From `tune`, for a call under `jit` or `vmap`.
     """
-    options = as_options(method=method, n_proposals=n_proposals, particles=particles)
-    key, work, (posterior, options) = (
-        own_key(key),
-        as_work(memory, mesh),
-        following(recipe, as_posterior(posterior), options),
-    )
-    others = [changed] if isinstance(changed, Posterior) else list(changed)
-    if not others or any(
-        getattr(getattr(other, "_target", None), "program", None) is not posterior._target.program for other in others
-    ):
-        raise InputError("changed must be posterior.with_args(...), or a list of such, from this same Posterior.")
-    settings = {"method": options.method, "n_proposals": options.n_proposals, "particles": options.particles}
+    options, work = as_options(method=method, n_proposals=n_proposals, particles=particles), as_work(memory, mesh)
+    others = list(changed) if isinstance(changed, Iterable) else [changed]
+    fits = list(posterior) if isinstance(posterior, list | tuple) else [posterior]
+    if not others or not fits:
+        raise InputError("Pass a fit and a changed Posterior, or lists that are not empty.")
 
-    def under(origin: Posterior, others: list[Posterior], fresh_under: Posterior) -> Evidence:
-        parts = Parts(origin, work, options, reweighted_to=fresh_under)
-        followed = recipe or recipe_for(key, parts, every_part_matters=True)
-        runs, results = [run_part(key, parts, number, followed) for number in range(len(parts.tasks))], []
-        for number, task in enumerate(parts.tasks):
-            each = [_under(runs[number][1], task, parts.inputs(number, other)) for other in others]
-            results.append(jax.tree.map(lambda *x: jnp.stack(x), *each))
-        evidence, shown = parts.total(results)
-        origin = origin._replaced(_digest=others[0]._digest)
-        return labelled(evidence, origin, runs[shown], settings | {"reweighted": True})
+    @reporting_callbacks
+    @at_working_precision
+    def curve(key: Key, posterior: Posterior, others: list[Posterior], number: int) -> Evidence:
+        posterior, followed = following(recipe, posterior, options)
+        return _from_one(
+            own_key(jax.random.fold_in(key, number) if number else key, work), posterior, others, recipe, followed, work
+        )
 
-    evidence, surveys = under(posterior, others, posterior), [_new_modes(other) for other in others]
-    if any(found.modes for found in surveys):
-        members = [
-            under(posterior._replaced(_modes=found.modes), [other], other) if found.modes else evidence[i : i + 1]
-            for i, (other, found) in enumerate(zip(others, surveys, strict=True))
-        ]
-        evidence = joined(members)
-    status = evidence.status | unsearched_modes(np.array([bool(found.shortfall) for found in surveys]))
-    evidence = dataclasses.replace(evidence, status=status)
-    for note in dict.fromkeys(
-        found.shortfall for found in surveys if found.shortfall not in ("", *evidence._record.notes)
-    ):
-        evidence = with_note(evidence, note)
-    return delivered(evidence[0] if isinstance(changed, Posterior) else evidence)
+    curves = [curve(key, fit, others, number) for number, fit in enumerate(fits)]  # type: ignore[arg-type]
+    evidence = _with_advice(curves[0] if len(curves) == 1 else _pooled(curves))
+    return delivered(evidence if isinstance(changed, Iterable) else evidence[0])

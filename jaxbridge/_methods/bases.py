@@ -19,13 +19,15 @@ from jaxbridge._methods.curvature.fit import Structure, find_structure, fit_curv
 from jaxbridge._methods.interface import Task
 from jaxbridge._methods.joint.normal import fit_normal
 from jaxbridge._methods.pilot import Pilot, fit_end, pilot_end
-from jaxbridge._types import PerPoint, Points, Status
+from jaxbridge._types import Array, PerPoint, Points, Status
 
 Kind: TypeAlias = str | Structure  # the covariance of a normal, or the shapes of the curvature base
 
 CURVATURE = "curvature"
 COVARIANCES = ("auto", "moments", "shrunk", "score", CURVATURE)
 _PILOT_POINTS = 256  # on each side; they forecast an error to about a fifth
+_PER_POINT, _SMALLEST_PILOT = 4, 64  # its evaluations for each point; and its fewest points, for a costly density
+_CURVATURE_EVALUATIONS, _CURVATURE_PER_PARAMETER = 10_000, 16  # that its fit may take
 _FIT_VALUES, _FEWEST_FIT_DRAWS = 2**23, 200  # bound the memory and time of fitting a large base
 _NORMAL_TRIED_TO = 512  # parameters; beyond, the normal wins only where there is no gradient
 
@@ -57,12 +59,14 @@ class Tried(NamedTuple):
     warped: Pilot
 
 
-def _fitting_draws(task: Task) -> Probe:
-    probe = task.examine()[0]
-    chains, length = probe.log_q.shape
+def _fitting_stretch(x: Array, size: int) -> Array:
+    chains, length = x.shape[:2]
     start, end = pilot_end(length), fit_end(length)
-    stride = math.ceil(chains * (end - start) / max(_FIT_VALUES // task.target.size, _FEWEST_FIT_DRAWS))
-    return jax.tree.map(lambda x: x[:, start:end:stride], probe)
+    return x[:, start : end : math.ceil(chains * (end - start) / max(_FIT_VALUES // size, _FEWEST_FIT_DRAWS))]
+
+
+def _fitting_draws(task: Task) -> Probe:
+    return jax.tree.map(lambda x: _fitting_stretch(x, task.target.size), task.examine()[0])
 
 
 def fitted_base(kind: Kind, task: Task) -> tuple[Base, Status]:
@@ -74,7 +78,8 @@ def fitted_base(kind: Kind, task: Task) -> tuple[Base, Status]:
             base, is_unsuited = fit_curved(kind, task.target, _fitting_draws(task), task.work)
             return base, unsuited_recipe(is_unsuited)
         joined = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), _fitting_draws(task))
-        return summary(fit_normal)(*joined, task.examine()[1].time, kind), 0
+        draws = _fitting_stretch(task.target.draws, task.target.size).reshape(-1, task.target.size)
+        return summary(fit_normal)(draws, task.examine()[1].time, kind, joined), 0
 
     return task.once(kind, fit)
 
@@ -86,9 +91,11 @@ def _pilot(covariance: str, task: Task) -> Tried:
         kind = find_structure(task.target, _fitting_draws(task), task.work, task.seeks_zeros)
     base, rng = fitted_base(kind, task)[0], np.random.default_rng(0)
     target, (chains, length) = task.target, task.target.draws.shape[:2]
-    stride = math.ceil(chains * pilot_end(length) / _PILOT_POINTS)
-    draws = np.asarray(target.draws)[:_PILOT_POINTS, : pilot_end(length) : stride]
-    drawn, noise = draws.reshape(-1, target.size), rng.standard_normal((_PILOT_POINTS, target.size), draws.dtype)
+    count = int(np.clip(task.trivial_evaluations / _PER_POINT, _SMALLEST_PILOT, _PILOT_POINTS))
+    count = max(min(count, task.evaluations_left // 16), 4)
+    stride = math.ceil(chains * pilot_end(length) / count)
+    draws = np.asarray(target.draws)[:count, : pilot_end(length) : stride]
+    drawn, noise = draws.reshape(-1, target.size), rng.standard_normal((count, target.size), draws.dtype)
     with np.errstate(all="ignore"):
         (white, at_drawn), (proposed, at_proposed) = base.to_white(drawn), base.from_white(noise)
         x, log_g = np.r_[drawn, proposed], np.r_[at_drawn, at_proposed]
@@ -112,6 +119,8 @@ def covariances_of(task: Task) -> tuple[str, ...]:
     """Those to try, cheapest first."""
     asked, size = task.options.covariance, task.target.size
     wants_curvature = asked == CURVATURE or (asked == "auto" and task.options.cross_fit)
+    if asked == "auto" and task.most_evaluations < 2 * (_CURVATURE_EVALUATIONS + _CURVATURE_PER_PARAMETER * size):
+        wants_curvature &= size > MAX_DENSE_PARAMETERS
     if not wants_curvature or task.target.program.gradient is None:
         return (plain_kind(task),)
     check_limit("The number of ungrouped parameters", size, MAX_JOINT_PARAMETERS, "Declare groups=.")

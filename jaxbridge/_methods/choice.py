@@ -3,6 +3,8 @@
 import dataclasses
 import math
 
+import numpy as np
+
 from jaxbridge._methods.interface import DEFAULT_AIM, Method, Offer, Task
 from jaxbridge._methods.joint.method import OwnProposal
 from jaxbridge._methods.table import FALLBACK, METHODS
@@ -10,6 +12,7 @@ from jaxbridge._types import Key
 
 _MOST_GROWTH = 9  # by default; by then the posterior draws are the limit
 _HEADROOM = 16  # times the work that a target is forecast to take, since the forecast is rough and data sets differ
+_BUDGET_STEPS = 32
 _UNTUNED = (
     "The method was chosen by a fixed rule, since no pilot can run under jit, vmap or grad. To be as precise as a "
     "plain call, pass recipe=jaxbridge.tune(key, posterior)."
@@ -20,6 +23,7 @@ _UNTUNED = (
 class Choice:
     """Attributes:
     growth: The most points that the estimate may come to, as a multiple of those that it starts with.
+    evaluations: The most that those points may take. `probed` draws are evaluated for the checks.
     error, cost: As the pilot forecast them. The error is NaN if there was none.
     """
 
@@ -27,6 +31,8 @@ class Choice:
     growth: float = 1
     reason: str | None = None
     notes: tuple[str, ...] = ()
+    evaluations: int = 0
+    probed: int = 0
     error: float = dataclasses.field(default=math.nan, compare=False)
     cost: float = dataclasses.field(default=0, compare=False)
 
@@ -37,7 +43,7 @@ def _growth(task: Task, offer: Offer) -> float:
         return math.inf if math.isnan(offer.error) else _HEADROOM * max(offer.error / options.target_mcse, 1) ** 2
     if options.method != "auto" or options.n_proposals or options.particles or options.repetitions:
         return 1
-    return max(int(min(task.budget / max(offer.cost, 1), _MOST_GROWTH)), 1)
+    return max(int(min(task.budget / max(offer.cost, 1) + bool(offer.paid), _MOST_GROWTH)), 1)
 
 
 def _best_offer(key: Key, task: Task) -> tuple[Offer, str, tuple[str, ...]]:
@@ -51,26 +57,39 @@ def _best_offer(key: Key, task: Task) -> tuple[Offer, str, tuple[str, ...]]:
         if not any(offer.error <= enough or offer.is_final for offer in offers):
             offers += method.offers(key, task)
     offers = offers or [Offer(FALLBACK.by_rule(task))]
-    chosen = min(offers, key=lambda offer: (not offer.is_final, max(offer.error, task.aim), offer.cost))
+    chosen = min(offers, key=lambda offer: (not offer.is_final, max(offer.error, task.forecast_aim), offer.cost))
     forecasts = "; ".join(f"{offer.method} ±{offer.error:.2g}" for offer in offers if not math.isnan(offer.error))
     reason = claims.get(type(chosen.method)) or f"it came nearest to the aim of ±{task.aim:.2g} for the least work"
     notes = tuple(note for offer in offers for note in offer.notes)
     return chosen, f"Chose {chosen.method}, as {reason}." + f" Pilots: {forecasts}." * bool(forecasts), notes
 
 
+def _within_budget(choice: Choice, task: Task, paid: int = 0) -> Choice:
+    """What is left is rounded down, so that recipes do not differ by the few evaluations of a pilot."""
+    unit = max(task.most_evaluations // _BUDGET_STEPS, 1)
+    left = (task.evaluations_left + paid) // unit * unit
+    return dataclasses.replace(choice, evaluations=left, probed=task.most_probed)
+
+
 def measured_choice(key: Key, task: Task) -> Choice:
     if task.proposal is not None:
-        return Choice(OwnProposal(), math.inf if task.options.target_mcse else 1)
+        return _within_budget(Choice(OwnProposal.by_rule(task), math.inf if task.options.target_mcse else 1), task)
     name = task.options.method
     offer, reason, notes = _best_offer(key, task) if name == "auto" else (METHODS[name].tuned(key, task), None, ())
-    task.expect(0 if offer.is_paid else offer.cost)
-    return Choice(offer.method, _growth(task, offer), reason, notes, offer.error, offer.cost)
+    choice = Choice(offer.method, _growth(task, offer), reason, notes, error=offer.error, cost=offer.cost)
+    runs = min(float(np.clip(np.nan_to_num(offer.error / task.aim), 1, 1e3)) ** 2, choice.growth)
+    task.expect((runs - bool(offer.paid)) * offer.cost)
+    return _within_budget(choice, task, offer.paid)
 
 
 def choice_by_rule(task: Task) -> Choice:
+    return _within_budget(_by_rule(task), task)
+
+
+def _by_rule(task: Task) -> Choice:
     growth = _HEADROOM if task.options.target_mcse else 1
     if task.proposal is not None:
-        return Choice(OwnProposal(), growth)
+        return Choice(OwnProposal.by_rule(task), growth)
     if task.options.method != "auto":
         return Choice(METHODS[task.options.method].by_rule(task), growth)
     required = [method for method in METHODS.values() if method.is_required(task)]

@@ -8,6 +8,8 @@ from jaxbridge._density.target import Target
 from jaxbridge._tracing.counts import PRODUCTS_PER_OPERATION
 
 COMPILATION = 4e8  # of a small program
+_TRIVIAL = 1e8  # a few tenths of a second, which no one waits for
+_ACCELERATION = 50  # of such work; a low guess
 _OPERATIONS_PER_SECOND = 5e8  # on two CPU cores, roughly; it serves only to warn of a long wait
 _RANDOM_NUMBER = 6  # with the work of storing and summing it
 
@@ -28,6 +30,11 @@ def gradient_cost(target: Target) -> float:
 def transport_cost(size: int, products: int) -> float:
     """Of making one point from random numbers, by a map with that many products."""
     return _RANDOM_NUMBER * size + products / PRODUCTS_PER_OPERATION
+
+
+def trivial_work(work: Work) -> float:
+    """What an estimate may spend on being more precise than its aim."""
+    return work.exceeds_aim * _TRIVIAL * (1 if work.platform == "cpu" else _ACCELERATION)
 
 
 def seconds_for(cost: float, work: Work) -> float:

@@ -9,13 +9,13 @@ from typing import ClassVar, NamedTuple, Protocol, Self, TypeVar, cast
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jaxtyping import Float, PyTree
 
 from jaxbridge._checks.draws import sampler_doubts
 from jaxbridge._checks.examine import Checks, Probe, check_draws, probe_draws
 from jaxbridge._compute.chunks import Work
 from jaxbridge._density.target import Target
-from jaxbridge._methods.cost import GRADIENTS_PER_DRAW, sampling_budget
+from jaxbridge._methods.cost import GRADIENTS_PER_DRAW, sampling_budget, trivial_work, value_cost
 from jaxbridge._solver.conclude import SolverOptions
 from jaxbridge._solver.ratios import Findings, Ratios
 from jaxbridge._types import Array, Count, Key, Scalar, Status, Truth
@@ -25,10 +25,14 @@ T = TypeVar("T")
 DEFAULT_EVALUATIONS = 4_000_000
 DEFAULT_AIM = 0.01  # two decimals of log Z, or one per cent of a Bayes factor
 NEAR_ENOUGH = 1.25  # times the default aim; to halve so small an excess would cost more than it is worth
+_PESSIMISM = 1.1
 _TOLERABLE = 0.05  # the error up to which a method that was named keeps the plainest base
 LOG_ZERO = -1e30  # stands for log 0 where derivatives are taken: -inf would turn them into NaN
 NEGLIGIBLE = 500.0  # points this far below the posterior's log density may have overflowing gradients
 _PROBED_DRAWS, _PROBED_PER_PARAMETER = 2**15, 50  # more draws would improve no fit
+_FEWEST_PROBED, _FEWEST_PER_PARAMETER = 256, 20  # of a costly density; the second holds where there are scores
+_PROBED_SHARE = 8  # at most one in so many evaluations goes to the checks
+_RESERVE = 0.03  # of the budget, for what is counted only afterwards
 
 
 class Proposal(Protocol):
@@ -73,6 +77,8 @@ class Task:
     n_gradients: Scalar | float = 0  # that the sampler took for the draws; zero if it did not say
     groups_declared: bool = False
     seeks_zeros: bool = True  # in the Hessian; not for data sets that each have other ones
+    most_evaluations: int = DEFAULT_EVALUATIONS  # its share of the call's
+    stored_log_q: Float[np.ndarray, "chain draw"] | None = None  # from the sampler, and verified
     announce: Callable[[str], None] = lambda stage: None
     expect: Callable[[float], None] = lambda operations: None
     kept: dict[Hashable, object] = dataclasses.field(default_factory=dict)
@@ -96,11 +102,17 @@ class Task:
         """The error at which to look no further for a better base."""
         return self.options.target_mcse or (NEAR_ENOUGH * DEFAULT_AIM if self.aims else _TOLERABLE)
 
-    @functools.cached_property
+    @property
+    def forecast_aim(self) -> float:
+        """A pilot's base is fitted to fewer draws than the estimate's, so its forecast errs a little high."""
+        return self.options.target_mcse or (_PESSIMISM * DEFAULT_AIM if self.aims else _TOLERABLE)
+
+    @property
     def budget(self) -> float:
-        """In operations. With a target, only `max_evaluations` sets a limit."""
+        """The operations that are left. With a target, only `max_evaluations` sets a limit."""
         n_gradients = float(self.n_gradients) or GRADIENTS_PER_DRAW * self.n_draws
-        return math.inf if self.options.target_mcse else sampling_budget(self.target, n_gradients)
+        spent = self.work.meter.count * value_cost(self.target)
+        return math.inf if self.options.target_mcse else max(sampling_budget(self.target, n_gradients) - spent, 0)
 
     @property
     def n_draws(self) -> int:
@@ -111,8 +123,25 @@ class Task:
         return sampler_doubts(self.n_divergent, self.n_draws)
 
     @property
-    def most_probed(self) -> int:
+    def evaluations_left(self) -> int:
+        """Once the draws are checked."""
+        spent = self.work.meter.count + self.most_probed * ("probe" not in self.kept)
+        return max(int((1 - _RESERVE) * self.most_evaluations) - spent, 0)
+
+    @property
+    def trivial_evaluations(self) -> float:
+        return min(trivial_work(self.work) / max(value_cost(self.target), 1), self.most_evaluations)
+
+    @property
+    def most_fitted(self) -> int:
         return max(_PROBED_DRAWS, _PROBED_PER_PARAMETER * self.target.size)
+
+    @functools.cached_property
+    def most_probed(self) -> int:
+        """A recipe sets it, since a trace may count the density's cost a little differently."""
+        for_scores = _FEWEST_PER_PARAMETER * self.target.size * (self.target.program.gradient is not None)
+        wanted = max(self.trivial_evaluations, _FEWEST_PROBED, for_scores) if self.aims else math.inf
+        return int(min(wanted, max(self.most_evaluations / _PROBED_SHARE, 1), self.most_fitted, self.n_draws))
 
     def examine(self) -> tuple[Probe, Checks]:
         """The density at the draws, and their checks, for a method that rests on every parameter's draws."""
@@ -162,6 +191,7 @@ class Plan(abc.ABC):
 class Run(NamedTuple):
     plan: Plan
     found: Findings
+    repeats: Count | int = 0  # times that it evaluated all of its points again
     blind_to_funnels: bool = True  # whether the estimate needs the draws to reach where NUTS diverges
 
 
@@ -169,14 +199,14 @@ class Offer(NamedTuple):
     """A method with its shapes and counts, and what a pilot forecasts for it.
 
     Attributes:
-        cost: In operations; see `cost`. `is_paid` says that the work is done already.
+        cost: In operations; see `cost`. `paid` counts the evaluations, if the work is done already.
         is_final: Whether no other method need be tried.
     """
 
     method: "Method"
     error: float = math.nan
     cost: float = 0
-    is_paid: bool = False
+    paid: int = 0
     is_final: bool = False
     notes: tuple[str, ...] = ()
 

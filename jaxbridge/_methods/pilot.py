@@ -46,10 +46,12 @@ class Pilot(NamedTuple):
         gap = np.median(self.posterior) - np.median(self.proposal)
         return float(max(sum(np.abs(side - np.median(side)).mean() ** 2 for side in both) * math.pi / 4, gap - 1))
 
-    def error(self, n_draws: int, n_proposals: int) -> float:
-        """The standard error of a bridge from that many draws (Meng and Wong 1996, equation 3.8)."""
+    def error(self, n_draws: int, n_proposals: int, stride: int = 1) -> float:
+        """The error of a bridge from every `stride`-th of that many draws (Meng and Wong 1996, equation 3.8)."""
         ratio = np.exp(np.clip(np.append(*self), -_NO_OVERLAP, _NO_OVERLAP))
-        effective = n_draws / max(float(autocorrelation_time(1 / (1 + np.exp(np.clip(self.posterior, -30, 30))))), 1)
+        effective = n_draws / max(
+            float(autocorrelation_time(1 / (1 + np.exp(np.clip(self.posterior, -30, 30))))), stride
+        )
         s1, drawn = effective / (effective + n_proposals), self.posterior.size / ratio.size
         weight = 1 / ((s1 * ratio + 1 - s1) * (drawn * ratio + 1 - drawn))
         overlap, distance = np.mean(ratio * weight), np.mean((ratio - 1) ** 2 * weight)

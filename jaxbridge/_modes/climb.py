@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbridge._modes.landscape import LANES, Heights, Landscape, Metric, Row, Rows
+from jaxbridge._modes.landscape import Heights, Landscape, Metric, Row, Rows
 
 _MEMORY = 8  # past steps that shape the next
 _LONGEST_CLIMB = 80  # evaluations
@@ -115,7 +115,7 @@ class Climb:
 
         A climb that comes upon known ground is given up, and frees its lane.
         """
-        queue, lanes = self.metric.units(starts - self.centre), min(LANES, len(starts))
+        queue, lanes = self.metric.units(starts - self.centre), min(self.land.lanes, len(starts))
         climbers, numbers = _Climbers(lanes, len(self.centre)), np.arange(lanes)
         climbers.begin(numbers, queue[:lanes])
         busy, taken, ends = np.ones(lanes, bool), lanes, []

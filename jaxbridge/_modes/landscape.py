@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 
 import numpy as np
 from jaxtyping import Float
@@ -9,12 +10,15 @@ from jaxtyping import Float
 from jaxbridge._compute.chunks import Work
 from jaxbridge._density.evaluate import evaluate_at
 from jaxbridge._density.target import Target
+from jaxbridge._methods.cost import gradient_cost
 
 Rows = Float[np.ndarray, "point parameter"]
 Row = Float[np.ndarray, " parameter"]
 Heights = Float[np.ndarray, " point"]  # values of log q
 
 LANES = 32  # points that climb, or chains that run, side by side
+SLIGHT_WORK = 1e10  # operations that any density may have: some seconds
+_ROUND_OF_CLIMBS, _FEWEST_LANES = 160, 4  # evaluations that each lane takes, at most
 MOST_DENSE = 256  # parameters; beyond this a full covariance costs more than it gives
 _DRAWS_PER_DENSE_PARAMETER = 5
 
@@ -24,14 +28,22 @@ class Landscape:
     target: Target
     work: Work
     rounding: float  # the typical error of log q
+    most: float = math.inf  # evaluations that the call allows
+    allowance: int = 1  # multiplies `SLIGHT_WORK`
     evaluations: int = 0  # so far; a call costs as much as all its lanes
+
+    @functools.cached_property
+    def lanes(self) -> int:
+        """Climbs side by side. A costly density gets fewer."""
+        affordable = min(self.allowance * SLIGHT_WORK / (1 + gradient_cost(self.target)), self.most)
+        return int(np.clip(affordable // _ROUND_OF_CLIMBS, _FEWEST_LANES, LANES))
 
     @property
     def epsilon(self) -> float:
         return float(np.finfo(self.target.draws.dtype).eps)
 
     def _evaluate(self, points: Rows) -> tuple[Heights, Rows]:
-        self.evaluations += max(len(points), LANES)
+        self.evaluations += max(len(points), self.lanes)
         values, gradients = evaluate_at(self.target, points.astype(self.target.draws.dtype), self.work)
         gradients = np.full(points.shape, np.nan) if gradients is None else np.asarray(gradients, float)
         return np.where(np.isfinite(values), np.asarray(values, float), -np.inf), gradients

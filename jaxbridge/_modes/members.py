@@ -34,5 +34,5 @@ def lacks_copies(target: Target, draws: Chains, covered: Symmetries) -> Truth:
     """Whether a valley lies between the first chain and a copy of it that was expected to be covered."""
     target, mean = jax.lax.stop_gradient((target, jnp.tile(jnp.mean(draws[0], 0), (PROBES, 1))))
     images = covered.shuffled(mean, uniforms_for(covered, PROBES, mean))[0]
-    heights = evaluate_at(target, jnp.vstack([mean[0], images, (mean + images) / 2]), Work(), scores=False)[0]
+    heights = evaluate_at(target, jnp.vstack([mean[0], images, (mean + images) / 2]), Work.plan(), scores=False)[0]
     return jnp.any(heights[1 + PROBES :] < jnp.minimum(heights[0], heights[1 : 1 + PROBES]) - VALLEY)

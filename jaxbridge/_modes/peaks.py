@@ -11,7 +11,7 @@ from jaxbridge._methods.cost import GRADIENTS_PER_DRAW, gradient_cost
 from jaxbridge._modes.climb import Climb, End, Lanes
 from jaxbridge._modes.guesses import Guesses
 from jaxbridge._modes.labelling import Labelling
-from jaxbridge._modes.landscape import LANES, Landscape, Metric, Row, Rows, evenly
+from jaxbridge._modes.landscape import LANES, SLIGHT_WORK, Landscape, Metric, Row, Rows, evenly
 from jaxbridge._modes.laplace import Laplace, laplace_at
 from jaxbridge._modes.starts import Starts
 from jaxbridge._statistics.chains import split_rhat
@@ -30,7 +30,6 @@ _LIGHT = 3.0  # in the log of a rough mass, below the heaviest
 _RIDGE_CLIMBS, _RISE = 3, 0.05  # a true top stops rising sooner
 _ALERT = 4  # times the effort, once a posterior is known to have several modes
 _SAMPLERS_SHARE = 0.1  # of the gradients that the draws typically took; a costly density gets no more
-_SLIGHT_WORK = 1e10  # operations that any density may have: some seconds
 
 
 class Effort(NamedTuple):
@@ -84,7 +83,7 @@ class Search:
         self.floor = typical - _LOWEST - _LOWEST_PER_PARAMETER * self.size
         self.peaks: list[Peak] = []
         sampling = GRADIENTS_PER_DRAW * len(draws) * draws.shape[1]
-        self.allowed = max(_SAMPLERS_SHARE * sampling, _SLIGHT_WORK / (1 + gradient_cost(land.target)))
+        self.allowed = max(_SAMPLERS_SHARE * sampling, SLIGHT_WORK / (1 + gradient_cost(land.target)))
         self.owners: list[tuple[Row, Peak]] = []
         self.known, self.near = np.zeros((0, summaries.shape[2])), _NEAR
         self._climb_from_draws(draws, agree=not np.any(split_rhat(summaries) > _AGREEING_RHAT))
@@ -95,7 +94,8 @@ class Search:
 
     def is_spent(self, effort: Effort, alert: bool = False) -> bool:
         """Large hierarchies have endless tops that hold no mass, and each takes many gradients to dismiss."""
-        return self.land.evaluations > self.allowed * effort.allowance * (_ALERT**2 if alert or self.symmetries else 1)
+        allowed = self.allowed * effort.allowance * (_ALERT**2 if alert or self.symmetries else 1)
+        return self.land.evaluations > min(allowed, self.land.most)
 
     def run(self, effort: Effort) -> None:
         """Search around the heaviest top that has not had its turn, until all that matter have."""
@@ -128,7 +128,7 @@ class Search:
         ]
 
     def _climb_from_draws(self, draws: Draws, agree: bool) -> None:
-        count = LANES // 2 if agree else np.clip(2 * len(draws), LANES, 8 * LANES)
+        count = self.land.lanes // 2 if agree else np.clip(2 * len(draws), LANES, 8 * LANES)
         starts = evenly(draws.reshape(-1, self.size), count)
         ends = Climb(self.land, self.metric, starts[0], self.ceiling).ends(starts, len(starts) * LANES)
         ends = sorted(map(self._aligned, ends), key=lambda end: -end.height)

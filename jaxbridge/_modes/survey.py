@@ -8,7 +8,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from jaxbridge._checks.flags import Flag
-from jaxbridge._compute.chunks import DEFAULT_MEMORY, Work
+from jaxbridge._compute.chunks import Meter, Work
 from jaxbridge._density.build import Model
 from jaxbridge._density.target import SHARED, Sites, Target
 from jaxbridge._errors import InputError
@@ -41,6 +41,14 @@ _STUCK = 5.0  # of log q, besides its own spread
 _UNCOUNTED = 0.01  # the share of the mass that may be left out, or be in doubt
 
 
+class Allowance(NamedTuple):
+    """The evaluations that a search has taken, and the most that it may take as part of a call."""
+
+    meter: Meter
+    most: float = math.inf
+    is_of_call: bool = False
+
+
 class Scope(NamedTuple):
     """How hard to look, and what the search needs to know of a model besides its density."""
 
@@ -48,6 +56,7 @@ class Scope(NamedTuple):
     kinds: tuple[str, ...]
     model: Model
     binding: Binding
+    allowance: Allowance
 
 
 class Survey(NamedTuple):
@@ -146,7 +155,11 @@ def survey(target: Target, scope: Scope, rounding: float, given: Symmetries | No
     if target.draws[..., 0].size < _FEWEST_DRAWS:
         return Survey(None, words.FEW_DRAWS)
     with np.errstate(all="ignore"):
-        found = _survey(Landscape(target, Work.plan(DEFAULT_MEMORY, None), rounding), scope, given)
+        meter, most, _ = scope.allowance
+        land = Landscape(
+            target, dataclasses.replace(Work.plan(), meter=meter), rounding, most, EFFORTS[scope.setting].allowance
+        )
+        found = _survey(land, scope, given)
     return found._replace(modes=found.modes and found.modes.astype(target.draws.dtype))
 
 
@@ -156,7 +169,9 @@ def _survey(land: Landscape, scope: Scope, given: Symmetries | None) -> Survey:
     best, level = _best_chain(land, draws)
     if not np.isfinite(level):  # the checks of the draws will say so
         return Survey()
-    can_climb = np.isfinite(land.slopes(evenly(best, LANES))[0]).mean() > 0.5
+    can_climb = (
+        target.program.gradient is not None and np.isfinite(land.slopes(evenly(best, land.lanes))[0]).mean() > 0.5
+    )
 
     def search_under(symmetries: Symmetries) -> Search | None:
         if not (can_climb and guesses.shared.any()):
@@ -178,19 +193,21 @@ def _survey(land: Landscape, scope: Scope, given: Symmetries | None) -> Survey:
             symmetries, search = more, search_under(more)
 
     shortfall = words.NO_GRADIENT if guesses.shared.any() and not can_climb else ""
+    if search and land.lanes < LANES:
+        shortfall = words.BRIEF
     clouds: list[Cloud] = []
     in_doubt = False
     if search and len(search.peaks) > 1:
         clouds, left_over = gather(search, draws, effort)
         in_doubt = _is_cut_short(search, left_over)
-        shortfall = words.CUT_OFF if in_doubt or search.was_cut_off else ""
+        shortfall = words.CUT_OFF if in_doubt or search.was_cut_off else shortfall
     notes = words.about_symmetries(symmetries, guesses.sites)
     sites: Sites = ()
     if search and len(clouds) > 1:
         parts, visits, has_strays = _divide(search, clouds, draws)
         in_doubt |= has_strays
         examples = np.array([part.draws[0, -1] for part in parts])
-        values = site_values(target, scope.kinds, scope.model, scope.binding, examples)
+        values = site_values(target, scope.kinds, scope.model, scope.binding)(examples)
         points = np.concatenate([value.reshape(len(parts), -1) for value in values.values()], 1)
         sites = tuple((name, value.shape[1:]) for name, value in values.items())
         notes += (words.about_differences(target.sites, contrasts([cloud.aligned for cloud in clouds])),)

@@ -47,3 +47,9 @@ def about_symmetries(symmetries: Symmetries, sites: tuple[Site, ...]) -> tuple[s
 def about_differences(sites: Sites, contrasts: np.ndarray) -> str:
     clearest = [index for index in np.argsort(-contrasts)[:_NAMED] if contrasts[index] > contrasts.max() / 3]
     return f"The modes differ most in {listing([element_name(sites, int(index)) for index in clearest])}."
+
+
+BRIEF = (
+    "The density is costly, so the search for other modes had few starts. For more, build the Posterior with "
+    "modes='thorough'."
+)

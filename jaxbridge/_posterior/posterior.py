@@ -2,6 +2,8 @@
 
 import contextlib
 import dataclasses
+import itertools
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, TypeAlias
 
@@ -11,23 +13,29 @@ import numpy as np
 from numpyro.infer import MCMC
 
 from jaxbridge._checks.flags import Flag, flag_if
+from jaxbridge._compute.chunks import Meter
+from jaxbridge._density.rounding import bounded_rounding
 from jaxbridge._density.target import Target
 from jaxbridge._errors import InputError
+from jaxbridge._limits import MAX_DRAWS, check_limit
 from jaxbridge._methods.grouped.declared import apply_groups
 from jaxbridge._modes.parts import Modes
-from jaxbridge._modes.survey import Scope, Setting, Survey, check_setting, survey
+from jaxbridge._modes.survey import Allowance, Scope, Setting, Survey, check_setting, survey
 from jaxbridge._modes.symmetry import Symmetries
+from jaxbridge._modes.values import site_values
 from jaxbridge._modes.words import UNDER_A_TRACE
 from jaxbridge._posterior import vetting
-from jaxbridge._posterior.precision import choose_precision
-from jaxbridge._posterior.priors import why_unnormalised
+from jaxbridge._posterior.audit import Audit, Vouched, audit
+from jaxbridge._posterior.precision import Precision, choose_precision
 from jaxbridge._posterior.repeats import arranged
-from jaxbridge._posterior.stored import differs_from_stored
+from jaxbridge._posterior.stored import compared_with_stored
 from jaxbridge._results.words import listing
-from jaxbridge._sources.numpy_density import numpy_source
+from jaxbridge._sources.numpy_density import Pool, numpy_source
 from jaxbridge._sources.numpyro.fit import mcmc_source
 from jaxbridge._sources.numpyro.model import numpyro_source
+from jaxbridge._sources.numpyro.sampling import Settings, sampled_source
 from jaxbridge._sources.plain import plain_source
+from jaxbridge._sources.priors import Parameters
 from jaxbridge._sources.pymc import bambi_source, pymc_source
 from jaxbridge._sources.source import Source, open_draws
 from jaxbridge._sources.stan.source import StanData, StanProgram, stan_source
@@ -36,16 +44,17 @@ from jaxbridge._statistics.digest import UNKNOWN, Digest
 from jaxbridge._tracing.callback import Callback
 from jaxbridge._tracing.devices import off_mesh
 from jaxbridge._tracing.program import Binding
-from jaxbridge._tracing.state import is_traced, lacks_values
-from jaxbridge._types import Array, Scalar
+from jaxbridge._tracing.state import lacks_values, on_host
+from jaxbridge._types import Array, Key, Scalar
 
 if TYPE_CHECKING:
     import bambi
     import pymc
 
 Groups: TypeAlias = str | Sequence[str] | Mapping[str, int] | None
-_Leaves: TypeAlias = tuple[Target, Modes | None, Array, Array, Scalar, Scalar, Digest]
+_Leaves: TypeAlias = tuple[Target, Modes | None, Array, Array, Scalar, Scalar, Digest, Array]
 
+MASS_MOVES = "The mass of the prior was measured under other arguments. Build a Posterior with these, or normalise it."
 _FEW_ON_BOUND = 0.002  # of the draws; more, and the mass that rounding hides begins to show in log Z
 
 
@@ -63,6 +72,17 @@ class _Facts:
     scope: Scope = dataclasses.field(compare=False)
     covered: Symmetries | None = dataclasses.field(default=None, compare=False)
     twin: "tuple[Target, Posterior] | None" = dataclasses.field(default=None, compare=False)  # and whose it is
+    mass_moves: bool = dataclasses.field(default=False, compare=False)  # with the arguments, as the prior's may
+    parameters: Parameters | None = dataclasses.field(default=None, compare=False)
+    arrange: Callable[[Mapping[str, Array]], object] = dataclasses.field(default=dict, compare=False)
+    is_unconstrained: bool = dataclasses.field(default=False, compare=False)  # its sites are the sampler's own
+    argument_names: Sequence[str] = dataclasses.field(default=(), compare=False)
+    stored: tuple[Target, np.ndarray] | None = dataclasses.field(default=None, compare=False)  # log q at its draws
+
+    @property
+    def spent(self) -> int:
+        """Evaluations that count against the call that built it."""
+        return self.scope.allowance.meter.count * self.scope.allowance.is_of_call
 
 
 def _arguments(name: str, value: object) -> tuple[object, ...]:
@@ -78,8 +98,11 @@ def _vet(source: Source, notes: list[str]) -> int:
     notes += [
         f"{name} lay on its bound in {count:,} draw{'s' * int(count > 1)}." for (name, _), count in on_bound if count
     ]
-    if not differs_from_stored(source):
+    differs, source.stored_log_q = compared_with_stored(source)
+    if not differs:
         return 0
+    if source.origin.mismatch_error:
+        raise InputError(source.origin.mismatch_error)
     notes.append("The log density that the sampler stored differs from this one by more than a constant.")
     # With columns left out, the sampler may rightly have worked in other parameters.
     return 0 if source.origin.left_out else int(Flag.MISMATCH)
@@ -111,6 +134,7 @@ class Posterior:
         "_modes",
         "_n_divergent",
         "_n_gradients",
+        "_prior_mass",
         "_rounding",
         "_status",
         "_target",
@@ -120,6 +144,7 @@ class Posterior:
     _status: Array
     _digest: Digest  # of the observed values
     _modes: Modes | None  # None if only one mode is known
+    _prior_mass: Array  # its log, which is taken from log Z, and the error of that
     _rounding: Scalar  # the error that rounding in the density adds to log Z
 
     def __init__(
@@ -147,25 +172,26 @@ class Posterior:
         model_kwargs: Mapping[str, object] | None = None,
         num_chains: int | None = None,
         groups: Groups = "auto",
-        allow_improper: bool = False,
+        allow_improper: Vouched = False,
         modes: Setting = "auto",
         weights: Weights = None,
     ) -> "Posterior":
         """From a NumPyro model and draws of its latent sites, on their constrained scale.
 
-        `allow_improper` says that an improper or unnormalised prior is meant.
+        `allow_improper` says that an improper or unnormalised prior is meant, and is to be taken as written: True
+        for all of them, or the names of some sites or factors.
         """
         arguments = (_arguments("model_args", model_args), dict(model_kwargs or {}), None)
         num_chains = chains_of(weights, num_chains)
         source = numpyro_source(model, *open_draws(draws, num_chains), arguments, num_chains)
-        return object.__new__(cls)._adopt(source, groups, allow_improper, modes, weights)
+        return cls._of(source, groups, allow_improper, modes, weights)
 
     @classmethod
     def from_mcmc(
-        cls, mcmc: MCMC, *, groups: Groups = "auto", allow_improper: bool = False, modes: Setting = "auto"
+        cls, mcmc: MCMC, *, groups: Groups = "auto", allow_improper: Vouched = False, modes: Setting = "auto"
     ) -> "Posterior":
         """From a fitted `numpyro.infer.MCMC`, which knows its model, data and divergences."""
-        return object.__new__(cls)._adopt(mcmc_source(mcmc), groups, allow_improper, modes)
+        return cls._of(mcmc_source(mcmc), groups, allow_improper, modes)
 
     @classmethod
     def from_pymc(
@@ -173,15 +199,18 @@ class Posterior:
         model: "pymc.Model",
         idata: object,
         *,
+        data: Mapping[str, Array] | None = None,
         groups: Groups = "auto",
-        allow_improper: bool = False,
+        allow_improper: Vouched = False,
         modes: Setting = "auto",
     ) -> "Posterior":
         """From a PyMC model and the result of `pymc.sample`.
 
-        `allow_improper` vouches for an improper prior, and for a density of your own that could not be checked.
+        `data` gives values to some of the model's `pm.Data` in place of their present ones, as a batch needs.
+        `allow_improper` vouches for an improper or unnormalised density, which is then taken as written: True for
+        all of them, or the names of some variables or potentials.
         """
-        return object.__new__(cls)._adopt(pymc_source(model, idata), groups, allow_improper, modes)
+        return cls._of(pymc_source(model, idata, data), groups, allow_improper, modes)
 
     @classmethod
     def from_bambi(
@@ -190,11 +219,11 @@ class Posterior:
         idata: object,
         *,
         groups: Groups = "auto",
-        allow_improper: bool = False,
+        allow_improper: Vouched = False,
         modes: Setting = "auto",
     ) -> "Posterior":
         """From a Bambi model and the result of its `fit`."""
-        return object.__new__(cls)._adopt(bambi_source(model, idata), groups, allow_improper, modes)
+        return cls._of(bambi_source(model, idata), groups, allow_improper, modes)
 
     @classmethod
     def from_numpy(
@@ -208,16 +237,20 @@ class Posterior:
         num_chains: int | None = None,
         modes: Setting = "auto",
         weights: Weights = None,
+        vectorize: bool = False,
+        pool: Pool | None = None,
     ) -> "Posterior":
         """From an ordinary Python function of NumPy arrays. The arguments are those of `Posterior`.
 
         `gradient(params, *args)` returns the derivatives of `log_density`, laid out as `params` is.
         Without it, the draws cannot be checked against the density.
+
+        With `vectorize`, both functions get many points at once, on a first axis of every parameter. Or `pool`
+        spreads single points by its `map` method, as that of `multiprocessing.Pool` does. Both are as in emcee.
         """
-        source = numpy_source(
-            log_density, draws, gradient, support, _arguments("args", args), chains_of(weights, num_chains)
-        )
-        return object.__new__(cls)._adopt(source, None, False, modes, weights)
+        args, num_chains = _arguments("args", args), chains_of(weights, num_chains)
+        source = numpy_source(log_density, draws, gradient, support, args, num_chains, vectorize, pool)
+        return cls._of(source, None, False, modes, weights)
 
     @classmethod
     def from_stan(
@@ -227,7 +260,7 @@ class Posterior:
         *,
         data: StanData = None,
         num_chains: int | None = None,
-        allow_improper: bool = False,
+        allow_improper: Vouched = False,
         modes: Setting = "auto",
         weights: Weights = None,
     ) -> "Posterior":
@@ -238,19 +271,72 @@ class Posterior:
             draws: A CmdStanPy fit, CSV files, a dict of arrays, or anything that `read_draws` takes.
             data: For a .stan file, the data that were fitted: a dict, or the path of a JSON file.
             num_chains: Needed for flat arrays shaped (draw, ...), whose chains lie end to end.
-            allow_improper: Says that an improper or unnormalised prior is meant.
+            allow_improper: Says that an improper or unnormalised prior is meant: True, or the names of parameters.
         """
         source = stan_source(program, draws, data, chains_of(weights, num_chains))
-        return object.__new__(cls)._adopt(source, None, allow_improper, modes, weights)
+        return cls._of(source, None, allow_improper, modes, weights)
+
+    @classmethod
+    def sample(
+        cls,
+        key: Key,
+        model: Callable[..., object],
+        *,
+        model_args: tuple[object, ...] = (),
+        model_kwargs: Mapping[str, object] | None = None,
+        num_warmup: int = 500,
+        num_samples: int = 1000,
+        num_chains: int = 4,
+        target_accept_prob: float = 0.85,
+        groups: Groups = "auto",
+        allow_improper: Vouched = False,
+        modes: Setting = "auto",
+    ) -> "Posterior":
+        """From a NumPyro model that has no fit yet, by NumPyro's NUTS. `draws` then gives the draws.
+
+        It can be traced, so it can be the whole of the `make_posterior` of `bridge_batch`. `num_warmup` and
+        `num_samples` are for each chain, and the other options are those of `from_numpyro`.
+        """
+        if not (hasattr(key, "dtype") and isinstance(target_accept_prob, float) and 0 < target_accept_prob < 1):
+            raise InputError("Pass a random key first and then the model, with target_accept_prob between 0 and 1.")
+        counts = {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}
+        if not all(isinstance(count, int | np.integer) and count > 0 for count in counts.values()):
+            raise InputError(f"These must be positive whole numbers: {counts}.")
+        check_limit("The number of draws", num_chains * (num_warmup + num_samples), MAX_DRAWS, "Ask for fewer.")
+        arguments = (_arguments("model_args", model_args), dict(model_kwargs or {}), None)
+        settings = Settings(num_warmup, num_samples, num_chains, target_accept_prob)
+        return cls._of(sampled_source(key, model, arguments, settings)[0], groups, allow_improper, modes)
+
+    @property
+    def draws(self) -> dict[str, Array]:
+        """The draws of each parameter on its own scale, shaped (chain, draw, ...)."""
+        target, scope, parameters = self._target, self._facts.scope, self._facts.parameters
+        points, shape = target.draws.reshape(-1, target.size), target.draws.shape[:2]
+        values = site_values(target, scope.kinds, scope.model, scope.binding)(points)
+        if parameters is not None and self._facts.is_unconstrained:
+            values = parameters.values(np.asarray(points, float), values.keys())
+        return {name: site.reshape(*shape, *site.shape[1:]) for name, site in values.items()}
+
+    @classmethod
+    def _of(
+        cls, source: Source, groups: Groups, allow_improper: Vouched, modes: Setting, weights: Weights = False
+    ) -> "Posterior":
+        return object.__new__(cls)._adopt(source, groups, allow_improper, modes, weights)
 
     @off_mesh()
     def _adopt(
-        self, source: Source, groups: Groups, allow_improper: bool, modes: Setting, weights: Weights = False
+        self,
+        source: Source,
+        groups: Groups,
+        allow_improper: Vouched,
+        modes: Setting,
+        weights: Weights = False,
+        allowance: Allowance | None = None,
     ) -> "Posterior":
         check_setting(modes)
         source, order = arranged(source, weights_of(source, weights))
-        precision = choose_precision(source)
         traced = lacks_values(source.target)
+        precision = Precision(bounded_rounding(source.target)) if traced else choose_precision(source)
         notes = list(dict.fromkeys(source.origin.notes))
         if source.origin.left_out:
             notes.append(f"Left out, as not parameters of the density: {listing(source.origin.left_out)}.")
@@ -265,22 +351,17 @@ class Posterior:
             # The twin has the draws unrounded, so it is the one to judge them.
             with jax.enable_x64(precision.twin is not None or jax.enable_x64.value):
                 status |= _vet(precision.twin or source, notes)
-            source.unnormalised += tuple(filter(None, map(why_unnormalised, source.doubts())))
-        if not allow_improper:
-            status |= Flag.IMPROPER_PRIOR * bool(source.improper) | Flag.UNNORMALISED_PRIOR * bool(source.unnormalised)
-        elif source.improper:
-            notes.append(
-                f"The prior of {', '.join(source.improper)} is improper; compare only with models that share it."
-            )
-        scope = Scope(modes, source.kinds, source.recipe.model, source.binding)
+        priors = audit(source, allow_improper, not traced)
+        status |= priors.status
+        scope = Scope(modes, source.kinds, source.recipe.model, source.binding, allowance or Allowance(Meter()))
         if precision.twin is None:
-            self._settle(source, groups, status, precision.rounding, [*notes, *precision.notes], scope, traced)
+            self._settle(source, groups, status, priors, precision.rounding, [*notes, *precision.notes], scope, traced)
             return self._with(Survey(None, UNDER_A_TRACE * (modes != "off")) if traced else self._surveyed())
-        self._settle(source, groups, status, precision.rounding, notes.copy(), scope)
+        self._settle(source, groups, status, priors, precision.rounding, notes.copy(), scope)
         with jax.enable_x64(True):
             notes, scope = [*notes, *precision.notes], scope._replace(binding=precision.twin.binding)
             twin = object.__new__(Posterior)._settle(
-                precision.twin, groups, status, precision.twin_rounding, notes, scope
+                precision.twin, groups, status, priors, precision.twin_rounding, notes, scope
             )
             found = twin._surveyed()
         self._with(found._replace(modes=found.modes and found.modes.astype(self._target.draws.dtype)))
@@ -291,9 +372,10 @@ class Posterior:
         return self
 
     @property
+    @on_host(otherwise=lambda self: None)
     def _twin(self) -> "Posterior | None":
         """The same in float64, where float32 will not do. It never enters a trace, and outlives a change of device."""
-        if self._facts.twin is None or lacks_values(self):
+        if self._facts.twin is None:
             return None
         (original, twin), leaves = self._facts.twin, jax.tree.leaves(self._target)
         pairs = zip(leaves, jax.tree.leaves(original), strict=False)
@@ -317,6 +399,7 @@ class Posterior:
         source: Source,
         groups: Groups,
         status: int,
+        priors: Audit,
         rounding: Scalar | float,
         notes: list[str],
         scope: Scope,
@@ -336,38 +419,49 @@ class Posterior:
         self._n_gradients = xp.asarray(source.origin.n_gradients, np.float32)
         self._target = apply_groups(target, None if traced and groups == "auto" else groups, notes)
         declared = groups is not None and groups != "auto"
-        unchecked = (
-            f"Whether the density of {listing(source.doubtful)} integrates to one is checked only outside a trace."
-        )
-        normalisation = source.unnormalised + (unchecked,) * bool(source.doubtful and traced)
+        self._prior_mass = xp.asarray(priors.mass, float)
         self._facts = _Facts(
             source.binding,
             tuple(notes),
-            normalisation,
-            source.improper,
+            tuple(priors.notes),
+            tuple(priors.improper),
             declared,
             source.n_observed,
             source.callback,
             not traced,
             scope,
+            mass_moves=priors.uses_arguments,
+            parameters=source.parameters,
+            arrange=source.arrange,
+            is_unconstrained=source.float64,
+            argument_names=source.argument_names,
+            stored=None if source.stored_log_q is None else (self._target, source.stored_log_q),
         )
         return self
 
     def with_args(self, *args: object, **kwargs: object) -> "Posterior":
-        """The same draws and groups, with the density's or the model's arguments replaced.
+        """The same draws and groups, with some of the density's or the model's arguments replaced.
 
-        It is the way into a derivative or into `reweight`. The values must keep their shapes.
+        Those that are not given stay as they are. A PyMC model's arguments are its `pm.Data`, by name. This is the
+        way into a derivative or into `reweight`. The values must keep their shapes.
         """
         if self._facts.callback is not None:
             raise InputError(
-                "A NumPy or Stan density keeps its data outside JAX, so with_args, reweight and grad in the data "
-                "do not work with it. Build a new Posterior, or write the density in JAX."
+                "A NumPy or Stan density keeps its data outside JAX, so with_args and grad in the data do not work "
+                "with it. Build a new Posterior from the same draws, which reweight takes."
             )
         if (twin := self._twin) is not None and jax.enable_x64.value:
             return twin.with_args(*args, **kwargs)
         constants, (anchors, inputs) = self._target.inputs
         binding = self._facts.binding
-        replaced = binding.inputs((args, kwargs, binding.arguments(inputs)[2]))
+        old_args, old_kwargs, supports = binding.arguments(inputs)
+        positional, names = [*args, *old_args[len(args) :]], list(self._facts.argument_names)[: len(old_args)]
+        if unknown := [name for name in kwargs if name not in (*names, *old_kwargs)]:
+            known = listing([*names, *old_kwargs]) or "none"
+            raise InputError(f"The Posterior was built with no argument {unknown[0]!r}. Those with names are {known}.")
+        positional = [kwargs.get(name, old) for name, old in itertools.zip_longest(names, positional)]
+        named = {name: kwargs.get(name, old) for name, old in old_kwargs.items()}
+        replaced = binding.inputs((tuple(positional), named, supports))
         replaced = [
             jax.device_get(new).astype(old.dtype) if new.dtype != old.dtype else new
             for new, old in zip(replaced, inputs, strict=True)
@@ -375,7 +469,10 @@ class Posterior:
         target = self._target.with_inputs((constants, (anchors, replaced)))
         modes = self._modes and dataclasses.replace(self._modes, verified=False)
         changed = self._replaced(_target=target, _modes=modes, _digest=UNKNOWN)
-        if twin is None or is_traced(replaced):
+        if self._facts.mass_moves:
+            changed._status = self._status | np.int32(Flag.UNNORMALISED_PRIOR)
+            changed._facts = dataclasses.replace(self._facts, normalisation=(MASS_MOVES,))
+        if twin is None or lacks_values(replaced):
             return changed
         with jax.enable_x64(True):
             return changed._with_twin(twin.with_args(*args, **kwargs))
@@ -387,7 +484,7 @@ class Posterior:
         return changed
 
     def tree_flatten(self) -> tuple[_Leaves, _Facts]:
-        counts = self._status, self._n_divergent, self._n_gradients, self._rounding, self._digest
+        counts = self._status, self._n_divergent, self._n_gradients, self._rounding, self._digest, self._prior_mass
         return (self._target, self._modes, *counts), self._facts
 
     @classmethod
@@ -396,7 +493,7 @@ class Posterior:
         posterior._facts = facts
         posterior._target, posterior._modes = children[:2]
         posterior._status, posterior._n_divergent, posterior._n_gradients, posterior._rounding = children[2:6]
-        posterior._digest = children[6]
+        posterior._digest, posterior._prior_mass = children[6:]
         return posterior
 
     def __repr__(self) -> str:
@@ -406,9 +503,11 @@ class Posterior:
         return f"Posterior({chains} chains of {draws} draws, {target.size} parameters{groups})"
 
 
-def as_posterior(fit: object) -> Posterior:
+def as_posterior(fit: object, max_evaluations: int | None = None) -> Posterior:
+    """One that is built here is part of the call, and may take half of its evaluations."""
     if isinstance(fit, MCMC):
-        return Posterior.from_mcmc(fit)
+        search = Allowance(Meter(), math.inf if max_evaluations is None else max_evaluations / 2, True)
+        return object.__new__(Posterior)._adopt(mcmc_source(fit), "auto", False, "auto", allowance=search)
     if not isinstance(fit, Posterior):
         raise InputError(
             f"Expected a fitted numpyro MCMC or a Posterior, got {type(fit).__name__}. Both a model and its "

@@ -1,7 +1,6 @@
 """Which precision a posterior needs, and its float64 twin if float32 will not do."""
 
 import dataclasses
-import gc
 from typing import NamedTuple
 
 import jax
@@ -11,9 +10,9 @@ from jaxbridge._compute.chunks import Work
 from jaxbridge._density.build import Traced, place_draws, trace_model
 from jaxbridge._density.rounding import bounded_rounding, inherited_rounding, measured_rounding
 from jaxbridge._sources.source import Source
+from jaxbridge._tracing.originals import unrounded
 from jaxbridge._tracing.precision import in_float64, widened
 from jaxbridge._tracing.program import Binding, next_occasion
-from jaxbridge._tracing.state import lacks_values
 from jaxbridge._types import Array, Scalar
 
 MATTERS = 0.002  # in log Z; about the Monte Carlo error of an easy model at the default settings
@@ -32,7 +31,7 @@ class Precision(NamedTuple):
 
 
 def has_float64() -> bool:
-    return Work.plan(0, None).platform.lower() not in _NO_FLOAT64
+    return Work.plan().platform.lower() not in _NO_FLOAT64
 
 
 def _too_coarse(draws: Array, share: float) -> bool:
@@ -64,41 +63,29 @@ def _loses_draws(source: Source) -> bool:
 
 def _twin(source: Source, binding: Binding, traced: Traced) -> tuple[Source, float]:
     """The source in float64 throughout, and the rounding that it inherits from float32 constants."""
-    inputs = binding.inputs(source.recipe.arguments)
+    inputs, constants = binding.inputs(source.recipe.arguments), unrounded(traced.constants, source.recipe.model)
     wide = dataclasses.replace(
         traced,
         to_real_line=in_float64(traced.to_real_line),
         density=in_float64(traced.density),
         inverse_constants=widened(traced.inverse_constants),
-        constants=widened(traced.constants),
+        constants=widened(constants),
     )
     target, faults = place_draws(wide, source.recipe.draws, widened(inputs))
     anchors = target.inputs[1][0]
-    as_given = dataclasses.replace(target, program=traced.density, inputs=(traced.constants, (anchors, inputs)))
+    as_given = dataclasses.replace(target, program=traced.density, inputs=(constants, (anchors, inputs)))
     return dataclasses.replace(source, target=target, faults=faults, binding=binding), inherited_rounding(as_given)
 
 
-def _retraced(source: Source) -> tuple[Source, float] | None:
-    """Tracing again recovers the digits of Python's and NumPy's numbers."""
-    next_occasion()
-    binding = Binding(source.recipe.arguments, source.binding.level)
-    try:
-        return _twin(source, binding, trace_model(source.recipe.model, binding, source.recipe.draws))
-    except (TypeError, ValueError, AssertionError):  # it mixes types, as a loop with a float32 state does
-        return None
-
-
 def _float64_twin(source: Source) -> tuple[Source, float]:
+    """Tracing again recovers the digits of Python's and NumPy's numbers."""
     with jax.enable_x64(True):
-        found = _retraced(source)
-        if found is None or found[1] > MATTERS:
-            # While any compiled function holds the float32 copy of a NumPy array, such as the user's sampler,
-            # JAX serves that copy in float64 too. Afterwards, nothing must hold our float64 one in its turn.
-            jax.clear_caches()
-            gc.collect()
-            found = _retraced(source)
-            jax.clear_caches()
-        return found or _twin(source, source.binding, source.recipe.traced)
+        next_occasion()
+        binding = Binding(source.recipe.arguments, source.binding.level)
+        try:
+            return _twin(source, binding, trace_model(source.recipe.model, binding, source.recipe.draws))
+        except (TypeError, ValueError, AssertionError):  # it mixes types, as a loop with a float32 state does
+            return _twin(source, source.binding, source.recipe.traced)
 
 
 def _measured(source: Source) -> float:
@@ -111,9 +98,8 @@ def _measured(source: Source) -> float:
 
 
 def choose_precision(source: Source) -> Precision:
+    """It needs values."""
     target = source.target
-    if lacks_values(target):
-        return Precision(bounded_rounding(target))
     if target.draws.dtype == np.float64:
         notes, spoilt = _lasting_damage(source, 0.0)
         return Precision(bounded_rounding(target), spoilt=spoilt, notes=notes)

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbridge._compute.arrays import namespace, running_max, summary
+from jaxbridge._compute.arrays import namespace, running_max, scattered, summary
 from jaxbridge._sources.source import Source
 from jaxbridge._tracing.state import hold
 from jaxbridge._types import Array, PerPoint, Points, Truth
@@ -21,11 +21,12 @@ from jaxbridge._types import Array, PerPoint, Points, Truth
 Rows = Int[Array, " point"]
 
 _COMPARED = 3  # parameters; points that are equal in these, and are not neighbours, are copies
+_SCRAMBLES = np.array([0x9E3779B1, 0x85EBCA77, 0xC2B2AE3D], np.uint32)
 _NOTABLE = 0.01  # of the draws; fewer copies change no error
 _BEYOND_CHANCE = 3  # times the pairs that rounding alone would make equal
 _FINE_GAPS = 0.05  # the quantile of the gaps between values that shows how finely they were rounded
 _FAR_APART = 20  # draws
-_UNRELATED = 0.02  # by which neighbours may be closer than draws that are far apart, besides chance
+_UNRELATED = 0.013  # how much more often neighbours may be the closer than draws that are far apart, besides chance
 
 
 class Arrangement(NamedTuple):
@@ -34,14 +35,20 @@ class Arrangement(NamedTuple):
     had_scattered_copies: Truth
 
 
+def _hashed(x: Points) -> Rows:
+    """Equal for equal points. One key sorts far more cheaply than several."""
+    bits = x.astype(np.float32).view(np.uint32) ^ (x - x.astype(np.float32)).astype(np.float32).view(np.uint32)
+    return (bits * _SCRAMBLES[: x.shape[1]]).sum(1, dtype=np.uint32)
+
+
 def _first_copies(x: Points) -> tuple[Rows, Float[Array, ""]]:
     """Where each point first occurs, and how many pairs of equal points lie apart."""
     xp, index = namespace(x), namespace(x).arange(len(x))
-    order = xp.lexsort(x.T)
+    order = xp.argsort(_hashed(x), stable=True)
     starts = running_max(xp.where(_moves(x[order]), index, 0), 0)
     arrivals = _moves(x)[order]
     earlier = xp.cumsum(arrivals) - xp.cumsum(arrivals)[starts]
-    return order[starts][xp.argsort(order)], (arrivals * earlier).sum(dtype=x.dtype)
+    return scattered(order.shape, (order,), order[starts]), (arrivals * earlier).sum(dtype=x.dtype)
 
 
 def _moves(x: Points) -> Bool[Array, " point"]:
@@ -59,8 +66,8 @@ def _pairs_by_chance(x: Points) -> Float[Array, ""]:
 
 def _neighbours_are_unrelated(x: Points) -> Truth:
     xp, lag = namespace(x), min(_FAR_APART, len(x) // 2)
-    near, far = (xp.median(xp.abs(x[step:] - x[:-step]), 0) for step in (1, lag))
-    return xp.mean(near / far) > 1 - _UNRELATED - 3 / math.sqrt(len(x))
+    near, far = (xp.abs(x[step : len(x) - lag + step] - x[:-lag]) for step in (1, lag))
+    return xp.mean(xp.sign(far - near)) < _UNRELATED + 2.5 / math.sqrt(len(x))
 
 
 @summary
@@ -68,15 +75,15 @@ def _arrangement(x: Points, weights: PerPoint | None, length: int) -> Arrangemen
     xp, count = namespace(x), len(x)
     rows = index = xp.arange(count)
     first, pairs = _first_copies(x)
-    scattered = pairs > xp.maximum(_NOTABLE * count, _BEYOND_CHANCE * _pairs_by_chance(x))
+    apart = pairs > xp.maximum(_NOTABLE * count, _BEYOND_CHANCE * _pairs_by_chance(x))
     if weights is not None:  # systematic resampling, which keeps the order
         rows = xp.minimum(xp.searchsorted(xp.cumsum(weights / weights.sum()), (index + 0.5) / count), count - 1)
-    place = xp.where(scattered, first, index)[rows]
+    place = xp.where(apart, first, index)[rows]
     # A nested sampler sorts its points, and heavy points come first among copies. Either would pass for drift.
-    shuffles = (scattered | (weights is not None)) & _neighbours_are_unrelated(x)
+    shuffles = (apart | (weights is not None)) & _neighbours_are_unrelated(x)
     shuffled = xp.asarray(np.random.default_rng(0).permutation(count))[place]
     rows = rows[xp.lexsort((xp.where(shuffles, shuffled, place), place // length))]
-    return Arrangement(rows, _moves(x[rows]).sum(), scattered)
+    return Arrangement(rows, _moves(x[rows]).sum(), apart)
 
 
 def arranged(source: Source, weights: PerPoint | None) -> tuple[Source, Arrangement]:

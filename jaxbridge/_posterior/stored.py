@@ -22,7 +22,9 @@ PerDraw: TypeAlias = Float[np.ndarray, " draw"]
 FreeSites: TypeAlias = list[tuple[str, Float[np.ndarray, "draw ..."]]]  # each site's kind and real-line draws
 
 _COMPARED_DRAWS = 256
-_MOST_SCALES = 64  # candidates for a multiplier; a quarter of the draws, so that a fit means something
+_COSTLY, _COSTLY_DRAWS = 1e5, 96  # operations from which an evaluation is worth saving, and the draws compared then
+_EXACT = 2e-3  # the range of the gaps up to which stored values can stand in for our own
+_DRAWS_PER_SCALE = 4  # for each candidate for a multiplier, so that a fit means something
 _TOLERANCE = 0.02  # of the stored density's SD
 _FILE_ROUNDING = 1e-5  # files keep about six digits, of the draws as well as of the density
 
@@ -34,7 +36,7 @@ def _log_densities(target: Target, points: Points, coarse: bool) -> Float[jax.Ar
             return coarsely(target.program, target.unflatten(points[i]), target.inputs)
         return target.log_q(points[i])[None]
 
-    return map_points(at, len(points), target.program.point_bytes, Work())
+    return map_points(at, len(points), target.program.point_bytes, Work.plan())
 
 
 def _total(terms: Float[np.ndarray, "draw ..."]) -> PerDraw:
@@ -60,16 +62,17 @@ def _without_multipliers(gap: PerDraw, sites: FreeSites) -> PerDraw:
     The counts are fitted, and then held to values that a model can have. Free ones would absorb changed data.
     """
     sizes = [math.prod(u.shape[1:]) for kind, u in sites if kind == "real"]
+    most = len(gap) // _DRAWS_PER_SCALE
     candidates: list[tuple[PerDraw, np.ndarray]] = []
     for kind, u in sorted(sites, key=lambda site: site[1].size):
-        columns = u.reshape(len(u), -1).T[:_MOST_SCALES]
+        columns = u.reshape(len(u), -1).T[:most]
         if kind in ("half-line", "interval"):
             # A variance counts half, and a precision minus half.
             counts = np.arange(-sum(sizes), 2 * sum(sizes) + 1) / 2
             candidates += [(x if kind == "half-line" else special.log_ndtr(x), counts) for x in columns]
         elif kind == "real" and len(columns) == 1:  # the logarithm of a scale, for a whole vector
             candidates.append((columns[0], np.array([0, *(size for size in sizes if size > 1)])))
-    if not (candidates := candidates[:_MOST_SCALES]) or not np.isfinite(gap).all():
+    if not (candidates := candidates[:most]) or not np.isfinite(gap).all():
         return gap
     log_scales = np.stack([column - column.mean() for column, _ in candidates], axis=1)
     fitted = np.linalg.lstsq(log_scales, gap - gap.mean())[0]
@@ -83,27 +86,44 @@ def _sensitivity(sites: FreeSites) -> float:
     return math.sqrt(sum(np.sum(distance**2) for distance in distances) / 12)  # 1 / 12: a rounding error's variance
 
 
+def _readings(stored: PerDraw, sites: FreeSites) -> Float[np.ndarray, "reading draw"]:
+    """log q up to a constant, if the sampler stored the usual density, its potential energy, or emcee's bare one."""
+    ours, usual = _log_jacobian(sites, by_logit=False), _log_jacobian(sites, by_logit=True)
+    return np.stack([stored - usual, -stored - usual, stored]) + ours
+
+
 def _agrees(log_q: PerDraw, stored: PerDraw, sites: FreeSites) -> bool:
-    bare = log_q - _log_jacobian(sites, by_logit=False)  # as emcee stores it
-    usual = bare + _log_jacobian(sites, by_logit=True)
-    # Some samplers store the potential energy in its place.
-    gaps = np.stack([stored - usual, stored + usual, stored - bare, _without_multipliers(stored - usual, sites)])
+    gaps = _readings(stored, sites) - log_q
+    gaps = np.vstack([gaps, _without_multipliers(gaps[0], sites)])
     spread = np.median(np.abs(gaps - np.median(gaps, axis=1, keepdims=True)), axis=1).min()
     return not spread > _TOLERANCE * stored.std() + _FILE_ROUNDING * (np.abs(stored).max() + _sensitivity(sites))
 
 
-def differs_from_stored(source: Source) -> bool:
-    """Whether the sampler's own log density is another function of the draws."""
-    stored, target = source.origin.stored_log_density, source.target
+def compared_with_stored(source: Source) -> tuple[bool, Float[np.ndarray, "chain draw"] | None]:
+    """Whether the sampler's density is another function of the draws; and log q at them, if it saves costly work."""
+    target = source.target
     comparable = set(source.kinds) <= {"real", "interval", "half-line", "simplex"}
-    if stored is None or not comparable or np.shape(stored) != target.draws.shape[:2]:
-        return False
-    picks = np.linspace(0, stored.size - 1, _COMPARED_DRAWS).astype(int)
-    stored, points = np.ravel(stored)[picks].astype(float), np.asarray(target.draws).reshape(-1, target.size)[picks]
-    sites = list(zip(source.kinds, target.unflatten(points.astype(float)), strict=True))
+    if not comparable or np.shape(source.origin.stored_log_density) != target.draws.shape[:2]:  # type: ignore[arg-type]
+        return False, None
+    stored, draws = (
+        np.asarray(source.origin.stored_log_density, float).ravel(),
+        np.reshape(target.draws, (-1, target.size)),
+    )
+    is_costly = target.program.operations > _COSTLY
+    picks = np.linspace(0, stored.size - 1, _COSTLY_DRAWS if is_costly else _COMPARED_DRAWS).astype(int)
 
-    def explained(coarse: bool) -> bool:
-        versions = np.asarray(_log_densities(target, points, coarse), float).T
-        return any(_agrees(log_q, stored, sites) for log_q in versions)
+    def sites(points: Points) -> FreeSites:
+        return list(zip(source.kinds, target.unflatten(points.astype(float)), strict=True))
 
-    return not (explained(False) or (has_products(target.program) and explained(True)))
+    def versions(coarse: bool) -> Float[np.ndarray, "version draw"]:
+        return np.asarray(_log_densities(target, draws[picks], coarse), float).T
+
+    (log_q,), some = versions(False), sites(draws[picks])
+    if not _agrees(log_q, stored[picks], some):
+        return not (
+            has_products(target.program) and any(_agrees(each, stored[picks], some) for each in versions(True))
+        ), None
+    for reading in _readings(stored, sites(draws)) if is_costly else ():
+        if np.ptp(gaps := log_q - reading[picks]) < _EXACT and np.isfinite(reading).all():
+            return False, (reading + gaps.mean()).reshape(target.draws.shape[:2])
+    return False, None

@@ -7,19 +7,27 @@ from typing import Self
 
 import jax
 import numpy as np
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import ArrayLike, Bool, PyTree
 
 from jaxbridge._compute.arrays import array_module
-from jaxbridge._tracing.state import is_traced
+from jaxbridge._tracing.state import on_values
+from jaxbridge._types import Array
 
 _Index = ArrayLike | slice | EllipsisType | list[int] | None
 
 
+@on_values(otherwise=lambda passed: passed)
+def as_truth(passed: Bool[Array, "*batch"]) -> Bool[Array, "*batch"] | bool:
+    """A plain bool for a single result."""
+    return np.asarray(passed) if np.ndim(passed) else bool(passed)
+
+
+@on_values(otherwise=lambda tree: False)
 def has_values(tree: PyTree) -> bool:
     """False under a trace, and when JAX has put placeholders such as shapes or axes in the leaves."""
     leaves = jax.tree.leaves(tree, is_leaf=lambda leaf: leaf is None)
     numbers = (int, float, np.ndarray, np.generic, jax.Array)
-    return not is_traced(tree) and all(isinstance(leaf, numbers) for leaf in leaves)
+    return all(isinstance(leaf, numbers) for leaf in leaves)
 
 
 def member_name(member: Iterable[int]) -> str:

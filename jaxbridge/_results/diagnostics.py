@@ -14,6 +14,7 @@ Counts: TypeAlias = Int[Array, "*batch"]
 
 RATIO_SAMPLE = 256
 EFFORT_POINTS = 12
+SHARED_ERRORS = 21
 
 
 def filled_with(value: float, shape: tuple[int, ...] = ()) -> np.ndarray:
@@ -29,6 +30,7 @@ class Diagnostics:
     Attributes:
         n_draws: Posterior draws that entered the estimate.
         n_proposals: Proposal draws that entered it.
+        n_evaluations: Of the density, in the whole of a plain call. A trace does not count them.
         ess: Effective number of those posterior draws.
         rhat: The largest split R-hat of what the estimate rests on.
         worst_ess: The smallest effective sample size of any parameter, as information.
@@ -48,6 +50,9 @@ class Diagnostics:
         mode_visits: The same for its share of the draws.
         mode_points: The same for its point, as one flat vector.
         observed: A digest of the observed values, by which a comparison notices other data.
+        fit: A digest of the draws, by which a comparison finds a restriction's kin; 0 if there is none.
+        unrestricted: The estimate of those draws' own log Z that `log_ml` rests on.
+        shared_errors: Its error, and that of a share of the draws, stretch by stretch.
     """
 
     n_draws: Counts = filled_with(0)
@@ -71,3 +76,7 @@ class Diagnostics:
     mode_visits: Float[Array, "*batch mode"] = filled_with(0.0, (0,))
     mode_points: Float[Array, "*batch mode value"] = filled_with(0.0, (0, 0))
     observed: Float[Array, "*batch 3"] = filled_with(np.nan, (3,))
+    n_evaluations: Counts = filled_with(-1)
+    fit: Counts = filled_with(0)
+    unrestricted: Numbers = filled_with(0.0)
+    shared_errors: Float[Array, "*batch error"] = filled_with(0.0, (SHARED_ERRORS,))

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING
 
 import jax
@@ -16,15 +16,16 @@ from jaxbridge._compute.arrays import array_module
 from jaxbridge._compute.trees import pytree, static
 from jaxbridge._errors import InputError, warn
 from jaxbridge._results import files, tables, words
-from jaxbridge._results.batch import Batched, has_values
+from jaxbridge._results.batch import Batched, as_truth, has_values
 from jaxbridge._results.diagnostics import Counts, Diagnostics, Numbers, filled_with
 from jaxbridge._results.modes import Mode, about_shares, modes_of
 from jaxbridge._results.record import Record
-from jaxbridge._tracing.state import is_traced
 from jaxbridge._types import Array
 
 if TYPE_CHECKING:
     import pandas as pd
+
+RESTRICTED = "restricted"  # the method of a result of `restrict`
 
 
 @pytree
@@ -61,10 +62,7 @@ class Evidence(Batched):
     @property
     def reliable(self) -> bool | Bool[Array, "*batch"]:
         """Whether every check passed: a bool, or an array for a batch or under a trace."""
-        if is_traced(self.status):
-            return (self.status & FAULTS) == 0
-        passed = (np.asarray(self.status) & FAULTS) == 0
-        return passed if passed.ndim else bool(passed)
+        return as_truth((self.status & FAULTS) == 0)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -120,8 +118,7 @@ class Evidence(Batched):
 
         With `strict`, any unreliable result raises. Returns the result itself.
         """
-        if is_traced(self.status):
-            raise InputError("check() needs values. Call it on the result after jit, vmap or grad returns.")
+        tables.require_values(self.status, "check()")
         invalid = not self.shape and int(self.status) & Flag.INVALID_DRAWS
         if self.reasons:
             text = "The estimate is not reliable. " + " ".join(self.reasons)
@@ -202,6 +199,31 @@ def joined(batches: Sequence[Evidence], like: Evidence | None = None) -> Evidenc
     record = dataclasses.replace(labelled[0]._record, notes=notes, settings=settings, mode_sites=mode_sites)
     alike = [dataclasses.replace(each._aligned(), method=labelled[0].method, _record=record) for each in batches]
     return jax.tree.map(join, *alike)
+
+
+def stack(results: Sequence[Evidence]) -> Evidence:
+    """Results from a loop as one batch, along a new first axis.
+
+    >>> stack([Evidence(-10.0, 0.03), Evidence(-12.0, 0.04)]).log_ml
+    array([-10., -12.])
+    """
+    results = list(results) if isinstance(results, Iterable) and not isinstance(results, Evidence) else []
+    if (
+        not results
+        or not all(isinstance(each, Evidence) for each in results)
+        or len({each.shape for each in results}) > 1
+    ):
+        raise InputError("stack needs a list of one or more results of bridge_sample, or of batches of one shape.")
+    tables.require_values(results, "stack()")
+    whole = joined([jax.tree.map(lambda leaf: np.asarray(leaf)[None], each._aligned()) for each in results])
+    records, methods = [each._record for each in results], dict.fromkeys(each.method for each in results)
+    record = dataclasses.replace(
+        whole._record,
+        settings=tuple(pair for pair in whole._record.settings if all(pair in each.settings for each in records)),
+        improper=tuple(dict.fromkeys(name for each in records for name in each.improper)),
+        sites=whole._record.sites * all(each.sites == whole._record.sites for each in records),
+    )
+    return dataclasses.replace(whole, method=", ".join(methods), _record=record)
 
 
 def broadcast(evidence: Evidence, shape: tuple[int, ...]) -> Evidence:

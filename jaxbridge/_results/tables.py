@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from jaxbridge._compute.arrays import array_module
 from jaxbridge._errors import InputError
-from jaxbridge._tracing.state import is_traced
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -20,7 +20,7 @@ _FIXED_POINT = (100, 1e9)  # sizes at which five digits would hide the decimals 
 
 
 def require_values(result: PyTree, what: str) -> None:
-    if is_traced(result):
+    if array_module(result) is not np:
         raise InputError(f"{what} needs values. Use it on the result after jit, vmap or grad returns.")
 
 

@@ -16,8 +16,9 @@ from jaxbridge._results.diagnostics import Counts, Diagnostics, Numbers
 from jaxbridge._results.record import Record
 from jaxbridge._types import Array
 
+NOT_CHECKED = "Not checked"  # begins each note on a check that could not be made
 _LISTED = 12
-_NOT_CHECKED = Flag.UNCHECKED_DRAWS | Flag.UNSEARCHED_MODES
+_UNCHECKED = Flag.UNCHECKED_DRAWS | Flag.UNSEARCHED_MODES
 _UNKNOWN_FAULT = "It failed a check that a newer jaxbridge made. Install that version to read the reason."
 
 
@@ -134,6 +135,14 @@ def member_lines(reliable: Bool[Array, "*batch"], line: Callable[[tuple[int, ...
     return lines + ["     …"] * (reliable.size > _LISTED)
 
 
+def checks_made(*results: Result) -> str:
+    def lacks_one(result: Result) -> bool:
+        noted = any(note.startswith(NOT_CHECKED) for note in result._record.notes)
+        return noted or bool(np.any(np.asarray(result.status) & int(_UNCHECKED)))
+
+    return "every check that could be made" if any(map(lacks_one, results)) else "every check"
+
+
 def _single(result: Result) -> list[str]:
     details = result.diagnostics
     facts = [f"method {result.method}"]
@@ -141,6 +150,8 @@ def _single(result: Result) -> list[str]:
         facts.append(f"{int(details.n_draws):,} posterior draws")
     if int(details.n_proposals):
         facts.append(f"{int(details.n_proposals):,} proposal draws")
+    if int(details.n_evaluations) > 0:
+        facts.append(f"{int(details.n_evaluations):,} evaluations")
     if int(details.particles):
         facts.append(f"{len(details.missed_mass):,} groups of {int(details.particles):,} particles")
     if int(details.steps):
@@ -150,9 +161,8 @@ def _single(result: Result) -> list[str]:
     if np.isfinite(details.worst_ess):
         facts.append(f"worst parameter's ESS {float(details.worst_ess):,.0f}")
     noise = 3 * float(result.mcse)
-    passed = "every check that could be made" if int(result.status) & _NOT_CHECKED else "every check"
     verdict = (
-        f"Reliable: {passed} passed. Differences in log_ml below {noise:.2g} may be noise."
+        f"Reliable: {checks_made(result)} passed. Differences in log_ml below {noise:.2g} may be noise."
         if result.reliable
         else "NOT RELIABLE: do not use this number yet."
     )

@@ -16,7 +16,7 @@ _FARTHEST = 50.0  # a ratio this far from Z has no weight on one side
 _HARMLESS = 1e-4  # in log Z; the two sides compute g in different ways, which round differently
 
 
-def is_unbalanced(ratios: Ratios, solution: Solution, error: Scalar) -> Truth:
+def is_unbalanced(ratios: Ratios, solution: Solution, error: Scalar | float, chance: float = _CHANCE) -> Truth:
     """Whether the sides differ beyond chance, and by enough to move log Z by more than its `error`."""
     xp = namespace(ratios, solution)
     log_odds = xp.log(solution.weight) - xp.log1p(-solution.weight)
@@ -30,4 +30,4 @@ def is_unbalanced(ratios: Ratios, solution: Solution, error: Scalar) -> Truth:
     effective = xp.minimum(effective_size(first), first.size)
     noise = xp.sqrt(first.var() / effective + second.var() / second.size)
     gap = abs(first.mean())
-    return (gap > _CHANCE * (1 + _CHANCE**2 / effective) * noise) & (gap * solution.weight > error + _HARMLESS)
+    return (gap > chance * (1 + chance**2 / effective) * noise) & (gap * solution.weight > error + _HARMLESS)

@@ -57,7 +57,9 @@ def one_sided(ratios: Ratios) -> Solution:
     return Solution(log_z, variance, zero, ess / count, xp.int32(0), xp.array(True), ess, zero, idle, influence)
 
 
-def report(solution: Solution, ratios: Ratios, checks: Checks, size: int, **details: Scalar | Count | int) -> Evidence:
+def report(
+    solution: Solution, ratios: Ratios, checks: Checks, size: int, **details: Array | np.number | int
+) -> Evidence:
     """`size` is the number of parameters, and `details` are further fields of `Diagnostics`."""
     xp = namespace(solution)
     variance = solution.proposal_variance + solution.posterior_variance

@@ -14,9 +14,11 @@ from jaxbridge._types import Array, Count, Scalar, Truth
 TOLERANCE = 1e-10  # the paper's
 _NEWTON_STEPS = 30  # far more than it needs where it works; bisection follows
 _BEYOND_CHANCE = 3.5  # a variance between five folds is this many times its expectation once in a hundred runs
+_CENTRED_ON = 63
+_BEYOND_REACH = 3  # a tail of weights with the Pareto k of 2/3 holds this many times its first weight
 _FARTHEST = 1e3  # from the median; a log ratio further out counts the same in the bridge, and its square could overflow
 
-Side = Float[Array, "row draw"]  # rows are chains or folds
+Side = Float[Array, "_row _draw"]  # rows are chains or folds; the two sides differ in both sizes
 
 
 class Solution(NamedTuple):
@@ -98,9 +100,23 @@ def _centre_folds(x: Side, folds: int) -> tuple[Side, Float[Array, " fold"]]:
 
 
 def _centre(ratios: Side) -> Scalar:
-    """The median. A mean would follow one huge ratio, and subtracting it would round the others to one value."""
-    xp = namespace(ratios)
-    return xp.median(xp.where(xp.isfinite(ratios), ratios, 0))
+    """The median of a few, found by counting, since a sort is slow to compile.
+
+    A mean would follow one huge ratio, and subtracting it would round the others to one value.
+    """
+    xp, some = namespace(ratios), ratios.ravel()[:: math.ceil(ratios.size / _CENTRED_ON)]
+    some = xp.where(xp.isfinite(some), some, 0)
+    return xp.where(2 * (some <= some[:, None]).sum(1) > len(some), some, xp.inf).min()
+
+
+def _unseen_mass(largest_log_ratio: Scalar, n_proposals: Scalar, ess: Scalar) -> Scalar:
+    """The posterior mass that may lie beyond the draws of both sides, where no sample variance can show it.
+
+    The proposal's largest weight says how much lies past its reach. The chains would have met more than one
+    effective draw's worth.
+    """
+    xp = namespace(largest_log_ratio)
+    return xp.minimum(_BEYOND_REACH * xp.expm1(xp.clip(largest_log_ratio, 0, 50)) / n_proposals, 1 / ess)
 
 
 def solve(
@@ -125,7 +141,7 @@ def solve(
     n1 = xp.asarray(l1.size, l1.dtype)
     if use_ess:
         tamed = xp.clip(xp.nan_to_num(l1), -_FARTHEST, _FARTHEST)
-        n1 = xp.minimum(effective_ratios(_centre_folds(tamed, folds)[0], folds), n1 / xp.maximum(least_time, 1))
+        n1 = xp.minimum(effective_ratios(_centre_folds(tamed, folds)[0], folds, least_time), n1)
     columns = xp.asarray(l2.shape[1] - unused, l2.dtype)
     n2, used = folds * columns, columns / l2.shape[1]
     # Unused columns act as draws where q is zero, and so shrink Z by a known factor.
@@ -137,7 +153,7 @@ def solve(
     means1 = f1.mean(1)
     f1 = xp.where(xp.arange(l2.shape[1]) < columns, used * f1 - means1[:, None], 0)
     a = xp.sum(f1**2) / n2 / xp.maximum(n2 - folds, 1)
-    ess = l1.size / xp.maximum(l1.size / effective_ratios(f2, folds), least_time)
+    ess = effective_ratios(f2, folds, least_time)
     b = f2.var() / ess
     if folds == 2:
         b = 2 * b  # two halves that fit each other's proposals make the same error twice
@@ -145,6 +161,7 @@ def solve(
         # Centring hides what differs between folds. Count it where it is beyond chance.
         between = xp.var(means1 - means2, ddof=1) / folds
         b = xp.where(between > _BEYOND_CHANCE * (a + b), between - a, b)
+    b = b + _unseen_mass(l2.max() - t + xp.log(used), n2, ess) ** 2
     weight = n1 / (n1 + n2)
     overlap = xp.minimum(xp.exp(top) / used / weight, 1)
     return Solution(t - xp.log(used) + centre, a, b, overlap, iterations, converged, ess, weight, -f2, f1)

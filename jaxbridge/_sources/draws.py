@@ -13,7 +13,7 @@ from jaxbridge._compute.arrays import array_module
 from jaxbridge._errors import InputError
 from jaxbridge._limits import MAX_DRAWS, MAX_PARAMETERS, MAX_VALUES, check_limit
 from jaxbridge._tracing.linalg import serially
-from jaxbridge._tracing.state import is_traced
+from jaxbridge._tracing.state import on_values
 from jaxbridge._types import Array
 
 MIN_DRAWS = 10
@@ -152,14 +152,18 @@ def _may_be_rounded(column: Float[np.ndarray, " draw"]) -> bool:
     return bool(fine and max(counts[0], counts[-1]) <= max(_MOST_AT_AN_END * len(column), 5))
 
 
+def _are_integers(array: Array) -> bool:
+    return array.dtype.kind in "biu"
+
+
+@on_values(otherwise=_are_integers)
 def is_discrete(array: Array) -> bool:
-    if is_traced(array):
-        return array.dtype.kind in "biu"
     return not all(map(_may_be_rounded, _columns(array).T[_whole(array)]))
 
 
+@on_values(otherwise=_are_integers)
 def has_whole_numbers(array: Array) -> bool:
-    return array.dtype.kind in "biu" or (not is_traced(array) and bool(_whole(array).any()))
+    return bool(_whole(array).any())
 
 
 def refuse_discrete(name: str) -> InputError:
@@ -183,19 +187,23 @@ def refuse_unless_smooth(name: str, draws: dict[str, Array], log_density: Callab
         raise refuse_discrete(name)
 
 
+@on_values(otherwise=lambda name, array: array)
+def _finite(name: str, array: Array) -> Array:
+    if not (finite := np.isfinite(array := np.asarray(array))).all():
+        chain, draw = np.argwhere(~finite)[0][:2]
+        raise InputError(
+            f"{name} has {np.sum(~finite)} NaN or infinite values, the first in chain {chain}, draw {draw}. "
+            "If they pad chains of unequal length, cut them off and pass a list of chains; otherwise "
+            "mend the sampler's run."
+        )
+    return array
+
+
 def as_floats(arrays: Mapping[str, Array]) -> dict[str, Array]:
     """Finite, unrounded, and off whatever devices the sampler left them on."""
     floats = {}
     for name, array in arrays.items():
-        if not is_traced(array):
-            array = np.asarray(array)
-            if not (finite := np.isfinite(array)).all():
-                chain, draw = np.argwhere(~finite)[0][:2]
-                raise InputError(
-                    f"{name} has {np.sum(~finite)} NaN or infinite values, the first in chain {chain}, draw {draw}. "
-                    "If they pad chains of unequal length, cut them off and pass a list of chains; otherwise "
-                    "mend the sampler's run."
-                )
+        array = _finite(name, array)
         if is_discrete(array):
             raise refuse_discrete(name)
         floats[name] = array if array.dtype == np.float64 else array.astype(jnp.result_type(float))

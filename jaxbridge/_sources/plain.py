@@ -7,13 +7,15 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 from numpyro.distributions import constraints
 
-from jaxbridge._density.build import Visit, build_target
+from jaxbridge._density.build import Visit, as_scalar, build_target
 from jaxbridge._density.support import Support, as_constraint
+from jaxbridge._density.target import Target
 from jaxbridge._errors import InputError
+from jaxbridge._sources import constant
 from jaxbridge._sources.draws import as_floats, by_chain, has_whole_numbers, refuse_discrete, refuse_unless_smooth
-from jaxbridge._sources.source import Source, open_draws
+from jaxbridge._sources.source import Source, names_of_arguments, open_draws
 from jaxbridge._tracing.program import Binding, Program, trace_with
-from jaxbridge._tracing.state import lacks_values
+from jaxbridge._tracing.state import on_host
 from jaxbridge._types import Array
 
 
@@ -48,11 +50,29 @@ def _refuse_unknown(support: object, draws: object) -> None:
             _refuse_unknown(entry, draws[name])
 
 
+def _without_parameters(
+    log_density: Callable[..., object], args: tuple[object, ...], kwargs: Mapping[str, object] | None
+) -> Source:
+    def extended(draw: dict[str, jax.Array], *args: object, **kwargs: object) -> jax.Array:
+        return as_scalar(log_density({}, *args, **kwargs)) + jax.scipy.stats.norm.logpdf(draw[constant.NAME])
+
+    source = plain_source(extended, constant.unused_draws(), None, args, None, kwargs)
+    source.origin.notes.append(constant.NOTE)
+    return source
+
+
 def plain_source(
-    log_density: Callable[..., object], draws: object, support: object, args: tuple[object, ...], num_chains: int | None
+    log_density: Callable[..., object],
+    draws: object,
+    support: object,
+    args: tuple[object, ...],
+    num_chains: int | None,
+    kwargs: Mapping[str, object] | None = None,
 ) -> Source:
     if not callable(log_density):
         raise InputError("The first argument must be the log density, a function of one draw; the draws come second.")
+    if isinstance(draws, Mapping) and not draws:
+        return _without_parameters(log_density, args, kwargs)
     tree, origin = open_draws(draws, num_chains)
     leaves, structure = jax.tree.flatten_with_path(tree)
     paths = {jax.tree_util.keystr(path, simple=True, separator=".") or "x": path for path, _ in leaves}
@@ -65,11 +85,21 @@ def plain_source(
 
     depends_on_args = callable(support) and not isinstance(support, constraints.Constraint)
     resolved = resolve(support(*args) if depends_on_args else support)  # type: ignore[operator]
-    arguments: tuple[object, dict[str, object], object] = (args, {}, support if depends_on_args else resolved)
+    arguments: tuple[object, dict[str, object], object] = (
+        args,
+        dict(kwargs or {}),
+        support if depends_on_args else resolved,
+    )
+
+    def arrange(draw: Mapping[str, Array]) -> object:
+        if isinstance(tree, Mapping) and all(len(path) == 1 for path in paths.values()):
+            return draw
+        return jax.tree.unflatten(structure, [None if name in origin.left_out else draw[name] for name in paths])
 
     def build(binding: Binding) -> Source:
         def bare(values: list[Array], inputs: list[Array]) -> object:
-            return log_density(jax.tree.unflatten(structure, values), *binding.arguments(inputs)[0])
+            args, kwargs, _ = binding.arguments(inputs)
+            return log_density(jax.tree.unflatten(structure, values), *args, **kwargs)
 
         used = Program(bare, specs, binding.specs).used
         # A site that the density ignores is a derived quantity, unless bounds give it a flat prior.
@@ -83,21 +113,27 @@ def plain_source(
         origin.left_out = [name for name in paths if name not in kept]
 
         def model(visit: Visit, arguments: PyTree[object]) -> object:
-            args, _, declared = arguments
+            args, kwargs, declared = arguments
             supports = resolve(declared(*args)) if depends_on_args else declared
             values = [
                 visit(name, supports[name]) if name in kept else jnp.zeros(spec.shape)
                 for name, spec in zip(paths, specs, strict=True)
             ]
-            return log_density(jax.tree.unflatten(structure, values), *args)
+            return log_density(jax.tree.unflatten(structure, values), *args, **kwargs)
 
         floats = as_floats({name: arrays[name] for name in kept})
         built = build_target(model, binding, arguments, floats)
-        if not lacks_values(built[0]):
-            for name in filter(lambda name: has_whole_numbers(arrays[name]), kept):
+
+        @on_host(otherwise=lambda target: [])
+        def rounded_sites(target: Target) -> list[str]:
+            names = [name for name in kept if has_whole_numbers(arrays[name])]
+            for name in names:
                 refuse_unless_smooth(name, floats, lambda draw: model(lambda site, *_: draw[site], arguments))
-                origin.notes.append(f"The draws of {name} are whole numbers, and were taken to be rounded.")
-        return Source(*built, binding, origin)
+            return names
+
+        for name in rounded_sites(built[0]):
+            origin.notes.append(f"The draws of {name} are whole numbers, and were taken to be rounded.")
+        return Source(*built, binding, origin, arrange=arrange, argument_names=names_of_arguments(log_density)[1:])
 
     try:
         return trace_with(log_density, arguments, build)

@@ -1,7 +1,8 @@
 """What an adapter returns: a target, and what the model and the sampler said about it."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+import inspect
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import jax
@@ -13,10 +14,11 @@ from jaxbridge._density.build import Faults, Recipe
 from jaxbridge._density.target import Target
 from jaxbridge._sources.draw_files import is_draw_source, read_draws
 from jaxbridge._sources.draws import gather_lists
+from jaxbridge._sources.priors import Constant, Parameters, Part
 from jaxbridge._statistics.digest import Digest
 from jaxbridge._tracing.callback import Callback
 from jaxbridge._tracing.program import Binding
-from jaxbridge._types import Array, Count
+from jaxbridge._types import Array, Count, Scalar
 
 
 @dataclasses.dataclass
@@ -26,8 +28,9 @@ class Origin:
     notes: list[str] = dataclasses.field(default_factory=list)
     n_divergent: Count | int = 0
     stored_log_density: Array | None = None  # up to a constant, on the sampler's unconstrained scale
+    mismatch_error: str = ""  # to raise if that is not this density, where the front end knows the cause
     left_out: list[str] = dataclasses.field(default_factory=list)
-    n_gradients: float = 0  # that the sampler took for the draws; zero if it did not say
+    n_gradients: Scalar | float = 0  # that the sampler took for the draws; zero if it did not say
     columns: Mapping[str, object] = dataclasses.field(default_factory=dict)  # all that came with the draws, by name
 
 
@@ -50,7 +53,13 @@ class Source:
     binding: Binding
     origin: Origin
     improper: tuple[str, ...] = ()
-    unnormalised: tuple[str, ...] = ()  # a sentence for each
+    unnormalised: Mapping[str, str] = dataclasses.field(default_factory=dict)  # known faults: a sentence by name
+    prior_parts: Sequence[Part] = ()
+    constants: Sequence[Constant] = ()
+    free_terms: Collection[str] = ()  # the names of factors and potentials
+    arrange: Callable[[Mapping[str, Array]], object] = lambda draw: draw  # from sites by name to the user's own layout
+    argument_names: Sequence[str] = ()  # of the positional arguments
+    parameters: Parameters | None = None  # None where the model shows no prior
     # Sites that may not integrate to one, and a function that gives their distributions at one draw.
     doubtful: list[str] = dataclasses.field(default_factory=list)
     doubts: Callable[[], list[Doubt]] = list
@@ -60,6 +69,7 @@ class Source:
     callback: Callback | None = None  # the density, if it runs outside JAX
     float64: bool = False  # the model is written for float64, so outside a trace it is always evaluated so
     moved_inside: Array | int = 0  # for each site, draws that the adapter itself took off a bound
+    stored_log_q: np.ndarray | None = None  # at every draw, from the sampler's own values once they are verified
 
     @property
     def on_bound(self) -> Array:
@@ -87,3 +97,11 @@ def open_draws(draws: object, num_chains: int | None) -> tuple[PyTree[Array], Or
 
 def one_draw(draws: Mapping[str, Array]) -> dict[str, Array]:
     return jax.tree.map(lambda site: np.asarray(site)[0, -1], dict(draws))
+
+
+def names_of_arguments(function: Callable[..., object]) -> list[str]:
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return []
+    return [each.name for each in parameters if each.kind in (each.POSITIONAL_ONLY, each.POSITIONAL_OR_KEYWORD)]

@@ -14,7 +14,7 @@ _MIN_BLOCKS = 512
 _SETTLED = 50  # effective draws in each chain, from which a chain shows its own autocorrelation well
 
 
-def _halves(x: Series) -> Float[Array, "half draw *quantity"]:
+def _halves(x: Series) -> Float[Array, "half half_draw *quantity"]:
     chains, draws = x.shape[:2]
     if draws < 8:
         return x
@@ -71,10 +71,11 @@ def effective_size(x: Series, means: int = 1) -> PerQuantity:
     return x.shape[0] * x.shape[1] / autocorrelation_time(x, means)
 
 
-def effective_ratios(x: Float[Array, "chain draw"], means: int = 1) -> Scalar:
+def effective_ratios(x: Float[Array, "chain draw"], means: int = 1, least_time: Scalar | float = 0.0) -> Scalar:
     """For ratios relative to their mean. An exact proposal leaves only rounding, which says nothing of the chains."""
     xp = namespace(x)
-    return xp.where(x.std() > 16 * xp.finfo(x.dtype).eps, effective_size(x, means), x.size)
+    time = xp.where(x.std() > 16 * xp.finfo(x.dtype).eps, autocorrelation_time(x, means), 1)
+    return x.size / xp.maximum(time, least_time)
 
 
 def variance_of_mean(x: Series) -> PerQuantity:

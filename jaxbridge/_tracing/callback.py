@@ -14,6 +14,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Float
 
 from jaxbridge._errors import InputError
+from jaxbridge._tracing.counts import OPAQUE_CALL
 
 Rows = Float[np.ndarray, "point parameter"]
 Values = Float[np.ndarray, " point"]
@@ -25,11 +26,13 @@ class Callback(abc.ABC):
     Attributes:
         failure: What `evaluate` last raised. JAX replaces that by an error of its own.
         n_rejected: How many points the model has refused so far.
+        operations: What one evaluation is taken to cost.
     """
 
     has_gradient = True
     failure: BaseException | None = None
     n_rejected = 0
+    operations: float = OPAQUE_CALL
     is_exploring = False
 
     @abc.abstractmethod
@@ -47,7 +50,9 @@ class Callback(abc.ABC):
             self.is_exploring = False
 
     def explore(self, points: Rows, gradients: Rows | None) -> Values:
-        """`evaluate`, one point at a time."""
+        """`evaluate`, and one point at a time if that fails."""
+        with contextlib.suppress(Exception):
+            return self.evaluate(points, gradients)
         values = np.full(len(points), -np.inf)
         for row in range(len(points)):
             with contextlib.suppress(Exception):

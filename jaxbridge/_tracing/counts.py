@@ -8,7 +8,7 @@ PRODUCTS_PER_OPERATION = 12  # a matrix product runs this much faster than eleme
 _FREE = {"reshape", "squeeze", "broadcast_in_dim", "convert_element_type", "slice", "copy", "stop_gradient"}
 _FUSED = 4  # elementwise steps that the compiler runs in one pass over memory
 _LOOP_TURNS = 10  # a guess, for a loop whose length depends on the data
-_OPAQUE_CALL = 200_000  # a guess, for a density outside JAX; it makes evaluations count as the sampler's do
+OPAQUE_CALL = 200_000  # a guess, for a density outside JAX; it makes evaluations count as the sampler's do
 
 
 def _bytes(variable: Var) -> int:
@@ -39,7 +39,7 @@ def footprint(jaxpr: Jaxpr, varying: int | None = None) -> int:
 def _own_operations(eqn: JaxprEqn) -> float:
     sizes = [math.prod(getattr(v.aval, "shape", ())) for v in (*eqn.outvars, *eqn.invars)]
     if eqn.primitive.name.endswith("callback"):
-        return _OPAQUE_CALL
+        return getattr(eqn.params.get("callback"), "operations", OPAQUE_CALL)
     if eqn.primitive.name == "dot_general":
         # The sizes of an (i, k) by (k, j) product multiply to the square of its i j k products.
         return math.sqrt(math.prod(sizes)) / PRODUCTS_PER_OPERATION + sizes[0]
@@ -55,3 +55,8 @@ def operations(jaxpr: Jaxpr) -> float:
         turns = eqn.params.get("length", _LOOP_TURNS if eqn.primitive.name == "while" else 1)
         total += turns * sum(inner) if inner else _own_operations(eqn)
     return total
+
+
+def calls_back(jaxpr: Jaxpr) -> bool:
+    inner = (part for eqn in jaxpr.eqns for part in jaxprs_in_params(eqn.params))
+    return any(eqn.primitive.name.endswith("callback") for eqn in jaxpr.eqns) or any(map(calls_back, inner))

@@ -8,24 +8,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxbridge._tracing.state import under_trace
+from jaxbridge._tracing.state import on_host, on_values
 
 T = TypeVar("T")
 
 
+@on_host(otherwise=lambda: False)
+def _can_leave_mesh() -> bool:
+    """A trace must keep the mesh that it began under."""
+    return not jax.sharding.get_abstract_mesh().empty
+
+
 @contextlib.contextmanager
 def off_mesh() -> Iterator[None]:
-    """Suspend `jax.set_mesh`. A trace must keep the mesh that it began under."""
-    if jax.sharding.get_abstract_mesh().empty or under_trace():
-        yield
-        return
-    with jax.set_mesh(None):
+    """Suspend `jax.set_mesh`."""
+    with jax.set_mesh(None) if _can_leave_mesh() else contextlib.nullcontext():
         yield
 
 
+@on_values(otherwise=lambda value: value)
 def gathered(value: T) -> T:
     """An array that lies on a mesh, brought to the host. Anything else stays as it is."""
-    if isinstance(value, jax.core.Tracer) or not isinstance(value, jax.Array):
+    if not isinstance(value, jax.Array):
         return value
     if len(value.devices()) == 1 and not hasattr(value.sharding, "mesh"):
         return value

@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var
 
 from jaxbridge._tracing.rewrite import CUSTOM_DERIVATIVES, bind, open_jaxpr, spec_of_variable
+from jaxbridge._tracing.state import on_values
 
 # Parameters that hold a rule as a Python function, made anew at each trace.
 _RULES = {"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees", "rule"}
@@ -28,10 +29,9 @@ class _Same:
         return id(self.value)
 
 
+@on_values(otherwise=lambda value: object())
 def digest(value: object) -> Hashable:
     """Numbers, text, arrays and tables by their content, and anything else by its identity."""
-    if isinstance(value, jax.core.Tracer):
-        return object()
     if value is None or isinstance(value, bool | int | float | complex | str | bytes | range):
         return type(value), repr(value)  # type: ignore[return-value]
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):

@@ -17,12 +17,12 @@ from jax.extend.core import Jaxpr, JaxprEqn, Literal
 from jaxtyping import PyTree
 
 from jaxbridge._errors import InputError
-from jaxbridge._tracing.counts import footprint, operations
+from jaxbridge._tracing.counts import calls_back, footprint, operations
 from jaxbridge._tracing.devices import gathered, off_mesh
 from jaxbridge._tracing.fingerprint import digest, fingerprint
 from jaxbridge._tracing.linalg import Serially
 from jaxbridge._tracing.rejecting import Rejecting
-from jaxbridge._tracing.state import hold, is_traced
+from jaxbridge._tracing.state import hold, on_values
 from jaxbridge._types import Array
 
 T = TypeVar("T")
@@ -67,6 +67,7 @@ class Program:
         with jax.default_matmul_precision("highest"), _occasion(_occasions if afresh else 0):
             trace = jax.make_jaxpr(lambda *both: function(*both), return_shape=True)
             self.closed, self.output = trace(point, inputs)
+        self.is_for_cpu = True
         self.derived: dict[Hashable, Program] = {}
 
     def __call__(self, point: PyTree[Array], inputs: PyTree[Array]) -> PyTree[jax.Array]:
@@ -98,6 +99,10 @@ class Program:
     @functools.cached_property
     def operations(self) -> float:
         return operations(self.closed.jaxpr)
+
+    @functools.cached_property
+    def calls_back(self) -> bool:
+        return calls_back(self.closed.jaxpr)
 
     def _pruned(self) -> tuple[Jaxpr, list[bool]]:
         jaxpr = self.closed.jaxpr
@@ -139,10 +144,9 @@ def _kept(key: Hashable, make: Callable[[], Program]) -> Program:
         return program
 
 
+@on_values(otherwise=lambda leaf, level: True)
 def _is_input(leaf: object, level: int) -> bool:
     """Level 0 traces all data; 1 leaves integer arrays concrete; 2 traces only what is a tracer already."""
-    if is_traced(leaf):
-        return True
     if level == 2:
         return False
     if isinstance(leaf, np.ndarray | jax.Array):
@@ -193,7 +197,7 @@ class Binding:
         if self.structure != structure:  # type: ignore[operator]
             raise InputError(
                 f"The Posterior was built with the arguments {_layout(self.arguments(self.specs))}, but got "
-                f"{_layout(arguments)}. Pass all of them again, in the same way, with the new values among them."
+                f"{_layout(arguments)}. Pass the new values in the same way."
             )
         inputs, specs = [], iter(self.specs)
         for leaf, traced, fixed in zip(leaves, self.traced, self.fixed, strict=True):

@@ -8,6 +8,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
 from jaxtyping import PyTree
 
+from jaxbridge._tracing.state import on_values
 from jaxbridge._types import Array
 
 CUSTOM_DERIVATIVES = ("custom_jvp_call", "custom_vjp_call")
@@ -72,7 +73,7 @@ class Rewrite:
     def run(self, jaxpr: Jaxpr, constants: Sequence[Array], arguments: Sequence[Array]) -> list[jax.Array]:
         values: dict[Var, Array] = dict(zip(jaxpr.invars, arguments, strict=True))
         for variable, constant in zip(jaxpr.constvars, constants, strict=True):
-            values[variable] = constant if isinstance(constant, jax.core.Tracer) else self._copy(constant)
+            values[variable] = self._copy(constant)
 
         def read(atom: Var | Literal) -> jax.Array:
             value = (
@@ -104,6 +105,7 @@ class Rewrite:
         flat = self.run(closed.jaxpr, closed.consts, jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(output), flat)
 
+    @on_values(otherwise=lambda self, value: value)
     def _copy(self, value: Array) -> Array:
         return value if jnp.issubdtype(value.dtype, jax.dtypes.extended) else self.constant(np.array(value))
 

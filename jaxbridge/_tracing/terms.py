@@ -108,5 +108,5 @@ def terms_of(density: Program) -> Program:
         return Vectorised().call(terms, density.specs, arguments)
 
     if "terms" not in density.derived:
-        density.derived["terms"] = Program(quick_terms, *density.specs, afresh=False)
+        density.derived["terms"] = Program(quick_terms if density.is_for_cpu else terms, *density.specs, afresh=False)
     return density.derived["terms"]

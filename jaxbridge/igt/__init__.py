@@ -3,11 +3,11 @@
 from jaxbridge.igt._data import IGTData
 from jaxbridge.igt._files import read_igt
 from jaxbridge.igt._fit import Fit, fit
-from jaxbridge.igt._hierarchical import fit_hierarchical, hierarchical_model, hierarchical_posterior
+from jaxbridge.igt._hierarchical import fit_hierarchical, hierarchical_model, hierarchical_posterior, log_likelihood
 from jaxbridge.igt._individual import individual_evidence
-from jaxbridge.igt._likelihood import log_likelihood
 from jaxbridge.igt._model import Model, Trial
 from jaxbridge.igt._models import MODELS
+from jaxbridge.igt._recovery import model_recovery
 from jaxbridge.igt._simulate import simulate, simulate_model
 
 __all__ = [
@@ -22,6 +22,7 @@ __all__ = [
     "hierarchical_posterior",
     "individual_evidence",
     "log_likelihood",
+    "model_recovery",
     "read_igt",
     "simulate",
     "simulate_model",

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from numpyro.diagnostics import effective_sample_size
 from numpyro.distributions import constraints
 
-from jaxbridge import Evidence, Posterior, bridge_sample
+from jaxbridge import Evidence, InputError, Posterior, bridge_sample
 from jaxbridge._types import Key
 from jaxbridge.igt._centring import Centring, Draws, scores_of
 from jaxbridge.igt._checks import check_model, generator
@@ -23,7 +23,7 @@ from jaxbridge.igt._priors import GroupPrior
 from jaxbridge.igt._sampler import sample
 
 TARGET_MCSE = 0.1
-_TRIAL_BUDGET = 1e10  # trials that the bridge may evaluate: a few minutes
+_TRIAL_BUDGET = 1e10  # trials that the bridge may evaluate for that target: a few minutes
 _FIRST_PROPOSALS = 1024
 _LEAST_REWEIGHTED = 50  # effective draws
 _NEAR_BOUND, _FEW_NEAR_BOUND = 0.9, 0.002  # more draws than this so near a bound, and there is mass beyond it
@@ -53,7 +53,9 @@ class Fit:
     def posterior(self) -> Posterior:
         """The draws and their density, for `bridge_sample` with options of your own."""
         draws, centring = self._draws, self._centring
-        sites = {"mu": draws.mu[..., 0], "sigma": draws.sigma[..., 0], "scores": scores_of(centring, self.model, draws)}
+        sites = {"sigma": draws.sigma[..., 0], "scores": scores_of(centring, self.model, draws)}
+        if (free := self._prior.is_free(len(self.model.parameters))).any():
+            sites["mu"] = draws.mu[..., free, 0]
         args = jax.tree.map(lambda x: jnp.asarray(x, self._trials.dtype), (self._trials, self._prior, centring))
         # Sixteen chains from scattered starts have looked for other modes of the group, and the bridge searches
         # each participant. A search by gradients would take several times as long as both.
@@ -61,7 +63,11 @@ class Fit:
 
     def evidence(self, key: Key, *, target_mcse: float = TARGET_MCSE, progress: bool = False) -> Evidence:
         """The marginal likelihood, by the grouped bridge."""
-        budget = int(_TRIAL_BUDGET / max(len(self._trials) * self._trials.shape[2], 3000))
+        budget = int(
+            _TRIAL_BUDGET
+            * np.clip((TARGET_MCSE / target_mcse) ** 2, 1, 10)
+            / max(len(self._trials) * self._trials.shape[2], 3000)
+        )
         options = {"n_proposals": _FIRST_PROPOSALS, "target_mcse": target_mcse, "max_evaluations": max(budget, 10**6)}
         return bridge_sample(key, self.posterior, method="grouped", progress=progress, **options)  # type: ignore[arg-type]
 
@@ -70,7 +76,7 @@ class Fit:
 
         The ratio of the two marginal likelihoods is the posterior mean of the ratio of the two priors.
         """
-        old, new = self._prior, GroupPrior.named(self._prior.name, width)
+        old, new = self._prior, dataclasses.replace(GroupPrior.named(self._prior.name, width), fixed=self._prior.fixed)
         mu, sigma, real = *(np.asarray(x, float) for x in self._draws[:2]), is_real(self.model)[:, None]
         if new.largest_sd > old.largest_sd and (sigma.max(2) > _NEAR_BOUND * old.largest_sd).mean() > _FEW_NEAR_BOUND:
             return None
@@ -90,8 +96,25 @@ class Fit:
         return f"Fit({self.model.name}, {count} participants, {chains} chains of {length} draws; {self._prior})"
 
 
+def _fixed_rows(model: Model, fixed: Mapping[str, float]) -> tuple[tuple[int, float], ...]:
+    means = [f"mu_{name}" for name in model.parameters]
+    if unknown := sorted(set(fixed) - set(means)):
+        raise InputError(f"Cannot fix {unknown[0]}. The group means are {', '.join(means)}.")
+    if not all(map(math.isfinite, fixed.values())):
+        raise InputError(f"A fixed mean must be a finite number, got {dict(fixed)}.")
+    return tuple((means.index(name), float(value)) for name, value in fixed.items())
+
+
 def fit(
-    key: Key, model: Model | str, data: IGTData, *, prior: str = "paper", width: float = 1.0, progress: bool = False
+    key: Key,
+    model: Model | str,
+    data: IGTData,
+    *,
+    prior: str = "paper",
+    width: float = 1.0,
+    fixed: Mapping[str, float] | None = None,
+    num_samples: int = 300,
+    progress: bool = False,
 ) -> Fit:
     """Sample a model's hierarchy until the group's means and SDs have mixed, or a budget ends.
 
@@ -103,16 +126,20 @@ def fit(
         prior: Both choices have mu ~ Normal(0, 1). "paper" has sigma ~ Uniform(0, 1.5). "hbayesdm" has
             sigma ~ HalfNormal(0.2), or HalfCauchy(1) for a parameter without bounds.
         width: Multiplies every scale of that prior.
+        fixed: Group means to hold at a value, as in `{"mu_a": -0.604}`, which gives a restricted model.
+        num_samples: Raise it for a longer run. There are at least twice as many draws.
     """
     model, group_prior, trials = as_model(model), GroupPrior.named(prior, width), trials_of(data)
     check_model(model, trials)
-    return Fit(model, trials, group_prior, *sample(generator(key), model, trials, group_prior, progress))
+    group_prior = dataclasses.replace(group_prior, fixed=_fixed_rows(model, fixed or {}))
+    return Fit(model, trials, group_prior, *sample(generator(key), model, trials, group_prior, num_samples, progress))
 
 
 @functools.lru_cache(32)  # the same function is compiled only once
 def _density(model: Model) -> Callable[..., jax.Array]:
     def log_density(draw: Mapping[str, jax.Array], trials: Trials, prior: GroupPrior, centring: Centring) -> jax.Array:
-        mu, sigma = draw["mu"][:, None], draw["sigma"][:, None]
+        sigma, free = draw["sigma"][:, None], np.flatnonzero(prior.is_free(len(model.parameters)))
+        mu = prior.held(jnp.zeros_like(sigma).at[free, 0].set(draw.get("mu", 0.0)))
         values, participants = centring.place(model, mu, sigma, draw["scores"])
         choices = log_likelihood_at(model, in_range(model, values), trials)
         return jnp.sum(participants + choices) + prior.log_density(mu, sigma, is_real(model)[:, None])
@@ -122,4 +149,4 @@ def _density(model: Model) -> Callable[..., jax.Array]:
 
 def _support(trials: Trials, prior: GroupPrior, centring: Centring) -> dict[str, constraints.Constraint]:
     sigma = constraints.interval(0.0, prior.largest_sd) if prior.name == "paper" else constraints.positive
-    return {"mu": constraints.real, "sigma": sigma, "scores": constraints.real}
+    return {"sigma": sigma}

@@ -15,9 +15,9 @@ from jaxtyping import Bool, Float
 from jaxbridge import InputError
 from jaxbridge._types import Array, Scalar
 from jaxbridge.igt._data import IGTData
-from jaxbridge.igt._likelihood import LANES, softmax_parts
 
 DECKS = np.arange(4, dtype=np.int32)[:, None]
+_LANES = 8  # of a vector register
 MAX_PARAMETERS = 24  # beyond this, importance sampling within one participant fails
 
 Parameters: TypeAlias = Mapping[str, Float[jax.Array, " participant"]]
@@ -158,19 +158,28 @@ def trials_of(data: IGTData) -> Trials:
     return jnp.stack(rows).astype(float).transpose(2, 0, 1)
 
 
+def _log_softmax_at(logits: Float[jax.Array, "deck participant"], chosen: Array) -> Float[jax.Array, " participant"]:
+    """Zero after the last trial. Sorting out the best deck saves one exponential."""
+    a, b, c, d = logits
+    first, second = jnp.maximum(a, b), jnp.maximum(c, d)
+    best = jnp.maximum(first, second)
+    others = jnp.minimum(a, b), jnp.minimum(c, d), jnp.minimum(first, second)
+    own = jnp.where(chosen < 2, jnp.where(chosen == 0, a, b), jnp.where(chosen == 2, c, d))
+    return jnp.where(chosen >= 0, own - best - jnp.log(1 + sum(jnp.exp(other - best) for other in others)), 0)
+
+
 def log_likelihood_at(
     model: Model, values: Float[Array, "parameter participant"], trials: Trials
 ) -> Float[jax.Array, " participant"]:
     """A single participant's `trials` may meet many columns of `values`."""
     count = values.shape[1]
     if trials.shape[2] > 1:  # those left over after the last full vector would each cost as much as a vector
-        values = jnp.pad(values, ((0, 0), (0, -count % LANES)), constant_values=1)
-        trials = jnp.pad(trials, ((0, 0), (0, 0), (0, -count % LANES)), constant_values=-1)
+        values = jnp.pad(values, ((0, 0), (0, -count % _LANES)), constant_values=1)
+        trials = jnp.pad(trials, ((0, 0), (0, 0), (0, -count % _LANES)), constant_values=-1)
     parameters = dict(zip(model.parameters, jnp.asarray(values), strict=True))
 
     def log_probability(state: State, t: Scalar, choice: Array) -> jax.Array:
-        top, bottom = softmax_parts(logits_of(model, parameters, state, t), 1.0, choice)
-        return top - jnp.log(bottom)
+        return _log_softmax_at(logits_of(model, parameters, state, t), choice)
 
     def step(carry: tuple[State, jax.Array], item: tuple[Array, ...]) -> tuple[tuple[State, jax.Array], None]:
         (state, total), (t, choice, gain, loss, following) = carry, item

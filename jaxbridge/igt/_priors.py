@@ -23,6 +23,7 @@ class GroupPrior:
 
     name: str = dataclasses.field(metadata={"static": True})
     width: float
+    fixed: tuple[tuple[int, float], ...] = dataclasses.field(default=(), metadata={"static": True})  # rows' means
 
     @classmethod
     def named(cls, name: str, width: float) -> "GroupPrior":
@@ -40,6 +41,14 @@ class GroupPrior:
     def typical_sd(self) -> float:
         return (_PAPER_SD / 3 if self.name == "paper" else _BOUNDED_SD) * self.width
 
+    def is_free(self, size: int) -> Bool[np.ndarray, " parameter"]:
+        return ~np.isin(np.arange(size), list(dict(self.fixed)))
+
+    def held(self, mu: Float[Array, "*draw parameter 1"]) -> Float[Array, "*draw parameter 1"]:
+        """With the fixed means in place."""
+        values = np.array([dict(self.fixed).get(row, 0) for row in range(mu.shape[-2])], mu.dtype)[:, None]
+        return mu * self.is_free(len(values))[:, None] + values
+
     def log_density(
         self,
         mu: Float[Array, "*draw parameter 1"],
@@ -48,6 +57,7 @@ class GroupPrior:
     ) -> Float[Array, "*draw"]:
         xp = jnp if isinstance(mu, jax.Array) else np
         of_means = -((mu / self.width) ** 2) / 2 - xp.log(math.sqrt(2 * math.pi) * self.width)
+        of_means = xp.where(self.is_free(len(real))[:, None], of_means, 0)
         return (of_means + xp.where(sigma > 0, self.log_sd_density(sigma, real), -np.inf)).sum((-2, -1))
 
     def log_sd_density(self, sigma: Float[Array, "*shape"], real: Bool[np.ndarray, "..."]) -> Float[Array, "*shape"]:

@@ -32,6 +32,7 @@ _TUNING_DRAWS = 2048
 _SETTLED_RHAT, _JOINED_CHAINS, _GOOD_RHAT = 1.25, 4, 1.07
 _GROUP_ACCEPTANCE = 0.3
 _STRETCHES = 3
+_FIXED = 1e-12  # stands for the variance of a mean that is held
 _RIDGE = 8  # in draws; it keeps a regression on few draws tame
 
 
@@ -77,7 +78,7 @@ class _Chains:
     def __init__(self, random: np.random.Generator, model: Model, trials: Trials, prior: GroupPrior) -> None:
         self.random, self.model, self.trials, self.prior = random, model, trials, prior
         self.real = is_real(model)[:, None]
-        mu = 0.5 * min(prior.width, 1) * random.normal(size=(_CHAINS, *self.real.shape))
+        mu = prior.held(0.5 * min(prior.width, 1) * random.normal(size=(_CHAINS, *self.real.shape)))
         sigma = min(prior.typical_sd, 1) * random.uniform(0.8, 1.6, mu.shape)
         start = Draws(mu, sigma, mu + sigma * random.normal(size=(_CHAINS, len(self.real), trials.shape[2])))
         self.steps = np.full(len(self.real) + 1, 0.3)  # of a group move: for each parameter alone, and for all
@@ -95,7 +96,7 @@ class _Chains:
         centring, self.group_archive = fit_centring(self.model, draws), np.stack(draws[:2], 1)
         scores = np.asarray(scores_of(centring, self.model, draws))
         centred = (self.group_archive - self.group_archive.mean(0)).reshape(len(some), -1).astype(float)
-        gram = centred.T @ centred + _RIDGE * len(some) / len(set(some)) * np.diag(centred.var(0))
+        gram = centred.T @ centred + _RIDGE * len(some) / len(set(some)) * np.diag(centred.var(0) + _FIXED)
         frame = _Frame(centring, np.linalg.solve(gram, centred.T) @ scores.reshape(len(some), -1))
         self.frame, self.archive = jax.device_put(frame), Archive(scores - frame.drift(self.group_archive))
 
@@ -121,9 +122,8 @@ class _Chains:
         _, sigma, values = self.state.draws
         count = values.shape[-1]
         precision = count / sigma**2 + 1 / self.prior.width**2
-        mu = (
-            values.sum(-1, keepdims=True) / sigma**2 / precision + self.random.normal(size=sigma.shape) / precision**0.5
-        )
+        mu = values.sum(-1, keepdims=True) / sigma**2 / precision
+        mu = self.prior.held(mu + self.random.normal(size=sigma.shape) / precision**0.5)
         squares = ((values - mu) ** 2).sum(-1, keepdims=True)
 
         def log_density(sigma: np.ndarray) -> np.ndarray:  # of log sigma
@@ -156,7 +156,8 @@ class _Chains:
 
 
 def _rhat(draws: Draws) -> float:
-    return split_gelman_rubin(np.concatenate(draws[:2], -1)).max()
+    group = np.concatenate(draws[:2], -1)
+    return split_gelman_rubin(group[:, :, np.ptp(group, axis=(0, 1)) > 0]).max()
 
 
 def _joined(draws: Draws) -> Draws:
@@ -164,17 +165,19 @@ def _joined(draws: Draws) -> Draws:
 
 
 def sample(
-    random: np.random.Generator, model: Model, trials: Trials, prior: GroupPrior, progress: bool
+    random: np.random.Generator, model: Model, trials: Trials, prior: GroupPrior, least: int, progress: bool
 ) -> tuple[Draws, Centring]:
     """Draws shaped (chain, draw, ...). The chains run until the means and SDs have mixed, or a budget ends.
 
-    The moves are retuned ever more rarely, and the first third of each chain is warm-up.
+    Two chains of `least` draws can be made of them. The moves are retuned ever more rarely,
+    and the first third of each chain is warm-up.
     """
     history: list[Draws] = []
     done, wanted, stride = 0, _FIRST_SWEEPS, 1
-    most = np.clip(_MOST_TRIALS_VISITED / (2 * _CHAINS * len(trials) * trials.shape[2]), _LEAST_SWEEPS, _MOST_SWEEPS)
+    fewest, kept = max(_LEAST_SWEEPS, 2 * least), max(_KEPT, least // 2)
+    most = max(min(_MOST_TRIALS_VISITED / (2 * _CHAINS * len(trials) * trials.shape[2]), _MOST_SWEEPS), fewest)
     # Infinities arise where the likelihood is zero, and a NaN ratio is a rejection.
-    with counter(progress, f"Sampling {model.name}", _LEAST_SWEEPS, "sweeps") as bar, np.errstate(all="ignore"):
+    with counter(progress, f"Sampling {model.name}", fewest, "sweeps") as bar, np.errstate(all="ignore"):
         chains = _Chains(random, model, trials, prior)
         while True:
             bar.total = max(bar.total, wanted)
@@ -182,11 +185,11 @@ def sample(
                 chains.sweep(number)
                 if number % stride == 0:
                     history.append(chains.state.draws)
-                if len(history) > _KEPT:
+                if len(history) > kept:
                     history, stride = history[::2], 2 * stride
                 bar.update(1)
             draws = Draws(*(np.stack(part, axis=1) for part in zip(*history[len(history) // 3 :], strict=True)))
-            if wanted >= _LEAST_SWEEPS and _rhat(draws) < _SETTLED_RHAT and _rhat(_joined(draws)) < _GOOD_RHAT:
+            if wanted >= fewest and _rhat(draws) < _SETTLED_RHAT and _rhat(_joined(draws)) < _GOOD_RHAT:
                 return _joined(draws), chains.frame.centring
             if wanted >= most:  # left apart, chains that disagree get the estimate flagged
                 return draws, chains.frame.centring

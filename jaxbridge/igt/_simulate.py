@@ -32,7 +32,7 @@ def simulate(
     sigma: Sequence[float] = (0.4, 0.5, 0.4),
 ) -> IGTData:
     """EV participants whose probit w, a and c are Normal(`mu`, `sigma`), each with freshly shuffled decks."""
-    _check_size(n_subjects, n_trials)
+    check_size(n_subjects, n_trials)
     random = generator(key)
     return _play(random, EV, jnp.asarray(ndtr(random.normal(mu, sigma, (n_subjects, 3))).T), n_trials)
 
@@ -46,7 +46,7 @@ def simulate_model(
         model: A `Model`, or the name of one in `MODELS`.
         parameters: For each parameter, one number for all participants or one for each.
     """
-    _check_size(n_subjects, n_trials)
+    check_size(n_subjects, n_trials)
     model = as_model(model)
     values = stacked(model, parameters, n_subjects)
     for (name, bounds), row in zip(model.parameters.items(), np.asarray(values), strict=True):
@@ -56,7 +56,7 @@ def simulate_model(
     return _play(generator(key), model, values, n_trials)
 
 
-def _check_size(n_subjects: int, n_trials: int) -> None:
+def check_size(n_subjects: int, n_trials: int) -> None:
     if min(n_subjects, n_trials) < 1 or n_subjects * n_trials > _MOST_TRIALS:
         raise InputError(f"Ask for at least one participant and one trial, and at most {_MOST_TRIALS:,} trials in all.")
 
@@ -70,6 +70,17 @@ def _play(random: np.random.Generator, model: Model, values: jax.Array, n_trials
     return IGTData(
         choice.astype(np.int32), _GAINS[choice], loss.astype(float), np.full(count, n_trials, np.int32), names
     )
+
+
+def played(
+    key: Key, model: Model, values: Float[jax.Array, "parameter participant"], n_trials: int
+) -> Float[jax.Array, "participant trial 3"]:
+    """The same under a trace: each trial's deck, gain and loss."""
+    deck_key, noise_key = jax.random.split(key)
+    tens = jnp.broadcast_to(_LOSSES[:, None], (values.shape[1], 4, -(-n_trials // 10), 10))
+    decks = jax.random.permutation(deck_key, tens, -1, independent=True).reshape(len(tens), 4, -1)
+    choice, loss = _trials(model, values, decks, jax.random.gumbel(noise_key, (n_trials, len(tens), 4)))
+    return jnp.stack([choice, jnp.asarray(_GAINS)[choice], loss], -1).swapaxes(0, 1)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -132,7 +132,7 @@ def test_a_prior_whose_mass_lies_beyond_floats_is_not_doubted(prior):
         (np.abs(NORMAL), 0.0, dist.Gamma(2.0, 1.0), "zero, infinite"),
         (NORMAL, 0.0, dist.Normal(np.zeros(2), 1.0), "marginal prior"),
         (NORMAL, 0.0, dist.ImproperUniform(dist.constraints.real, (), ()), "improper"),
-        (NORMAL, 0.0, 0.4, "NumPyro distribution"),
+        (NORMAL, 0.0, 0.4, "must be a distribution"),
     ],
 )
 def test_bad_input(draws, point, prior, cause):

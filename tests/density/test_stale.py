@@ -229,5 +229,5 @@ def test_with_args_names_what_it_lacks():
         args=(np.zeros(3), 1.0),
         modes="off",
     )
-    with pytest.raises(jb.InputError, match=r"built with the arguments \(array\(3,\), value\), but got \(w=value\)"):
-        posterior.with_args(w=1.0)
+    with pytest.raises(jb.InputError, match="no argument 'v'. Those with names are y, w"):
+        posterior.with_args(v=1.0)

@@ -11,7 +11,6 @@ from jax.scipy.stats import norm
 from scipy import integrate, signal, stats
 
 import jaxbridge as jb
-from jaxbridge._estimate.batch.tuning import LaterPasses
 from tests.helpers import KEY, assert_recovers, quietly
 
 slow = pytest.mark.slow
@@ -130,7 +129,7 @@ def test_misuse_is_named(tuned):
 
 @pytest.fixture
 def all_stay_compiled(monkeypatch):
-    monkeypatch.delattr(LaterPasses, "_alone")
+    monkeypatch.delattr("jaxbridge._estimate.batch.tuning.alone")
 
 
 @slow

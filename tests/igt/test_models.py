@@ -7,6 +7,7 @@ from scipy import special, stats
 
 import jaxbridge as jb
 from jaxbridge import igt
+from jaxbridge.igt._model import log_likelihood_at, trials_of
 from tests.helpers import KEY, assert_recovers
 
 every_model = pytest.mark.parametrize("name", igt.MODELS)
@@ -90,11 +91,18 @@ def test_gradients_are_finite_at_zero_outcomes_and_at_the_ends_of_the_ranges(nam
 
 def by_sobol_points(model, data, sets, power):
     """Each participant's mean likelihood over the prior, and its error."""
-    at = jax.jit(jax.vmap(model.log_likelihood, (0, None)))
-    means = []
+    trials, means = trials_of(data), []
+
+    @jax.jit
+    def at(values):
+        return jax.vmap(lambda own: log_likelihood_at(model, values, own[..., None]), 2, 1)(trials)
+
     for seed in range(sets):
         uniforms = stats.qmc.Sobol(len(model.parameters), seed=seed).random_base2(power).clip(1e-9, 1 - 1e-9)
-        parts = [at(from_uniforms(model, part.T), data) for part in np.split(uniforms, 2 ** max(power - 9, 0))]
+        parts = [
+            at(np.stack(list(from_uniforms(model, part.T).values())))
+            for part in np.split(uniforms, 2 ** max(power - 9, 0))
+        ]
         means.append(special.logsumexp(np.concatenate(parts), 0) - power * np.log(2))
     overall = special.logsumexp(means, 0) - np.log(sets)
     return overall, np.exp(means - overall).std(0, ddof=1) / np.sqrt(sets)

@@ -9,6 +9,8 @@ from scipy import special
 import jaxbridge as jb
 from benchmarks import targets
 from benchmarks.everyday import study
+from jaxbridge._compute.chunks import Work
+from jaxbridge._methods.curvature.factor import _by_doubling
 from tests.helpers import KEY, assert_recovers, nuts, standard_normal
 
 
@@ -82,3 +84,23 @@ def test_everyday_models_reach_two_decimals(name):
     model, args, truth = study.make(name)
     evidence = jb.bridge_sample(KEY, nuts(model, *args, draws=2000, warmup=1000))
     assert_recovers(evidence, truth(), 0.02, slack=0.003)
+
+
+def test_a_banded_solve_by_doubling_is_the_same_solve():
+    random = np.random.default_rng(0)
+    own, carry = random.normal(size=(7, 2, 3)), random.normal(size=(7, 3, 3)) / 2
+    expected = [own[0]]
+    for k in range(1, 7):
+        expected.append(own[k] + expected[-1] @ carry[k])
+    np.testing.assert_allclose(_by_doubling(jnp.asarray(own), jnp.asarray(carry)), expected, atol=1e-4)
+
+
+def test_the_plan_for_an_accelerator_is_right(monkeypatch):
+    """With its loop unrolled, and JAX's own generator."""
+
+    def log_density(x):
+        return jax.lax.scan(lambda total, own: (total + 3 * own - jnp.exp(own), None), 0.0, x)[0]
+
+    monkeypatch.setattr(Work, "plan", classmethod(lambda cls, memory=None, mesh=None: cls(platform="gpu")))
+    posterior = jb.Posterior(log_density, np.log(np.random.default_rng(0).gamma(3, size=(4, 500, 6))))
+    assert_recovers(jb.bridge_sample(KEY, posterior), 6 * np.log(2), 0.01)

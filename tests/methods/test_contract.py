@@ -1,6 +1,9 @@
 """What every method must do. A method that is added to the table is tested here with no further work."""
 
+import os
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import jax
@@ -15,6 +18,7 @@ from tests.helpers import KEY, assert_recovers
 
 GROUPS, SHAPE = 4, 5.0
 _QUICK = ("warp3", "annealed")  # the others take long to compile, so their traces are among the slow tests
+_SHAPED = ("jaxbridge._solver", "jaxbridge._statistics")
 every_method = pytest.mark.parametrize("method", METHODS)
 in_a_trace = pytest.mark.parametrize(
     "method", [pytest.param(name, marks=[pytest.mark.slow] * (name not in _QUICK)) for name in METHODS]
@@ -79,6 +83,21 @@ def test_it_exports_for_accelerators(method):
     text = jax.export.export(program, platforms=["cuda", "tpu"])(draws_at(SHAPE), SHAPE).mlir_module()
     assert not re.search(r"custom_call @\w*callback|x(bf16|f16)>", text)
     assert all("HIGHEST" in product for product in re.findall(r"stablehlo\.dot_general.*", text))
+
+
+@pytest.mark.slow
+@pytest.mark.as_users_run
+def test_it_holds_under_strict_checks():
+    """Tracer leaks, the shapes in our annotations, and the rewrites that the installed JAX offers as upgrades."""
+    upgrades = {flag.upper(): "1" for flag in jax.config.values if re.fullmatch(r"jax_[a-z_]+3", flag)}
+    upgrades.pop("JAX_SCAN3", None)  # with it, JAX cannot yet vmap even a plain scan
+    checks = {"JAX_CHECK_TRACER_LEAKS": "1", "JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
+    # pytest's own option comes too late, since its warning filters import the package.
+    hook = "import jaxtyping, pytest, tests.shapes; "
+    hook += f"jaxtyping.install_import_hook({list(_SHAPED)}, 'tests.shapes.checked')"
+    arguments = ["-x", __file__, "-k", "warp3 or is_exact and not flow"]
+    command = [sys.executable, "-B", "-c", f"{hook}; raise SystemExit(pytest.main({arguments}))"]
+    assert subprocess.run(command, cwd=Path(__file__).parents[2], env=os.environ | upgrades | checks).returncode == 0
 
 
 def test_the_manuals_new_method_works(monkeypatch):

@@ -1,6 +1,7 @@
 """Densities outside JAX."""
 
 import itertools
+import pickle
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from scipy import special, stats
 
 import jaxbridge as jb
+from jaxbridge._sources.draw_files import Draws
 from tests.helpers import KEY, assert_recovers
 
 COUNTS = np.array([3, 5, 2, 4])
@@ -120,3 +122,54 @@ def test_a_bad_function_is_refused(options, words):
 def test_a_density_that_jax_cannot_trace_is_pointed_here():
     with pytest.raises(jb.InputError, match="from_numpy"):
         jb.Posterior(stats.norm.logpdf, DRAWS["rate"])
+
+
+class Counted:
+    calls = 0
+
+    def __call__(self, params, counts):
+        self.calls += 1
+        return log_density(params, counts)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "normal"}, {"target_mcse": 1e-4}])
+def test_max_evaluations_bounds_the_whole_call(options):
+    posterior = build(density := Counted())
+    density.calls = 0
+    evidence = jb.bridge_sample(KEY, posterior, max_evaluations=1200, **options)
+    assert_recovers(evidence, TRUTH, 0.02)
+    assert 0.97 * density.calls <= evidence.diagnostics.n_evaluations <= density.calls <= 1200
+
+
+def test_a_costly_density_stops_at_the_aim():
+    assert_recovers(jb.bridge_sample(KEY, build(density := Counted())), TRUTH, 0.0125)
+    assert density.calls < 3000
+
+
+def test_stored_densities_save_evaluations_once_they_are_verified():
+    stored = np.vectorize(lambda rate, x: log_density({"rate": rate, "x": x}, COUNTS), signature="(),(2)->()")
+    stored, found = stored(DRAWS["rate"], DRAWS["x"]) - 17, []
+    for noise in (0, 0.005):
+        draws = Draws(DRAWS, log_density=stored + noise * np.random.default_rng(1).normal(size=stored.shape))
+        found.append(jb.bridge_sample(KEY, build(draws=draws), method="normal", n_proposals=1000))
+        assert_recovers(found[-1], TRUTH, 0.01)
+    assert found[1].diagnostics.n_evaluations - found[0].diagnostics.n_evaluations >= 2000
+
+
+def vectorised(params, counts):
+    likelihood = stats.poisson.logpmf(counts, params["rate"][:, None]).sum(1)
+    return likelihood - params["rate"] + stats.norm.logpdf(params["x"]).sum(1)
+
+
+def test_a_vectorised_function():
+    assert_recovers(jb.bridge_sample(KEY, build(vectorised, gradient=gradient, vectorize=True)), TRUTH, 0.0125)
+    with pytest.raises(jb.InputError, match="one number for each"):
+        build(lambda params, counts: vectorised(params, counts).sum(), vectorize=True)
+
+
+def test_a_pool_gets_a_function_that_can_be_pickled():
+    class Pickling:
+        def map(self, function, points):
+            return map(pickle.loads(pickle.dumps(function)), points)
+
+    assert_recovers(jb.bridge_sample(KEY, build(pool=Pickling())), TRUTH, 0.0125)

@@ -84,7 +84,7 @@ def test_pymc_transforms_and_jacobians():
     assert jax.config.jax_enable_x64 == before
 
 
-def test_pymc_priors_that_a_transform_cuts_are_named():
+def test_pymc_priors_that_a_transform_cuts_are_normalised():
     pm = pytest.importorskip("pymc")
     transforms = pm.distributions.transforms
     with pm.Model() as model:
@@ -92,12 +92,9 @@ def test_pymc_priors_that_a_transform_cuts_are_named():
         pm.Cauchy("scale", 0, 1, transform=transforms.log, initval=1)
     draws = prior_draws(pm, model)
     draws = {"cuts": np.sort(draws["cuts"]), "scale": np.abs(draws["scale"])}
-    with pytest.warns(jb.ReliabilityWarning, match="does not integrate to one"):
-        evidence = jb.bridge_sample(KEY, jb.Posterior.from_pymc(model, draws))
-    no_data, *cut = evidence.notes
-    assert "observes nothing" in no_data
-    assert [note.split()[3] for note in cut] == ["cuts", "scale"]
-    assert abs(evidence.log_ml + np.log(12)) < 3.5 * evidence.mcse < 0.05
+    evidence = jb.bridge_sample(KEY, jb.Posterior.from_pymc(model, draws))
+    assert evidence.reliable and "cuts (+1.79" in str(evidence) and "scale (+0.693)" in str(evidence)
+    assert abs(evidence.log_ml) < 3.5 * evidence.mcse < 0.06
 
 
 @pytest.mark.slow

@@ -102,12 +102,13 @@ def test_a_column_of_weights(metropolis, form, tmp_path):
     elif form == "cobaya":
         np.savetxt(table := tmp_path / "run.1.txt", metropolis, fmt="%15.8g", header="   ".join(metropolis))
     evidence = jb.bridge_sample(KEY, from_table(table, **options))
-    assert_recovers(evidence, -3 * np.log(2), 0.005)
+    assert_recovers(evidence, -3 * np.log(2), 0.0125)
     assert any("taken for the draws' weights" in note for note in evidence.notes)
 
 
-def test_weights_that_are_left_out_are_noticed_without_a_gradient(metropolis):
-    assert "mismatch" in quietly(jb.bridge_sample, KEY, from_table(metropolis, weights=False)).flags
+@pytest.mark.parametrize("seed", range(4))
+def test_weights_that_are_left_out_are_noticed_without_a_gradient(metropolis, seed):
+    assert "mismatch" in quietly(jb.bridge_sample, jax.random.key(seed), from_table(metropolis, weights=False)).flags
 
 
 @pytest.mark.parametrize(

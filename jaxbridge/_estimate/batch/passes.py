@@ -16,8 +16,7 @@ from jaxbridge._compute.arrays import namespace
 from jaxbridge._compute.chunks import Numbers, Work, in_blocks
 from jaxbridge._compute.control import compiled
 from jaxbridge._errors import InputError
-from jaxbridge._estimate.bridge import bridge_sample
-from jaxbridge._estimate.options import chosen
+from jaxbridge._estimate.bridge import estimate
 from jaxbridge._estimate.recipe import Recipe
 from jaxbridge._methods.interface import Options, Proposal
 from jaxbridge._posterior.posterior import Posterior, as_posterior
@@ -110,18 +109,19 @@ class Pass:
 
     def _traced(self) -> tuple[Program, Data]:
         batch, arguments = self.batch, (self.batch.key, self.batch.proposal)
-        options = chosen(batch.options) if self.recipe is None else {"repetitions": batch.options.repetitions}
+        options = batch.options if self.recipe is None else Options(repetitions=batch.options.repetitions)
+        work = dataclasses.replace(batch.work, mesh=None)  # a mesh holds members, and not the points of one
 
         def build(binding: Binding) -> tuple[Program, Data]:
-            def estimate(point: Data, inputs: Data) -> Evidence:
+            def at_member(point: Data, inputs: Data) -> Evidence:
                 key, proposal = binding.arguments(inputs)
                 fit_key, key = _keys(key, point[0])
-                posterior, memory = batch.make(fit_key, point[1]), batch.work.memory
-                return bridge_sample(key, posterior, recipe=self.recipe, proposal=proposal, memory=memory, **options)  # type: ignore[arg-type]
+                posterior = as_posterior(batch.make(fit_key, point[1]))
+                return estimate(key, posterior, options, work, self.recipe, proposal)
 
             member = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], jnp.result_type(x)), batch.data)
             program, constants = Program(
-                estimate, (spec_of(np.int32(0)), member), binding.specs, afresh=False
+                at_member, (spec_of(np.int32(0)), member), binding.specs, afresh=False
             ).hoisted()
             return program, (constants, binding.inputs(arguments))
 

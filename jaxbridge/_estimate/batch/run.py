@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxbridge._compute.chunks import DEFAULT_MEMORY
 from jaxbridge._compute.progress import Stages
 from jaxbridge._compute.threads import side_by_side
 from jaxbridge._errors import InputError
@@ -23,11 +22,22 @@ from jaxbridge._estimate.recipe import Recipe
 from jaxbridge._methods.interface import Proposal
 from jaxbridge._results.evidence import Evidence, joined
 from jaxbridge._tracing.devices import off_mesh
-from jaxbridge._tracing.state import under_transformation
+from jaxbridge._tracing.state import outermost
 from jaxbridge._types import Key
 
+Path = str | os.PathLike[str]
 
-def _on_host(batch: Batch, given: Recipe | None, folder: Folder | None, progress: bool) -> Evidence:
+
+def _traced(batch: Batch, given: Recipe | None, save: Path | None, progress: bool) -> Evidence:
+    if save is not None:
+        raise InputError("save= needs values, so it cannot be used under jit, vmap or grad. Save the result after.")
+    return Pass(batch, given, batch.count)(jnp.arange(batch.count))
+
+
+@outermost(otherwise=_traced)
+def run_batch(batch: Batch, given: Recipe | None, save: Path | None, progress: bool) -> Evidence:
+    folder = None if save is None else Folder(save, batch.first, batch.count)
+    batch = dataclasses.replace(batch, data=jax.tree.map(np.asarray, batch.data))
     example, recipe = tuned(batch, 1 if given else None) if folder or not given else (None, given)
     recipe = given or recipe
     first_pass, later = Pass(batch, recipe, batch.count), LaterPasses(batch, recipe)
@@ -48,7 +58,7 @@ def _on_host(batch: Batch, given: Recipe | None, folder: Folder | None, progress
             if folder:
                 folder.write(inputs, members, done[members])
             announce(f"{members.stop:,} of {batch.count:,} members")
-    return joined([done[members] for members in sorted(done, key=lambda members: members.start)])
+    return joined([done[members] for members in sorted(done, key=lambda members: members.start)]).check()
 
 
 def _chunks(done: Iterable[range], count: int, width: int) -> Iterator[range]:
@@ -68,7 +78,7 @@ def bridge_batch(
     recipe: Recipe | None = None,
     proposal: Proposal | None = None,
     first: int = 0,
-    memory: int = DEFAULT_MEMORY,
+    memory: int | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
     save: str | os.PathLike[str] | None = None,
@@ -97,9 +107,4 @@ def bridge_batch(
     batch = Batch(as_key(key), make_posterior, data, first, as_work(memory, mesh), as_options(**options), proposal)
     if recipe is not None:
         options_under(recipe, batch.options)
-    if under_transformation():
-        if save is not None:
-            raise InputError("save= needs values, so it cannot be used under jit, vmap or grad. Save the result after.")
-        return Pass(batch, recipe, batch.count)(jnp.arange(batch.count))
-    folder = None if save is None else Folder(save, first, batch.count)
-    return _on_host(dataclasses.replace(batch, data=jax.tree.map(np.asarray, data)), recipe, folder, progress).check()
+    return run_batch(batch, recipe, save, progress)

@@ -18,7 +18,7 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from jaxbridge._checks.examine import probe_draws
-from jaxbridge._checks.flags import Flag
+from jaxbridge._checks.flags import OF_THE_MODEL
 from jaxbridge._compute.arrays import epsilon
 from jaxbridge._compute.chunks import Work
 from jaxbridge._compute.threads import CORES
@@ -127,7 +127,7 @@ class Inputs:
             "the number of chains and draws": str(target.draws.shape[:2]),
             "whether groups are declared": example._facts.groups_declared,
             "whether other modes are counted": example._modes is not None,
-            "whether the prior is flagged": bool(example._status & int(Flag.IMPROPER_PRIOR | Flag.UNNORMALISED_PRIOR)),
+            "whether the prior is flagged": bool(example._status & OF_THE_MODEL),
         }
 
     def _data(self, members: range) -> str:

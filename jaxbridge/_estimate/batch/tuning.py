@@ -11,8 +11,8 @@ import numpy as np
 from jaxbridge._checks.flags import FAULTS, Flag
 from jaxbridge._errors import InputError, ReliabilityWarning
 from jaxbridge._estimate.batch.passes import Batch, Pass
-from jaxbridge._estimate.bridge import bridge_sample
-from jaxbridge._estimate.options import chosen
+from jaxbridge._estimate.bridge import estimate
+from jaxbridge._estimate.entry import working
 from jaxbridge._estimate.parts import Parts
 from jaxbridge._estimate.recipe import Recipe
 from jaxbridge._estimate.tuning import key_for, recipe_for
@@ -35,14 +35,13 @@ _AGAIN = "Members that fell short were estimated again, with more effort and per
 
 def _tuned_on(batch: Batch, member: int, options: Options, seeks_zeros: bool = True) -> tuple[Posterior, Recipe]:
     posterior = batch.alone(member)
-    with jax.enable_x64(posterior._twin is not None or jax.enable_x64.value):
-        working = posterior._twin or posterior
-        if working._target.split is None:
-            working = working._replaced(_target=with_split(working._target, find_split(working._target)))
-        parts = Parts(working, batch.work, options, batch.proposal)
+    with working(posterior) as precise:
+        if precise._target.split is None:
+            precise = precise._replaced(_target=with_split(precise._target, find_split(precise._target)))
+        parts = Parts(precise, batch.work, options, batch.proposal)
         for task in parts.tasks:
             task.seeks_zeros = seeks_zeros or task.target.size > _MOST_DENSE
-        recipe = recipe_for(key_for(batch.bridge_key(member), batch.proposal), parts)
+        recipe = recipe_for(key_for(batch.bridge_key(member), batch.proposal, batch.work), parts)
         if int(parts.tasks[0].examine()[1].status) & Flag.INVALID_DRAWS:
             raise InputError("Its draws are invalid, or its density is not finite at them.")
     return posterior, recipe
@@ -93,6 +92,16 @@ def _better(old: Evidence, new: Evidence) -> Evidence:
     return best.checked_against(old if best is new else new) if old.reliable and new.reliable else best
 
 
+def alone(batch: Batch, member: int, options: Options) -> Evidence:
+    """By a plain call, as a batch of one. Only that can search for unrelated modes, and sample them."""
+    with (
+        warnings.catch_warnings(action="ignore", category=ReliabilityWarning),
+        working(batch.alone(member)) as posterior,
+    ):
+        evidence = estimate(batch.bridge_key(member), posterior, options, batch.work, proposal=batch.proposal)
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[None], evidence)
+
+
 class LaterPasses:
     """Each is tuned on the first member that needs it, and then serves every chunk."""
 
@@ -120,13 +129,6 @@ class LaterPasses:
         is_futile = recipe in tried or _has_unrelated_modes(recipe) or _copies(recipe) < _copies(self.first)
         return None if is_futile else Pass(self.batch, recipe, count)
 
-    def _alone(self, member: int) -> Evidence:
-        """Unrelated modes have to be searched for and sampled, which no compiled program does."""
-        batch, options = self.batch, chosen(self.options) | {"progress": False, "memory": self.batch.work.memory}
-        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
-            evidence = bridge_sample(batch.bridge_key(member), batch.alone(member), proposal=batch.proposal, **options)  # type: ignore[arg-type]
-        return jax.tree.map(lambda leaf: np.asarray(leaf)[None], evidence)
-
     def improved(self, members: range, chunk: Evidence) -> Evidence:
         """A result is replaced only by a better one."""
         if self.options.repetitions:
@@ -149,6 +151,6 @@ class LaterPasses:
                     results[i] = _better(results[i], again[place : place + 1])
         for i in self._stragglers(results, _OF_THE_RECIPE, math.inf):
             with contextlib.suppress(InputError):
-                results[i] = _better(results[i], self._alone(members[i]))
+                results[i] = _better(results[i], alone(self.batch, members[i], self.options))
         unchanged = all(new is old for new, old in zip(results, first, strict=True))
         return chunk if unchanged else with_note(joined(results, like=chunk), _AGAIN)

@@ -28,6 +28,7 @@ _SHRINKING = 0.35  # longer paths gather more of the step's error, so the step f
 _NEARBY = (1.0, 0.6, 1.6)  # multiples of that step, tried whenever the paths grow
 _GROWTH = 4  # of the length from one pilot to the next; a forecast holds about so far
 _PILOT_PATHS = 128  # in each direction
+_PILOT_EVALUATIONS = 2 * _PILOT_PATHS * (_PILOT_STEPS + 1) * (len(_STEP_SIZES) + len(_POWERS) - 1)
 _MOST_PATHS = 2**14  # backward; beyond, longer paths are the better buy
 
 
@@ -111,7 +112,8 @@ class Annealed(Method):
 
     @classmethod
     def offers(cls, key: Key, task: Task) -> Iterator[Offer]:
-        if task.target.program.gradient is None:
+        too_few = task.evaluations_left < 4 * _PILOT_EVALUATIONS and not cls.is_required(task)
+        if task.target.program.gradient is None or too_few:
             return
         target, (chains, length), tried = task.target, task.target.draws.shape[:2], _best_base(task)
         plan = _plan(key, task, tried.base, Schedule.of(1, 1, 1))
@@ -121,7 +123,8 @@ class Annealed(Method):
         if steps := task.options.steps:
             yield Offer(cls(tried.kind, steps), cost=steps * step_cost)
             return
-        affordable = min(task.budget / step_cost, task.options.max_evaluations / paths - 1, MAX_STEPS)
+        left = task.evaluations_left - _PILOT_EVALUATIONS
+        affordable = min(task.budget / step_cost, left / (paths + _GROWTH * 2 * _PILOT_PATHS) - 1, MAX_STEPS)
         task.announce("choosing the paths")
         pilot_key = jax.random.fold_in(key, 2**31 - 1)
         setting, error = _tuned(pilot_key, task, plan, n_back, max(int(affordable), _FEWEST_STEPS))

@@ -132,6 +132,7 @@ class AnnealedPlan(Plan):
             starts = xp.asarray(draws)[xp.minimum(numbers, len(draws) - 1)]
             return _ends(bare, target.bare(), inputs, starts, numbers, np.int32(n_back), work)
 
+        work.meter.add((n_back + self.n_forward) * self.evaluations_per_point)
         size = _BLOCK_PATHS.get(work.platform, _ACCELERATOR_PATHS) * work.devices
         return in_blocks(block, n_back + self.n_forward, size, work, (self, target, inputs), bounded=True)
 

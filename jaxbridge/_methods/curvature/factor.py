@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -22,13 +23,34 @@ _RANK = 24  # directions that the Hessian may get wrong: those of a few ridges, 
 _POWER_STEPS = 4  # that find those directions
 
 
-def _sweep(step: Callable[..., Array], items: tuple[Array, ...], reverse: bool) -> Blocks:
+def _sweep(step: Callable[..., Array], items: tuple[Array, ...]) -> Blocks:
     """Stack `step(previous result, *item)` over the blocks."""
     if not len(items[0]):
         return items[0]
-    return scan(lambda last, item: (step(last, *item),) * 2, namespace(items).zeros_like(items[0][0]), items, reverse)[
-        1
-    ]
+    start = namespace(items).zeros_like(items[0][0])
+    return scan(lambda last, item: (step(last, *item),) * 2, start, items)[1]
+
+
+def _in_turn(own: Blocks, carry: Blocks) -> Blocks:
+    return _sweep(lambda last, own, carry: own + last @ carry, (own, carry))
+
+
+def _by_doubling(own: Blocks, carry: Blocks) -> Blocks:
+    """Each step reaches twice as far back (Hillis and Steele 1986). That is more arithmetic, in far fewer kernels."""
+
+    def step(level: Count, state: tuple[Blocks, Blocks]) -> tuple[Blocks, Blocks]:
+        reaches = (jnp.arange(len(own)) >= 2**level)[:, None, None]
+        before, carried = (jnp.where(reaches, jnp.roll(part, 2**level, 0), 0) for part in state)
+        return state[0] + before @ state[1], carried @ state[1]
+
+    return jax.lax.fori_loop(0, max(len(own) - 1, 0).bit_length(), step, (own, carry))[0]
+
+
+def _recurrence(own: Blocks, carry: Blocks) -> Blocks:
+    """Solve x[k] = own[k] + x[k - 1] @ carry[k]."""
+    if namespace(own, carry) is np or not len(own):
+        return _in_turn(own, carry)
+    return jax.lax.platform_dependent(own, carry, cpu=_in_turn, default=_by_doubling)
 
 
 @pytree
@@ -83,8 +105,8 @@ class Factor:
     def colour(self, z: Points) -> Points:
         body, hubs = self._parts(self._stretched(z, 1))
         hubs = hubs @ self.corner_inverse
-        items = self._blocked(body - hubs @ self.rows), self.below, self.inverse
-        body = self._flat(_sweep(lambda after, own, below, inverse: (own - after @ below) @ inverse, items, True))
+        own, carry = self._blocked(body - hubs @ self.rows) @ self.inverse, -self.below @ self.inverse
+        body = self._flat(_recurrence(own[::-1], carry[::-1])[::-1])
         return namespace(z).concatenate([body, hubs], axis=1)[:, self.places]
 
     def whiten(self, v: Points) -> Points:
@@ -94,8 +116,8 @@ class Factor:
         return self._stretched(xp.concatenate([body, hubs @ self.corner], axis=1), -1)
 
     def _solve_body(self, body: Points) -> Points:
-        items = self._blocked(body), namespace(body).roll(self.below, 1, 0), self.inverse
-        return self._flat(_sweep(lambda last, own, below, inverse: (own - last @ below.T) @ inverse.T, items, False))
+        inverse, above = self.inverse.swapaxes(1, 2), namespace(body).roll(self.below, 1, 0).swapaxes(1, 2)
+        return self._flat(_recurrence(self._blocked(body) @ inverse, -above @ inverse))
 
     def whiten_score(self, score: Points) -> Points:
         """The transpose of `colour`: it takes a gradient in v to one in z."""
@@ -138,7 +160,7 @@ def _banded_cholesky(hessian: Hessian) -> Float[Array, "block 3 row column"]:
             inverse = linalg.inverse_lower(root)
             return xp.stack([root, inverse, own[2] @ inverse.T])
 
-        return state[0] + 1, _sweep(step, (blocks, padding), False)
+        return state[0] + 1, _sweep(step, (blocks, padding))
 
     start = xp.int32(0), blocks * xp.nan
     return repeat_while(lambda state: ~xp.isfinite(state[1]).all() & (state[0] < len(_RIDGES)), attempt, start)[1]

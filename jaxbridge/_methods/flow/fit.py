@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
+from jaxbridge._checks.examine import Probe
 from jaxbridge._methods.flow.axes import separating_rotation, whitening
 from jaxbridge._methods.flow.graph import dependence_graph
 from jaxbridge._methods.flow.layers import Flow, initial_conditionals, normal_flow
@@ -30,7 +31,7 @@ def fit_flow(key: Array, draws: Array, log_q: Array, scores: Array | None) -> Fl
     training, validation = Sample(draws[:split], log_q[:split]), Sample(draws[split:], log_q[split:])
     scores = None if scores is None else scores[:split].astype(draws.dtype)
 
-    normal = fit_normal(*training, scores, time=1, covariance="auto")
+    normal = fit_normal(training[0], 1, "auto", Probe(*training, scores))
     scale = training.draws.std(axis=0)
     fallback = normal_flow(normal.mean, scale, normal.inverse * scale)
     ratios = validation.log_q - normal.log_prob(validation.draws)

@@ -1,5 +1,8 @@
 """The bridge to a normalising flow."""
 
+import dataclasses
+from typing import ClassVar, Self
+
 import jax
 
 from jaxbridge._checks.examine import Probe
@@ -7,7 +10,8 @@ from jaxbridge._compute.control import compiled
 from jaxbridge._methods.flow.fit import fit_flow
 from jaxbridge._methods.flow.layers import Flow
 from jaxbridge._methods.interface import Method, Run, Task
-from jaxbridge._methods.joint.method import Windows, cross_fitted, proposal_count, run_plan
+from jaxbridge._methods.joint.counts import Counts, usual_counts
+from jaxbridge._methods.joint.method import Windows, cross_fitted, run_plan
 from jaxbridge._types import Key
 
 _FOLDS = 2  # a flow costs too much to fit five times
@@ -22,10 +26,16 @@ def _fit_flows(key: Key, joined: Probe, windows: Windows) -> Flow:
     return jax.lax.map(fit, (jax.random.split(key, len(windows)), windows))
 
 
+@dataclasses.dataclass(frozen=True)
 class FlowMethod(Method):
-    name = "flow"
+    counts: Counts
+
+    name: ClassVar[str] = "flow"
+
+    @classmethod
+    def by_rule(cls, task: Task) -> Self:
+        return cls(usual_counts(task, task.n_draws, per_draw=_PROPOSALS_PER_DRAW))
 
     def run(self, key: Key, task: Task) -> Run:
         task.announce("fitting the flow")
-        count = proposal_count(task, _PROPOSALS_PER_DRAW)
-        return run_plan(task, *cross_fitted(key, task, _fit_flows, _FOLDS, count))
+        return run_plan(task, *cross_fitted(key, task, _fit_flows, _FOLDS, self.counts))

@@ -25,7 +25,7 @@ from jaxbridge._methods.grouped import search
 from jaxbridge._methods.grouped.concavity import is_concave
 from jaxbridge._methods.grouped.mixture import DRAWS, LOCAL, LOCAL_SIZE, Mixture, fit_mixture, novelty
 from jaxbridge._methods.grouped.particles import particle_bytes
-from jaxbridge._methods.grouped.plan import PROBED_DRAWS, ROUND, GroupedPlan, split_fails
+from jaxbridge._methods.grouped.plan import PROBED_DRAWS, ROUND, SPLIT_CHECKS, GroupedPlan, split_fails
 from jaxbridge._methods.grouped.shared import SharedProposal
 from jaxbridge._methods.grouped.split import FEW_SHARED
 from jaxbridge._methods.interface import Method, Offer, Plan, Run, Task
@@ -47,7 +47,9 @@ _USUAL_VARIANCE = 1.5  # of the weights, over their squared mean
 _LONG_RUN = 4  # first runs' worth of points, from which a pilot that refits the proposal repays its cost
 
 _PRECISE_ENOUGH = 0.03  # an error at which a first call has nothing to gain from trying another method as well
+_ADDED_RUNS = 2  # that cost less than the pilots of the other methods would
 _DRAWS_PER_PARAMETER = 10  # with fewer, a normal fitted to all parameters fails
+_FEWEST_EVALUATIONS = 100_000  # for its search and a first estimate
 _DEPENDENT = "The groups proved dependent at some draws, so the method is joint."
 
 _Repairing = tuple[Count | int, Scalar | float, GroupedPlan, Ratios]
@@ -58,14 +60,14 @@ def _point_counts(groups: int) -> tuple[int, int]:
     return (512, 2048) if groups <= 100 else (256, 768)
 
 
-@compiled()
+@compiled(slight=True)
 def _fit(target: Target, time: jax.Array) -> tuple[SharedProposal, Mixture, jax.Array]:
     """From the first half of each chain: the proposals, and draws moved to the shared parameters' centre."""
     half = thin(target.draws[:, : target.draws.shape[1] // 2], _FIT_DRAWS)[0]
     shared, grouped = target.separate(half.reshape(-1, target.size))
     count, size = shared.shape
     if size:
-        frame = fit_normal(shared, None, None, time, "moments" if count > 100 * size or size < 12 else "shrunk")
+        frame = fit_normal(shared, time, "moments" if count > 100 * size or size < 12 else "shrunk")
     else:
         frame = Normal(jnp.zeros(0), jnp.zeros((0, 0)), jnp.zeros((0, 0)))
     mixture, some = fit_mixture(frame, shared, grouped), slice(None, None, math.ceil(count / _SEEDS))
@@ -100,7 +102,7 @@ def _judge(ratios: Ratios, novel_mass: Float[Array, " group"], count: int) -> tu
     return missed, (gap > _DISAGREEMENT) | (covers_draws & (gap < -_DISAGREEMENT))
 
 
-@compiled()
+@compiled(slight=True)
 def _refitted(plan: GroupedPlan, log_l: jax.Array) -> GroupedPlan:
     """With new random numbers, so that the proposal is not judged by the points that fitted it."""
     points = jax.vmap(plan.proposed)(math.prod(plan.draws.shape[:2]) + jnp.arange(log_l.size))
@@ -108,7 +110,7 @@ def _refitted(plan: GroupedPlan, log_l: jax.Array) -> GroupedPlan:
     return dataclasses.replace(plan, key=key, shared=shared, mixture=plan.mixture.moved_to(shared.normal))
 
 
-def _repair(plan: GroupedPlan, ratios: Ratios, target: Target, work: Work) -> tuple[GroupedPlan, Ratios]:
+def _repair(start: _Repairing, most: int, target: Target, work: Work) -> _Repairing:
     """Wrong group draws mean wrong shared ones, so move the proposals until the weights are even."""
 
     def step(state: _Repairing) -> _Repairing:
@@ -118,13 +120,12 @@ def _repair(plan: GroupedPlan, ratios: Ratios, target: Target, work: Work) -> tu
         return number + 1, summary(weight_ess)(ratios.proposal), plan, plan.ratios(target, work)
 
     def uneven(state: _Repairing) -> Truth:
-        number, before, _, ratios = state
+        number, before, plan, ratios = state
         ess = summary(weight_ess)(ratios.proposal)
         gaining = (ess > 1.3 * before) | (ess < 0.05 * plan.n_proposals)
-        return (number < _REPAIRS) & gaining & (ess < _GOOD_ESS * plan.n_proposals)
+        return (number < most) & gaining & (ess < _GOOD_ESS * plan.n_proposals)
 
-    start: _Repairing = 0, 0.0, plan, ratios
-    return (repeat_while(uneven, step, start) if len(plan.shared.lean) else start)[2:]
+    return repeat_while(uneven, step, start) if most and len(start[2].shared.lean) else start
 
 
 def _least_time(plan: GroupedPlan, checks: Checks, task: Task) -> Scalar:
@@ -146,7 +147,7 @@ def _is_long(plan: GroupedPlan, task: Task) -> bool:
     """Whether far more points will be added. It looks at no ratio, since choosing by them would bias the estimate."""
     adds = task.options.target_mcse or (task.aims and not (task.options.n_proposals or task.options.particles))
     wanted = _USUAL_VARIANCE / task.aim**2 / plan.block_size
-    allowed = task.options.max_evaluations / (plan.block_size * int(plan.evaluations_per_point))
+    allowed = task.evaluations_left / (plan.block_size * int(plan.evaluations_per_point))
     return bool(adds) and min(wanted, allowed, task.budget / _cost(plan, task.target)) > _LONG_RUN
 
 
@@ -177,6 +178,7 @@ def _prepare(key: Key, task: Task) -> tuple[GroupedPlan, Checks, Float[Array, " 
     mixture, chi_square = search.settle(
         settle_key, target, search.explore(explore_key, target, mixture, seeds, alone), alone
     )
+    work.meter.add(3 * SPLIT_CHECKS)
     checks = checks.adding(bad_split(split_fails(verify_key, target, probe, mixture, alone)))
     checks = checks.adding(few_draws(chains * (length // 2), 2 * (len(shared_index) + len(seeds[0])) + 1))
 
@@ -195,10 +197,12 @@ class Grouped(Method):
     """Attributes:
     rounds: Of particles, for each group at each point.
     refits: Whether a pilot first refits the proposal of the shared parameters.
+    repairs: The most times that the estimate is made again, with proposals moved off wrong draws.
     """
 
     rounds: int
     refits: bool = False
+    repairs: int = _REPAIRS
 
     name: ClassVar[str] = "grouped"
     worth_trying_above: ClassVar[float] = 3  # its search takes longer to compile than all the rest of a call
@@ -216,12 +220,18 @@ class Grouped(Method):
         ratios, novel_mass = plan.survey(target, work)
         missed, disagree = _judge(ratios, novel_mass, min(task.n_draws, 1024))
         doubt = missed.any() | disagree | task.is_doubted | (checks.rhat > MAX_RHAT)
-        plan, ratios = when(doubt, lambda state: _repair(*state, target, work), (plan, ratios))
+        start: _Repairing = 0, 0.0, plan, ratios
+        repeats, _, plan, ratios = when(doubt, lambda state: _repair(state, self.repairs, target, work), start)
         details: dict[str, Array | Count] = {"missed_mass": missed, "particles": ROUND * rounds}
         found = Findings(
             ratios, checks.adding(missed_modes(missed.any())), doubt, details, _least_time(plan, checks, task)
         )
-        return Run(dataclasses.replace(plan, rounds=rounds), found, plan.mixture.mean.shape[1] > LOCAL_SIZE)
+        return Run(
+            dataclasses.replace(plan, rounds=rounds),
+            found,
+            repeats + self.refits,
+            plan.mixture.mean.shape[1] > LOCAL_SIZE,
+        )
 
     @classmethod
     def by_rule(cls, task: Task) -> Self:
@@ -231,11 +241,13 @@ class Grouped(Method):
     @classmethod
     def tuned(cls, key: Key, task: Task) -> Offer:
         plan, _, chi_square = task.once("groups", lambda: _prepare(key, task))
-        affordable = min(task.options.max_evaluations / plan.block_size, MAX_PARTICLES)
+        affordable = min(task.evaluations_left / plan.block_size - 2 * ROUND, MAX_PARTICLES)
         needed = max(int(min(np.nansum(np.asarray(chi_square)) / _PARTICLE_VARIANCE, affordable)), 2 * ROUND)
         rounds = math.ceil((task.options.particles or needed) / ROUND)
         plan = dataclasses.replace(plan, rounds=np.int32(rounds))
-        return Offer(cls(rounds, len(plan.shared.lean) > 0 and _is_long(plan, task)), cost=_cost(plan, task.target))
+        refits = len(plan.shared.lean) > 0 and _is_long(plan, task)
+        runs = task.evaluations_left // (plan.block_size * int(plan.evaluations_per_point + 2))
+        return Offer(cls(rounds, refits, int(np.clip(runs - 1 - refits, 0, _REPAIRS))), cost=_cost(plan, task.target))
 
     @classmethod
     def is_required(cls, task: Task) -> str | None:
@@ -248,8 +260,13 @@ class Grouped(Method):
         return task.target.split is not None and (too_few_draws or _has_one_level(task))
 
     @classmethod
+    def _is_possible(cls, task: Task) -> bool:
+        affordable = task.evaluations_left >= _FEWEST_EVALUATIONS or bool(cls.is_required(task))
+        return task.target.split is not None and affordable
+
+    @classmethod
     def claims(cls, task: Task) -> str | None:
-        if task.target.split is None:
+        if not cls._is_possible(task):
             return None
         if task.is_doubted or (_has_one_level(task) and task.n_divergent):
             return "the sampler diverged, and it can do without the draws"
@@ -263,9 +280,10 @@ class Grouped(Method):
     @classmethod
     def offers(cls, key: Key, task: Task) -> Iterator[Offer]:
         """The search for modes is most of the work, and the estimate is a part of it. So the run is its own pilot."""
-        if task.target.split is None:
+        if not cls._is_possible(task):
             return
         offer = cls.tuned(key, task)
+        before = task.work.meter.count
         task.expect(offer.cost)
         evidence = conclude(offer.method.run_once(key, task).found, task.target.size, SolverOptions())[0]
         given, status = bool(cls.is_required(task)), int(evidence.status)
@@ -275,8 +293,10 @@ class Grouped(Method):
         error = float(np.nan_to_num(evidence.mcse, nan=math.inf))
         # A joint method would repeat the fault of draws that missed mass, and could not tell.
         knows_more = status & Flag.MISSED_MODES or (status & Flag.PROPOSAL_SIDE_ONLY and not status & FAULTS)
-        final = given or bool(knows_more) or (error <= _PRECISE_ENOUGH and not status & FAULTS)
-        yield offer._replace(error=error, is_final=final, is_paid=True)
+        share = float(evidence.diagnostics.posterior_share)
+        reachable = error * math.sqrt(share + (1 - share) / (1 + min(task.budget / offer.cost, _ADDED_RUNS)))
+        final = given or bool(knows_more) or (min(error, reachable) <= _PRECISE_ENOUGH and not status & FAULTS)
+        yield offer._replace(error=error, is_final=final, paid=task.work.meter.count - before)
 
     def __str__(self) -> str:
         return f"the grouped bridge with {ROUND * self.rounds} particles"

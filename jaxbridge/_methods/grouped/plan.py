@@ -16,8 +16,8 @@ from jaxbridge._compute.chunks import Numbers, Work, in_blocks, map_points
 from jaxbridge._compute.control import compiled
 from jaxbridge._compute.trees import pytree, static
 from jaxbridge._density.target import Target, zero_if_invalid
-from jaxbridge._methods.grouped.mixture import DRAWS, Mixture, novelty
-from jaxbridge._methods.grouped.particles import conditional_at, evened, over_particles, particle_bytes
+from jaxbridge._methods.grouped.mixture import DRAWS, LOCAL, Mixture, novelty
+from jaxbridge._methods.grouped.particles import conditional_at, evened, is_cheap, over_particles, particle_bytes
 from jaxbridge._methods.grouped.shared import SharedProposal
 from jaxbridge._methods.grouped.split import is_wrong_at
 from jaxbridge._methods.interface import LOG_ZERO, NEGLIGIBLE, Plan
@@ -26,7 +26,7 @@ from jaxbridge._types import Array, Count, Key, Status, Truth
 
 ROUND = 8  # particles at once; their count is a multiple of it
 PROBED_DRAWS = 2048  # enough to check the shared parameters, on which alone the estimate rests
-_SPLIT_CHECKS = 192  # a dependence that shows at 2% of the points is missed one time in fifty
+SPLIT_CHECKS = 192  # a dependence that shows at 2% of the points is missed one time in fifty
 
 
 class _Points(NamedTuple):
@@ -49,7 +49,7 @@ class GroupedPlan(Plan):
 
     @property
     def evaluations_per_point(self) -> Count:
-        return ROUND * self.rounds
+        return ROUND * self.rounds + (2 * self.mixture.mean.shape[1] + 1) * (len(self.mixture.weight) > LOCAL)
 
     @property
     def block_size(self) -> int:
@@ -86,7 +86,7 @@ class GroupedPlan(Plan):
         return bad_split(split_fails(self.key, changed, probe_draws(changed, PROBED_DRAWS, work), self.mixture, work))
 
 
-@compiled("work")
+@compiled("work", slight=is_cheap)
 def split_fails(key: jax.Array, target: Target, probe: Probe, mixture: Mixture, work: Work) -> jax.Array:
     """Whether the split fails, on draws mixed with other draws and with particles."""
     draws = probe.draws.reshape(-1, target.size)
@@ -98,7 +98,7 @@ def split_fails(key: jax.Array, target: Target, probe: Probe, mixture: Mixture, 
         other = jnp.where(i % 2 == 0, target.separate(draws[second])[1], particle)
         return is_wrong_at(target, mix_key, draws[first], probe.log_q.ravel()[first], other)
 
-    return jnp.any(map_points(check, _SPLIT_CHECKS, 3 * particle_bytes(target), work))
+    return jnp.any(map_points(check, SPLIT_CHECKS, 3 * particle_bytes(target), work))
 
 
 def _is_near(squared: jax.Array, size: int) -> jax.Array:
@@ -185,6 +185,7 @@ def _survey(plan: GroupedPlan, target: Target, use_draws: bool, work: Work) -> t
     def block(numbers: Numbers) -> _Points:
         return _block(plan, target, use_draws, numbers, dataclasses.replace(work, memory=work.memory // work.threads))
 
+    work.meter.add(plan.block_size * plan.evaluations_per_point)
     size = math.ceil(plan.block_size / work.threads)
     log_l, novel_share, near_nan, any_nan = in_blocks(block, plan.block_size, size, work, (plan, target), bounded=True)
     count = math.prod(plan.draws.shape[:2])

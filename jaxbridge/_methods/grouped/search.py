@@ -15,8 +15,15 @@ from jaxbridge._compute.control import compiled, repeat
 from jaxbridge._density.target import Target
 from jaxbridge._methods.grouped import mixture as mixtures
 from jaxbridge._methods.grouped.mixture import BODY, DRAWS, FIRST_FOUND, FOUND, LOCAL, WIDE, Mixture, times
-from jaxbridge._methods.grouped.particles import conditional_at, differences, group_log_q, particle_bytes, stencil
-from jaxbridge._types import Count
+from jaxbridge._methods.grouped.particles import (
+    conditional_at,
+    differences,
+    group_log_q,
+    is_cheap,
+    particle_bytes,
+    stencil,
+)
+from jaxbridge._types import Count, Scalar
 
 _CLIMBERS, _STARTS, _STEPS = 32, 128, 16
 _SMALL_GROUP, _MORE_SEARCH = 3, 4  # in more parameters, a narrow mode takes more starts and longer climbs to find
@@ -43,6 +50,10 @@ def _effort(mixture: Mixture) -> int:
     return 1 if mixture.mean.shape[1] <= _SMALL_GROUP else _MORE_SEARCH
 
 
+def _stencil_points(mixture: Mixture) -> int:
+    return (LOCAL - BODY) * (2 * mixture.mean.shape[1] + 1)
+
+
 def _log_g(mixture: Mixture, particles: jax.Array) -> jax.Array:
     return jax.vmap(mixture.given(mixture.frame.mean).score)(particles).log_g
 
@@ -52,7 +63,7 @@ def _better(take: jax.Array, new: Climbers, old: Climbers) -> Climbers:
     return Climbers(position, jnp.where(take, new.log_q, old.log_q), jnp.where(take, new.step, old.step))
 
 
-@compiled("work")
+@compiled("work", slight=is_cheap)
 def _scatter(key: jax.Array, target: Target, mixture: Mixture, seeds: jax.Array, work: Work) -> Climbers:
     """Each climber starts at the heaviest of its own candidates: draws, or particles from near to very far."""
     conditional, from_draws = mixture.given(mixture.frame.mean), np.arange(_CLIMBERS) < 4
@@ -60,23 +71,33 @@ def _scatter(key: jax.Array, target: Target, mixture: Mixture, seeds: jax.Array,
     # The far climbers keep their first finite start: the heaviest would lie in the known mode's basin.
     selective = (np.arange(_CLIMBERS) < _CLIMBERS - _FAR)[:, None]
 
-    def step(best: Ranked, item: jax.Array) -> tuple[Ranked, None]:
-        climbers, height = best
-        wide = jax.vmap(lambda k: conditional.sample(k, WIDE))(jax.random.split(item, _CLIMBERS))
+    def candidates(key: jax.Array) -> Ranked:
+        wide = jax.vmap(lambda k: conditional.sample(k, WIDE))(jax.random.split(key, _CLIMBERS))
         wide = conditional.mean[WIDE] + reach[:, None, None] * (wide - conditional.mean[WIDE])
-        drawn = seeds[jax.random.randint(item, (_CLIMBERS,), 0, len(seeds))]
-        position = jnp.where(from_draws[:, None, None], drawn, wide)
+        position = jnp.where(
+            from_draws[:, None, None], seeds[jax.random.randint(key, (_CLIMBERS,), 0, len(seeds))], wide
+        )
         log_q = group_log_q(target, mixture.frame.mean, position, work)
-        ratio = log_q - _log_g(mixture, position)
-        take = (height == -jnp.inf) | (selective & (ratio > height))
+        ratio = jnp.nan_to_num(log_q - _log_g(mixture, position), nan=-jnp.inf, neginf=-jnp.inf)
+        return Climbers(position, log_q, first.step), jnp.where(selective | (ratio == -jnp.inf), ratio, 0)
+
+    def step(best: Ranked, keys: jax.Array) -> tuple[Ranked, None]:
+        found, heights = jax.vmap(candidates)(keys)
+        top = jnp.argmax(heights, 0)[None]
+        position, log_q = (
+            jnp.take_along_axis(found.position, top[:, :, None], 0),
+            jnp.take_along_axis(found.log_q, top, 0),
+        )
+        take = (best[1] == -jnp.inf) | (heights.max(0) > best[1])
         return (
-            _better(take, Climbers(position, log_q, climbers.step), climbers),
-            jnp.where(take, ratio, height),
+            _better(take, Climbers(position[0], log_q[0], first.step), best[0]),
+            jnp.fmax(heights.max(0), best[1]),
         ), None
 
-    lowest = jnp.full((_CLIMBERS, seeds.shape[2]), -jnp.inf, seeds.dtype)
+    lowest, count = jnp.full((_CLIMBERS, seeds.shape[2]), -jnp.inf, seeds.dtype), _STARTS * _effort(mixture)
     first = Climbers(jnp.zeros((_CLIMBERS, *seeds.shape[1:])), lowest, jnp.zeros_like(lowest) + reach[:, None] / 3)
-    return jax.lax.scan(step, (first, lowest), jax.random.split(key, _STARTS * _effort(mixture)))[0][0]
+    keys = jax.random.split(key, count).reshape(-1, work.even_width(count, _CLIMBERS * particle_bytes(target)))
+    return jax.lax.scan(step, (first, lowest), keys)[0][0]
 
 
 def _climb(key: jax.Array, target: Target, mixture: Mixture, climbers: Climbers, work: Work) -> Ranked:
@@ -97,19 +118,16 @@ def _climb(key: jax.Array, target: Target, mixture: Mixture, climbers: Climbers,
 
 def _widths(target: Target, mixture: Mixture, centre: jax.Array, work: Work) -> jax.Array:
     """The width of q around `centre` along each axis of the draws' fit, from the step that fits it."""
-
-    def curvature(step: jax.Array) -> jax.Array:
-        points = stencil(centre, step * mixture.scale[DRAWS])
-        return differences(group_log_q(target, mixture.frame.mean, points, work))[1]
-
     steps = jnp.asarray(_WIDTHS)
-    bend = jax.lax.map(curvature, steps)
+    points = jax.vmap(lambda step: stencil(centre, step * mixture.scale[DRAWS]))(steps)
+    values = group_log_q(target, mixture.frame.mean, points.reshape(-1, *centre.shape), work)
+    bend = jax.vmap(differences)(values.reshape(*points.shape[:2], -1))[1]
     # The widest step that stays within about two SDs.
     widths = steps[:, None, None] * jax.lax.rsqrt(jnp.maximum(bend, 1))
     return jnp.max(jnp.where(bend < 6, widths, steps[-1]), axis=0).clip(max=1.5)
 
 
-@compiled("work")
+@compiled("work", slight=is_cheap)
 def _add_component(
     key: jax.Array, target: Target, mixture: Mixture, climbers: Climbers, slot: Count, work: Work
 ) -> Exploring:
@@ -124,8 +142,8 @@ def _add_component(
     return mixture, climbers._replace(step=jnp.maximum(climbers.step, 0.05))
 
 
-@compiled("work")
-def _refit(key: jax.Array, target: Target, mixture: Mixture, spread: float, rate: float, work: Work) -> Fitted:
+@compiled("work", slight=is_cheap)
+def _refit(key: jax.Array, target: Target, mixture: Mixture, spread: float, rate: Scalar, work: Work) -> Fitted:
     """One EM step at shared values `spread` SDs around the centre. Also gives each group's chi-square."""
 
     def block(key: jax.Array) -> tuple[mixtures.Sums, jax.Array]:
@@ -139,8 +157,7 @@ def _refit(key: jax.Array, target: Target, mixture: Mixture, spread: float, rate
         chi_square = jnp.maximum(_BLOCK_SIZE * (weight**2).sum(0) - 1, 0)
         return jax.tree.map(jnp.nan_to_num, mixtures.sums_of(scored, weight)), chi_square / _BLOCKS
 
-    fitting = work.width(_BLOCK_SIZE * particle_bytes(target))
-    width = max(size for size in (1, 2, 4, 8, _BLOCKS) if size <= fitting)
+    width = work.even_width(_BLOCKS, _BLOCK_SIZE * particle_bytes(target))
     keys = jax.random.split(key, (_BLOCKS // width, width))
 
     def add(total: State, keys: jax.Array) -> tuple[State, None]:
@@ -152,7 +169,7 @@ def _refit(key: jax.Array, target: Target, mixture: Mixture, spread: float, rate
     return mixtures.em_step(mixture, sums, rate), chi_square
 
 
-@compiled("work")
+@compiled("work", slight=is_cheap)
 def _follow_shared(target: Target, mixture: Mixture, distance: float, work: Work) -> Mixture:
     """Correct how each component moves with the shared parameters, by a Newton step on differences.
 
@@ -168,7 +185,8 @@ def _follow_shared(target: Target, mixture: Mixture, distance: float, work: Work
         return slope / jnp.maximum(curvature, 0.7)
 
     count = len(mixture.frame.mean)
-    offsets = jax.lax.map(offset, distance * jnp.concatenate([jnp.eye(count), -jnp.eye(count)]))
+    width = work.even_width(2 * count, _stencil_points(mixture) * particle_bytes(target))
+    offsets = jax.lax.map(offset, distance * jnp.concatenate([jnp.eye(count), -jnp.eye(count)]), batch_size=width)
     change = jnp.nan_to_num((offsets[:count] - offsets[count:]) / (2 * distance), posinf=0, neginf=0)
     return mixture.changed(
         slope=mixture.slope.at[adaptive].add(jnp.moveaxis(times(mixture.scale[adaptive], change), 0, 2))
@@ -177,12 +195,14 @@ def _follow_shared(target: Target, mixture: Mixture, distance: float, work: Work
 
 def settle(key: jax.Array, target: Target, mixture: Mixture, work: Work) -> tuple[Mixture, jax.Array]:
     """Fit the mixtures across the shared parameters' spread. Also gives each group's chi-square."""
+    work.meter.add(4 * len(mixture.frame.mean) * _stencil_points(mixture) + _SETTLING_STEPS * _BLOCKS * _BLOCK_SIZE)
     if len(mixture.frame.mean):
         mixture = repeat(2, lambda i, m: _follow_shared(target, m, 0.1 + 0.7 * i, work), mixture)
 
     def step(i: Count, state: Fitted) -> Fitted:
         # A falling rate averages the last steps' noise away.
-        mixture, chi_square = _refit(jax.random.fold_in(key, i), target, state[0], 1.0, 1 / (1 + 0.7 * i), work)
+        rate = (1 / (1 + 0.7 * i)).astype(np.float32)
+        mixture, chi_square = _refit(jax.random.fold_in(key, i), target, state[0], 1.0, rate, work)
         return mixture, (state[1] + chi_square) / 2
 
     return repeat(_SETTLING_STEPS, step, (mixture, jnp.zeros_like(mixture.weight[0])))
@@ -190,11 +210,13 @@ def settle(key: jax.Array, target: Target, mixture: Mixture, work: Work) -> tupl
 
 def explore(key: jax.Array, target: Target, mixture: Mixture, seeds: jax.Array, work: Work) -> Mixture:
     """Add components at the centre of the shared parameters. `seeds` are draws, moved to that centre."""
+    climbs = _CLIMBERS * _effort(mixture) * (_STARTS + FOUND * _STEPS)
+    work.meter.add(climbs + FOUND * len(_WIDTHS) * (2 * seeds.shape[1] + 1) + (FOUND + 1) * _BLOCKS * _BLOCK_SIZE)
     start_key, climb_key, refit_key = jax.random.split(key, 3)
 
     def add(i: Count, state: Exploring) -> Exploring:
-        mixture, _ = _refit(jax.random.fold_in(refit_key, i), target, state[0], 0.0, 1.0, work)
+        mixture, _ = _refit(jax.random.fold_in(refit_key, i), target, state[0], 0.0, np.float32(1), work)
         return _add_component(jax.random.fold_in(climb_key, i), target, mixture, state[1], FIRST_FOUND + i, work)
 
     mixture, _ = repeat(FOUND, add, (mixture, _scatter(start_key, target, mixture, seeds, work)))
-    return _refit(jax.random.fold_in(refit_key, FOUND), target, mixture, 0.0, 1.0, work)[0]
+    return _refit(jax.random.fold_in(refit_key, FOUND), target, mixture, 0.0, np.float32(1), work)[0]

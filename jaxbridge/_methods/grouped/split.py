@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxbridge._compute.arrays import namespace, uncompiled
-from jaxbridge._compute.chunks import DEFAULT_MEMORY, Work
-from jaxbridge._compute.control import compiled, map_steps
+from jaxbridge._compute.chunks import Work
+from jaxbridge._compute.control import compiled
 from jaxbridge._density.evaluate import evaluate_at
 from jaxbridge._density.target import SCATTERED, SHARED, Split, Target
 from jaxbridge._tracing.program import Program
 from jaxbridge._tracing.terms import terms_of
-from jaxbridge._types import Array, Count, Truth
+from jaxbridge._types import Array, Truth
 
 MIN_GROUPS = 4
 MAX_GROUP_SIZE = 24  # beyond this, importance sampling within a group fails as a joint proposal does
@@ -30,19 +30,24 @@ Axes = tuple[int | None, ...]
 Sites = list[Array]
 
 
-@compiled("program", hasty=True)
-def _changed(program: Program, inputs: PyTree[Array], before: Sites, after: Sites, moved: Sites) -> list[jax.Array]:
-    """Which terms change when the `moved` elements of each site go from `before` to `after`."""
+@compiled("program", "width", slight=True)
+def _changed(
+    program: Program, inputs: PyTree[Array], before: Sites, after: Sites, moves: Sites, width: int
+) -> list[jax.Array]:
+    """For each move, which terms change when its elements of each site go from `before` to `after`."""
 
-    def compare(first: Sites, second: Sites) -> list[jax.Array]:
+    def compare(first: Sites, second: Sites, moved: Sites) -> list[jax.Array]:
         both = [jnp.stack([a, jnp.where(m, b, a)]) for a, b, m in zip(first, second, moved, strict=True)]
         # In turn, by the same code: a vector's lanes and its scalar remainder can round differently.
         terms = jax.lax.map(lambda sites: program(sites, inputs), both)
         rounding = 4 * jnp.finfo(terms[0].dtype).eps
         return [jnp.abs(term[0] - term[1]) > rounding * jnp.abs(term[0]) for term in terms]
 
-    # Several pairs of draws, since a dependence can hide at one point.
-    return [change.any(0) for change in jax.vmap(compare)(before, after)]
+    def changes(moved: Sites) -> list[jax.Array]:
+        """In several pairs of draws, since a dependence can hide at one point."""
+        return [change.any(0) for change in jax.vmap(compare, (0, 0, None))(before, after, moved)]
+
+    return jax.lax.map(changes, moves, batch_size=width)
 
 
 @uncompiled
@@ -62,19 +67,19 @@ def _owners(target: Target, axes: Axes, count: int) -> tuple[list[Array], Truth]
         lambda x: x + 0.01 * (x == 0).astype(x.dtype) if x.size == 1 and x.dtype == joined.dtype else x, target.inputs
     )
 
-    def probe(bit: Count, value: Count) -> list[jax.Array]:
-        chosen = (xp.arange(count) >> bit) & 1 == value
-        moved = [
-            xp.zeros(shape, bool)
-            if axis is None
-            else xp.broadcast_to(chosen.reshape(-1, *[1] * (len(shape) - axis - 1)), shape)
-            for (_, shape), axis in zip(target.sites, axes, strict=True)
-        ]
-        return _changed(terms_of(target.program), inputs, before, after, moved)
-
     bits = max((count - 1).bit_length(), 1)
-    probes = np.repeat(np.arange(bits), 2), np.tile([0, 1], bits)
-    changes = map_steps(lambda pair: probe(*pair), probes)
+    chosen = (np.arange(count) >> np.repeat(np.arange(bits), 2)[:, None]) & 1 == np.tile([0, 1], bits)[:, None]
+    # With the sites' own shapes, one compiled program serves every choice of axes.
+    moves = [
+        np.broadcast_to(
+            chosen.reshape(2 * bits, count, *[1] * (len(shape) - axis - 1))[:, *[None] * axis], (2 * bits, *shape)
+        )
+        if axis is not None
+        else np.zeros((2 * bits, *shape), bool)
+        for (_, shape), axis in zip(target.sites, axes, strict=True)
+    ]
+    width = Work.plan().even_width(2 * bits, _PAIRS * target.program.point_bytes)
+    changes = jax.device_get(_changed(terms_of(target.program), inputs, before, after, moves, width))
     owners, coupled = [], xp.zeros((), bool)
     for change in changes:
         clear, is_set = change[::2], change[1::2]
@@ -139,7 +144,7 @@ def _plainly_tied(target: Target, axes: Axes, count: int) -> bool:
     places = with_split(target, Split((), count, axes, ())).separate(np.arange(target.size))[1]
     points = np.stack([first, first, last])
     points[1, places[:, ::2]] = last[places[:, ::2]]
-    scores = evaluate_at(target, points, Work.plan(DEFAULT_MEMORY, None))[1]
+    scores = evaluate_at(target, points, Work.plan())[1]
     if scores is None:
         return False
     before, after, elsewhere = scores[:, places[:, 1::2]]
@@ -150,7 +155,10 @@ def _candidates(target: Target) -> Iterator[tuple[int, Split]]:
     """For each number of groups, add sites, largest first, while the split still verifies."""
     shapes = [shape for _, shape in target.sites]
     largest_first = sorted(range(len(shapes)), key=lambda site: -math.prod(shapes[site]))
+    most = 0
     for count in sorted({n for shape in shapes for n in shape if n >= MIN_GROUPS}, reverse=True):
+        if sum(math.prod(shape) for shape in shapes if count in shape) <= most:
+            continue
         axes: Axes = (None,) * len(shapes)
         best, covered = None, 0
         for site in largest_first:
@@ -163,6 +171,7 @@ def _candidates(target: Target) -> Iterator[tuple[int, Split]]:
                     break
         # The shared parameters get a plainer proposal than a joint method's, so the split must pay for that.
         if best is not None and target.size - covered <= max(2 * covered, FEW_SHARED):
+            most = max(most, covered)
             yield covered, best
 
 

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Iterator
-from typing import ClassVar, Self
+from typing import ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,71 +28,70 @@ from jaxbridge._methods.bases import (
 )
 from jaxbridge._methods.cost import transport_cost, value_cost
 from jaxbridge._methods.interface import Method, Offer, Plan, Proposal, Run, Task
+from jaxbridge._methods.joint.counts import Counts, needed_counts, usual_counts
 from jaxbridge._methods.joint.custom import as_proposal, overfitting
 from jaxbridge._methods.joint.normal import Normal, fit_normal
 from jaxbridge._methods.joint.plan import JointPlan
 from jaxbridge._methods.pilot import fit_end, pilot_end
+from jaxbridge._solver.balance import is_unbalanced
+from jaxbridge._solver.conclude import solution_of
 from jaxbridge._solver.ratios import Findings
 from jaxbridge._tracing.state import hold
-from jaxbridge._types import Array, Key, Scalar, Truth
+from jaxbridge._types import Array, Key, Points, Scalar, Truth
 
 Windows = Int[Array, "fold draw"]
 
 # Each fold is bridged with a proposal fitted to the two before it. No two folds fit each other's
 # proposals, so their errors are uncorrelated.
 FOLDS = 5
-PROPOSALS_PER_DRAW = 8  # they need no MCMC and no gradient, and beyond this the posterior side is the limit
-_FEWEST_PROPOSALS, _MOST_PROPOSALS = 4000, 2**18
 _CLEAR_CASE = 0.5  # of the error that is enough; a pilot below it decided nothing, so its draws may count
+_HINT, _CLOSER_LOOK = 2.5, 4  # standard errors of an imbalance, and times the points that it then earns
 _DEGENERATE = 30  # roundings; a parameter that the others predict this well is a function of them
 
 
-def proposal_count(task: Task, per_draw: int = PROPOSALS_PER_DRAW) -> int:
-    default = max(min(per_draw * task.n_draws, _MOST_PROPOSALS), 2 * task.n_draws, _FEWEST_PROPOSALS)
-    return task.options.n_proposals or default
-
-
-def _windows(task: Task, folds: int, skipped: int) -> np.ndarray:
-    """For each fold, which of the probe's draws fit its proposal. With several folds, the skipped draws fit none."""
-    chains, length = task.target.draws.shape[:2]
-    chain, draw = np.divmod(thin(np.empty((chains, length, 0)), task.most_probed)[1], length)
+def _windows(task: Task, plan: JointPlan, most: int) -> np.ndarray:
+    """For each fold, which of `most` thinned draws fit its proposal. With several folds, the skipped ones fit none."""
+    (chains, length), folds, skipped = task.target.draws.shape[:2], plan.folds, plan.skipped
+    chain, draw = np.divmod(thin(np.empty((chains, length, 0)), most)[1], length)
     if folds == 1:
         return np.flatnonzero(draw < skipped)[None]
-    kept, length = np.flatnonzero(draw >= skipped), length - skipped
-    places = (chain * length + draw - skipped)[kept]
+    kept, length = np.flatnonzero(draw >= skipped), math.ceil((length - skipped) / plan.stride)
+    places = (chain * length + (draw - skipped) // plan.stride)[kept]
     block = math.ceil(chains * length / folds)
     starts = np.searchsorted(places, block * np.arange(folds + 1))
     outside = len(places) - np.diff(starts).max()
     width = outside if folds == 2 else outside // 2
-    return kept[(starts[:-1, None] - width + np.arange(width)) % len(places)]
+    return kept[(starts[:-1, None] - width + np.arange(width)) % max(len(places), 1)]
+
+
+def _unfitted(key: Key, task: Task, folds: int, counts: Counts, warp: bool, skipped: int) -> tuple[JointPlan, Checks]:
+    size = task.target.size
+    check_limit("The number of parameters of a full covariance", size, MAX_DENSE_PARAMETERS, "Declare groups=.")
+    folds, skipped = (folds, skipped) if task.options.cross_fit else (1, task.target.draws.shape[1] // 2)
+    each = math.ceil(counts.proposals / folds)
+    plan = JointPlan(jax.random.split(key)[1], None, None, folds, each, skipped, warp, counts.stride, task.stored_log_q)  # type: ignore[arg-type]
+    return plan, task.examine()[1].adding(few_draws(_windows(task, plan, task.most_fitted).shape[1], size + 1))
+
+
+def _joined_probe(task: Task) -> Probe:
+    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), task.examine()[0])
 
 
 def cross_fitted(
-    key: Key,
-    task: Task,
-    fit: Callable[[Key, Probe, Windows], Proposal],
-    folds: int,
-    count: int,
-    warp: bool = False,
-    skipped: int = 0,
+    key: Key, task: Task, fit: Callable[[Key, Probe, Windows], Proposal], folds: int, counts: Counts
 ) -> tuple[JointPlan, Checks]:
     """A plan with a proposal for each fold. `fit` gets the probe with its chains joined, and stacks the proposals."""
-    check_limit(
-        "The number of parameters of a full covariance", task.target.size, MAX_DENSE_PARAMETERS, "Declare groups=."
-    )
-    (probe, checks), (fit_key, key) = task.examine(), jax.random.split(key)
-    folds, skipped = (folds, skipped) if task.options.cross_fit else (1, task.target.draws.shape[1] // 2)
-    windows = _windows(task, folds, skipped)
-    proposals = fit(fit_key, jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), probe), windows)
-    plan = JointPlan(key, proposals, None, folds, math.ceil(count / folds), skipped, warp)
-    return plan, checks.adding(few_draws(windows.shape[1], task.target.size + 1))
+    plan, checks = _unfitted(key, task, folds, counts, False, 0)
+    proposals = fit(jax.random.split(key)[0], _joined_probe(task), _windows(task, plan, task.most_probed))
+    return dataclasses.replace(plan, proposals=proposals), checks
 
 
 @summary
-def _fit_normals(joined: Probe, windows: Windows, time: Scalar, covariance: str) -> Normal:
-    def fit(rows: Array) -> Normal:
-        draws, log_q, scores = jax.tree.map(lambda x: x[rows], joined)
-        return fit_normal(draws, log_q, scores, time, covariance)
+def _fit_normals(
+    draws: Points, probe: Probe, windows: tuple[Windows, Windows], time: Scalar, covariance: str
+) -> Normal:
+    def fit(rows: tuple[Array, Array]) -> Normal:
+        return fit_normal(draws[rows[0]], time, covariance, jax.tree.map(lambda x: x[rows[1]], probe))
 
     return map_steps(fit, windows)
 
@@ -104,20 +103,26 @@ def _is_degenerate(normals: Normal) -> Truth:
     return xp.any(left < _DEGENERATE * epsilon())
 
 
-def plan_normal(key: Key, task: Task, warp: bool = False, skipped: int = 0) -> tuple[JointPlan, Checks]:
-    def fit(_: Key, joined: Probe, windows: Windows) -> Normal:
-        return _fit_normals(joined, windows, task.examine()[1].time, task.options.covariance)
+def plan_normal(
+    key: Key, task: Task, counts: Counts | None = None, warp: bool = False, skipped: int = 0
+) -> tuple[JointPlan, Checks]:
+    """The moments cost no evaluations, so they come from more draws than the probe may have."""
+    plan, checks = _unfitted(key, task, FOLDS, counts or usual_counts(task, task.n_draws), warp, skipped)
+    draws = thin(task.target.draws, task.most_fitted)[0].reshape(-1, task.target.size)
+    windows = _windows(task, plan, task.most_fitted), _windows(task, plan, task.most_probed)
+    time = namespace(checks).maximum(checks.time * len(draws) / task.n_draws, 1)
+    normals = _fit_normals(draws, _joined_probe(task), windows, time, task.options.covariance)
+    return dataclasses.replace(plan, proposals=normals), checks.adding(invalid_draws(_is_degenerate(normals)))
 
-    plan, checks = cross_fitted(key, task, fit, FOLDS, proposal_count(task), warp, skipped)
-    return plan, checks.adding(invalid_draws(_is_degenerate(plan.proposals)))
 
-
-def plan_own(key: Key, task: Task, given: jax.Array | None = None) -> tuple[JointPlan, Checks]:
+def plan_own(
+    key: Key, task: Task, given: jax.Array | None = None, counts: Counts | None = None
+) -> tuple[JointPlan, Checks]:
     """`given` are the user's own draws from the task's proposal."""
     proposal = jax.tree.map(hold, as_proposal(task.proposal, task.target.size))
     stacked = jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], proposal)
-    count = proposal_count(task) if given is None else len(given)
-    return JointPlan(jax.random.split(key)[1], stacked, given, 1, count, 0, False), task.examine()[1]
+    count, stride = (counts or usual_counts(task, task.n_draws)) if given is None else Counts(len(given))
+    return JointPlan(jax.random.split(key)[1], stacked, given, 1, count, 0, False, stride), task.examine()[1]
 
 
 def run_plan(task: Task, plan: Plan, checks: Checks) -> Run:
@@ -128,12 +133,11 @@ def run_plan(task: Task, plan: Plan, checks: Checks) -> Run:
 @dataclasses.dataclass(frozen=True)
 class FittedNormal(Method):
     """Attributes:
-    count: Proposal draws on the curvature base.
     skips_pilots: Whether the pilots' draws stay out, since they may have decided the choice.
     """
 
     kind: Kind
-    count: int = 0
+    counts: Counts
     skips_pilots: bool = False
 
     name: ClassVar[str] = "normal"
@@ -142,16 +146,17 @@ class FittedNormal(Method):
     def run(self, key: Key, task: Task) -> Run:
         length = task.target.draws.shape[1]
         if isinstance(self.kind, str):
-            return run_plan(task, *plan_normal(key, task, self.warp, pilot_end(length) * self.skips_pilots))
+            return run_plan(
+                task, *plan_normal(key, task, self.counts, self.warp, pilot_end(length) * self.skips_pilots)
+            )
         base, status = fitted_base(self.kind, task)
-        plan = JointPlan(
-            key, jax.tree.map(lambda leaf: leaf[None], base), None, 1, self.count, fit_end(length), self.warp
-        )
+        stacked, (count, stride) = jax.tree.map(lambda leaf: leaf[None], base), self.counts
+        plan = JointPlan(key, stacked, None, 1, count, fit_end(length), self.warp, stride, task.stored_log_q)
         return run_plan(task, plan, task.examine()[1].adding(status))
 
     @classmethod
     def by_rule(cls, task: Task) -> Self:
-        return cls(plain_kind(task))
+        return cls(plain_kind(task), usual_counts(task, task.n_draws, 1 + cls.warp))
 
     @classmethod
     def tuned(cls, key: Key, task: Task) -> Offer:
@@ -159,24 +164,42 @@ class FittedNormal(Method):
 
     @classmethod
     def offers(cls, key: Key, task: Task) -> Iterator[Offer]:
+        # Without a gradient only the two sides' balance checks the draws, and reflection would hide a shift in them.
+        method = FittedNormal if task.options.method == "auto" and task.target.program.gradient is None else cls
         for tried in tried_bases(task):
-            yield (offer := cls._offer(task, tried))
-            if offer.error <= task.enough:
+            yield (offer := cls._confirmed(key, task, method._offer(task, tried)))
+            if offer.error <= task.forecast_aim:
                 return
+
+    @classmethod
+    def _confirmed(cls, key: Key, task: Task, offer: Offer) -> Offer:
+        """Without a gradient, a hint of imbalance earns more points."""
+        method = cast(FittedNormal, offer.method)
+        if task.target.program.gradient is not None or method.counts.stride == 1:
+            return offer
+        before, found = task.work.meter.count, method.run_once(key, task).found
+        paid, (count, stride) = task.work.meter.count - before, method.counts
+        is_hinted = summary(is_unbalanced)(found.ratios, summary(solution_of)(found, task.options.solving), 0.0, _HINT)
+        if not is_hinted or (factor := min(max(stride, _CLOSER_LOOK), int(task.evaluations_left / paid))) < 2:
+            return offer._replace(paid=paid)
+        closer = dataclasses.replace(method, counts=Counts(factor * count, math.ceil(stride / factor)))
+        return offer._replace(method=closer, cost=factor * offer.cost)
 
     @classmethod
     def _offer(cls, task: Task, tried: Tried) -> Offer:
         target, (chains, length) = task.target, task.target.draws.shape[:2]
         curved, pilot = not isinstance(tried.kind, str), tried.warped if cls.warp else tried.plain
-        n_draws, count = chains * (length - (fit_end if curved else pilot_end)(length)), proposal_count(task)
-        if curved and not task.options.n_proposals:  # a good base needs few, and a large one cannot afford many
-            count = next(
-                (n for n in (_FEWEST_PROPOSALS, count // 2) if pilot.error(n_draws, n) <= _CLEAR_CASE * task.aim), count
-            )
-        error = float(np.nan_to_num(pilot.error(n_draws, count), nan=math.inf))
-        each = (1 + cls.warp) * (value_cost(target) + transport_cost(target.size, tried.base.products))
+        n_draws, per_point = chains * (length - (fit_end if curved else pilot_end)(length)), 1 + cls.warp
+        each = value_cost(target) + transport_cost(target.size, tried.base.products)
+        counts = (
+            needed_counts(task, pilot, n_draws, per_point, each)
+            if task.aims or curved
+            else usual_counts(task, n_draws, per_point)
+        )
+        error = float(np.nan_to_num(pilot.error(n_draws, *counts), nan=math.inf))
         is_close_call = not curved and task.aims and error > _CLEAR_CASE * task.enough
-        return Offer(cls(tried.kind, count * curved, is_close_call), error, (n_draws + count) * each)
+        points = n_draws / counts.stride + counts.proposals
+        return Offer(cls(tried.kind, counts, is_close_call), error, points * per_point * each)
 
     def details(self) -> list[str]:
         return [] if isinstance(self.kind, str) else [str(self.kind)]
@@ -191,9 +214,16 @@ class Warp3(FittedNormal):
     name, warp, worth_trying_above = "warp3", True, 0
 
 
+@dataclasses.dataclass(frozen=True)
 class OwnProposal(Method):
-    name = "proposal"
+    counts: Counts
+
+    name: ClassVar[str] = "proposal"
+
+    @classmethod
+    def by_rule(cls, task: Task) -> Self:
+        return cls(usual_counts(task, task.n_draws))
 
     def run(self, key: Key, task: Task) -> Run:
-        plan, checks = plan_own(key, task)
+        plan, checks = plan_own(key, task, counts=self.counts)
         return run_plan(task, plan, checks.adding(overfitting(task.proposal, task.target.draws)))

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from jaxbridge._checks.examine import Probe
 from jaxbridge._compute.algebra import algebra
 from jaxbridge._compute.arrays import namespace
 from jaxbridge._compute.trees import pytree
@@ -84,35 +85,38 @@ def _score_informed(factor: Matrix, scores: Points) -> tuple[Point, Matrix]:
     return scale @ (scale.T @ scores.mean(0)), scale
 
 
-def _candidates(z: Points, scores: Points | None, time: Scalar | float, covariance: str) -> list[Normal]:
+def _candidates(z: Points, scored: tuple[Points, Points] | None, time: Scalar | float, covariance: str) -> list[Normal]:
     xp, (count, size) = namespace(z), z.shape
     zero, found = xp.zeros(size, z.dtype), []
     factor = gram_factor(z / math.sqrt(count - 1)) if count > size else None
-    if factor is not None and (covariance in ("auto", "moments") or (covariance == "score" and scores is None)):
+    has_scores = factor is not None and scored is not None and len(scored[0]) > size
+    if factor is not None and (covariance in ("auto", "moments") or (covariance == "score" and not has_scores)):
         found.append((zero, factor))
-    if factor is not None and scores is not None and covariance in ("auto", "score"):
-        found.append(_score_informed(factor, scores))
+    if scored is not None and has_scores and covariance in ("auto", "score"):
+        centred = (scored[0] - scored[0].mean(0)) / math.sqrt(len(scored[0]) - 1)
+        shift, scale = _score_informed(gram_factor(centred), scored[1])
+        found.append((scored[0].mean(0) + shift, scale))
     if covariance in ("auto", "shrunk") or not found:
         found.append((zero, _shrunk(z, time)))
-    if covariance == "auto" and scores is not None:
-        variance = 1 / scores.std(0, ddof=1)
-        found.append((variance * scores.mean(0), xp.diag(xp.sqrt(variance))))
+    if covariance == "auto" and scored is not None:
+        variance = scored[0].std(0, ddof=1) / scored[1].std(0, ddof=1)
+        found.append((scored[0].mean(0) + variance * scored[1].mean(0), xp.diag(xp.sqrt(variance))))
     return [Normal.of(*one) for one in found]
 
 
-def fit_normal(
-    draws: Points, log_q: PerPoint | None, scores: Points | None, time: Scalar | float, covariance: str
-) -> Normal:
-    """Fit to `draws`, whose autocorrelation time is about `time`.
+def fit_normal(draws: Points, time: Scalar | float, covariance: str, probed: Probe | None = None) -> Normal:
+    """Fit to `draws`, whose autocorrelation time is about `time`. The density is known at those in `probed`.
 
     Of several candidates, "auto" keeps the one whose log ratio to q varies least.
     """
     xp, mean, sd = namespace(draws), draws.mean(0), draws.std(0, ddof=1)
     z = (draws - mean) / sd  # so that scales a million apart do no harm
-    normals = _candidates(z, None if scores is None else scores * sd, time, covariance)
+    at, log_q, scores = probed or (draws, None, None)
+    at = (at - mean) / sd
+    normals = _candidates(z, None if scores is None else (at, scores * sd), time, covariance)
     chosen = normals[0]
-    if log_q is not None and len(normals) > 1:
-        log_g = xp.stack([normal.log_prob(z) for normal in normals])
+    if log_q is not None and len(log_q) and len(normals) > 1:
+        log_g = xp.stack([normal.log_prob(at) for normal in normals])
         ratios = log_q - log_q.mean() - log_g
         spread = xp.abs(ratios - ratios.mean(1, keepdims=True)).mean(1)
         # Where q jumps to zero, the scores suggest a normal that matches it but lies mostly outside.

@@ -1,5 +1,6 @@
 """The log ratios of one proposal for all parameters, or of one for each fold."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import NamedTuple, TypeAlias, cast
@@ -44,6 +45,8 @@ class JointPlan(Plan):
     per_fold: int = static()
     skipped: int = static()  # draws at the start of each chain that only fit, or serve pilots
     warp: bool = static()
+    stride: int = static(default=1)  # of the draws that are bridged
+    stored_log_q: Float[Array, "chain draw"] | None = None
 
     @property
     def evaluations_per_point(self) -> int:
@@ -56,7 +59,13 @@ class JointPlan(Plan):
     def ratios(self, target: Target, work: Work) -> Ratios:
         # NumPy has mapped a base's points before XLA would have compiled that, but it cannot reach other devices.
         at_hand = work.platform == "cpu" and work.mesh is None and hasattr(self.proposals, "from_white")
-        return as_ratios(*(uncompiled(_densities) if at_hand else both_densities)(self, target, work))
+        first, second = (uncompiled(_densities) if at_hand else both_densities)(self, target, work)
+        work.meter.add(0 if at_hand else self.evaluations_per_point * (first.log_q.size + second.log_q.size))
+        return as_ratios(first, second)
+
+    def more(self, key: Key, target: Target, work: Work) -> Ratios:
+        """Each chain's first draw stands for the posterior side, which is not used."""
+        return dataclasses.replace(self, key=key, stride=target.draws.shape[1]).ratios(target, work)
 
     def ratios_under(self, target: Target, inputs: PyTree[Array], before: Ratios, work: Work) -> Ratios:
         def log_q(x: Points) -> tuple[PerPoint, Array]:
@@ -64,7 +73,7 @@ class JointPlan(Plan):
                 lambda i: log_q_under(target, inputs, x[i], work), len(x), target.program.point_bytes, work
             )
 
-        return as_ratios(*_at_both_sides(self, target, log_q, work))
+        return as_ratios(*_at_both_sides(dataclasses.replace(self, stored_log_q=None), target, log_q, work))
 
 
 def log_q_under(target: Target, inputs: PyTree[Array], x: jax.Array, work: Work) -> tuple[jax.Array, jax.Array]:
@@ -97,7 +106,10 @@ def _rows(target: Target, work: Work) -> int:
 
 def _at_both_sides(plan: JointPlan, target: Target, log_q: LogQ, work: Work) -> tuple[Densities, Densities]:
     """At the posterior draws, and at the proposal draws."""
-    xp, draws = namespace(target.draws), target.draws[:, plan.skipped :]
+    xp, draws = namespace(target.draws), target.draws[:, plan.skipped :: plan.stride]
+    stored = (
+        None if plan.stored_log_q is None else xp.asarray(plan.stored_log_q)[:, plan.skipped :: plan.stride].ravel()
+    )
     joined = draws.reshape(-1, target.size)
     each = math.ceil(len(joined) / plan.folds)
 
@@ -105,21 +117,28 @@ def _at_both_sides(plan: JointPlan, target: Target, log_q: LogQ, work: Work) -> 
         proposal, number = cast(Proposal, item[0]), item[1]
         base = cast(Base, proposal) if hasattr(proposal, "from_white") else None
 
-        def densities(x: Points, z: Points | None, log_g: PerPoint) -> Densities:
-            if base is None or z is None or not plan.warp:
-                values, was_nan = log_q(x)
+        def densities(x: Points, z: Points | None, log_g: PerPoint, known: PerPoint | None = None) -> Densities:
+            warped = base.mirror(x, z) if base and z is not None and plan.warp else None
+            wanted = [x[: len(x) * (known is None)], x[:0] if warped is None else warped[0]]
+            values, was_nan = log_q(xp.concatenate(wanted)) if known is None or warped else (log_g[:0], log_g[:0] > 0)
+            if known is not None:
+                values, was_nan = (
+                    xp.concatenate([known.astype(values.dtype), values]),
+                    xp.concatenate([known != known, was_nan]),
+                )
+            if warped is None:
                 return Densities(values, log_g, was_nan)
-            image, at_image = base.mirror(x, z)
-            values, was_nan = (part.reshape(2, -1) for part in log_q(xp.concatenate([x, image])))
-            return Densities(
-                xp.logaddexp(values[0], values[1] + (log_g - at_image)) - math.log(2), log_g, xp.any(was_nan, 0)
-            )
+            own, mirrored = values.reshape(2, -1)
+            both = xp.logaddexp(own, mirrored + (log_g - warped[1])) - math.log(2)
+            return Densities(both, log_g, xp.any(was_nan.reshape(2, -1), 0))
 
-        def at(x: Points) -> Densities:
-            return densities(x, *(base.to_white(x) if base else (None, jax.vmap(proposal.log_prob)(x))))
+        def at(x: Points, known: PerPoint | None = None) -> Densities:
+            z, log_g = base.to_white(x) if base else (None, jax.vmap(proposal.log_prob)(x))
+            return densities(x, z, log_g, known)
 
         def at_draws(numbers: Numbers) -> Densities:
-            return at(joined[xp.minimum(number * each + numbers, len(joined) - 1)])
+            rows = xp.minimum(number * each + numbers, len(joined) - 1)
+            return at(joined[rows], None if stored is None else stored[rows])
 
         def at_proposals(numbers: Numbers) -> Densities:
             if plan.given is not None:
@@ -143,7 +162,7 @@ def _at_both_sides(plan: JointPlan, target: Target, log_q: LogQ, work: Work) -> 
 
 def _densities(plan: JointPlan, target: Target, work: Work) -> tuple[Densities, Densities]:
     # The program that checked the draws also serves here, unless its needless gradients cost more than another.
-    evaluations = plan.evaluations_per_point * (plan.block_size + math.prod(target.draws.shape[:2]))
+    evaluations = plan.evaluations_per_point * (plan.block_size + math.prod(target.draws.shape[:2]) // plan.stride)
     scores, bare = gradient_cost(target) * evaluations < COMPILATION, target.bare()
     return _at_both_sides(plan, target, lambda x: zero_if_invalid(evaluate_at(bare, x, work, scores)[0]), work)
 

@@ -10,7 +10,7 @@ from numpyro.infer.util import log_density
 from numpyro.primitives import Message
 
 from jaxbridge._density.build import Model, Visit
-from jaxbridge._density.support import base_of
+from jaxbridge._density.support import base_of, constrain
 from jaxbridge._sources.numpyro.enumeration import summed_log_density
 from jaxbridge._sources.numpyro.sites import (
     Arguments,
@@ -22,6 +22,10 @@ from jaxbridge._sources.numpyro.sites import (
     placeholder,
     with_values,
 )
+from jaxbridge._sources.source import Source
+from jaxbridge._sources.terms import AtSites, ByName
+from jaxbridge._tracing.program import Binding
+from jaxbridge._types import Array
 
 _BOUNDS_OF = "the bounds of "  # names the deterministic sites that carry bounds out of control flow
 
@@ -97,3 +101,29 @@ def as_model(model: NumPyroModel, sites: Sites) -> Model:
         return total
 
     return run
+
+
+def at_sites(model: NumPyroModel, sites: Sites, binding: Binding, source: Source) -> AtSites:
+    """For a model whose latents are whole, and none of them in a scan."""
+    places = {name: place for place, (name, _) in enumerate(source.target.sites)}
+    anchors = source.target.inputs[1][0]
+
+    def at(free: ByName, inputs: list[Array]) -> tuple[ByName, ByName]:
+        jacobians: dict[str, jax.Array | float] = {}
+
+        def value_of(site: Message) -> jax.Array | None:
+            if (name := site["name"]) not in places:
+                return None
+            constraint, place = _constraint(sites.latents[name], site), places[name]
+            value, jacobians[name] = constrain(free[name], constraint, source.kinds[place], anchors[place])
+            return value
+
+        args, kwargs = binding.arguments(inputs)[:2]
+        trace = handlers.trace(with_values(model, value_of)).get_trace(*args, **kwargs)
+        terms = {
+            name: jnp.sum(trace[name]["fn"].log_prob(trace[name]["value"])) + jnp.sum(jacobians.get(name, 0.0))
+            for name in (*places, *sites.factors)
+        }
+        return terms, {name: jnp.asarray(trace[name]["value"]) for name in (*places, *sites.derived)}
+
+    return at

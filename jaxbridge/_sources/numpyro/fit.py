@@ -1,5 +1,6 @@
 """A fitted `numpyro.infer.MCMC`. Its private attributes are touched here and nowhere else."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -20,8 +21,8 @@ from jaxbridge._sources.numpyro.sites import Arguments, NumPyroModel, Sites
 from jaxbridge._sources.source import Origin, Source
 from jaxbridge._tracing.coarse_products import COARSE_NOTE, coarsely, has_products
 from jaxbridge._tracing.program import Binding, Program, spec_of
-from jaxbridge._tracing.state import is_traced, lacks_values, surely
-from jaxbridge._types import Array
+from jaxbridge._tracing.state import on_host, surely
+from jaxbridge._types import Array, Scalar
 
 Values = dict[str, Array]
 Energies = Float[np.ndarray, " chain"]
@@ -61,7 +62,7 @@ def _replay(model: NumPyroModel, sites: Sites, binding: Binding, point: Point) -
     return Program(replay, spec_of(jax.tree.map(lambda site: site[0], point)), binding.specs).hoisted()
 
 
-@compiled("program", "coarse", hasty=True)
+@compiled("program", "coarse", slight=True)
 def _at_each(program: Program, points: Point, inputs: PyTree[Array], coarse: bool) -> PyTree[jax.Array]:
     return jax.lax.map(lambda point: coarsely(program, point, inputs) if coarse else program(point, inputs), points)
 
@@ -83,11 +84,12 @@ def _is_coarse(exact: Energies, coarse: Float[np.ndarray, "chain version"], thei
     return bool(within_reach and (jax.default_backend() != "cpu" or gaps.min() < 0 < gaps.max()))
 
 
-def _check_last_state(mcmc: MCMC, arguments: Arguments, origin: Origin, binding: Binding, sites: Sites) -> None:
+@on_host(otherwise=lambda *given: None)
+def _check_last_state(
+    mcmc: MCMC, last: object, arguments: Arguments, origin: Origin, binding: Binding, sites: Sites
+) -> None:
     """Two cheap checks: the model must give the sampler's last density, and its last stored draw."""
-    state, draws = _last_step(mcmc.last_state), mcmc.get_samples(group_by_chain=True)
-    if lacks_values(state, arguments):
-        return
+    state, draws = _last_step(last), mcmc.get_samples(group_by_chain=True)
     energy = getattr(state, "potential_energy", None)
     if energy is None:
         origin.notes.append(
@@ -131,14 +133,15 @@ def _only_warmed_up(mcmc: MCMC) -> bool:
     return mcmc.last_state is mcmc.post_warmup_state and not surely(array_module(steps).max(steps) > mcmc.num_warmup)
 
 
-def _gradients_taken(mcmc: MCMC) -> float:
+def _gradients_taken(mcmc: MCMC) -> Scalar | float:
     """Unless the user collected `num_steps`, only each chain's last trajectory is known."""
     steps = mcmc.get_extra_fields(group_by_chain=True).get(
         "num_steps", getattr(_last_step(mcmc.last_state), "num_steps", None)
     )
-    if steps is None or is_traced(steps):
+    if steps is None:
         return 0
-    return max(float(np.mean(np.asarray(steps))), _FEWEST_STEPS) * mcmc.num_samples * mcmc.num_chains
+    xp = array_module(steps)
+    return xp.maximum(xp.mean(xp.asarray(steps)), _FEWEST_STEPS) * mcmc.num_samples * mcmc.num_chains
 
 
 def _origin(mcmc: MCMC) -> Origin:
@@ -168,7 +171,12 @@ def mcmc_source(mcmc: MCMC) -> Source:
     arguments = (tuple(mcmc._args), dict(mcmc._kwargs), None)
     chains = len(jax.tree.leaves(draws)[0]) if draws else None
     source = numpyro_source(
-        model, draws, origin, arguments, chains, lambda *known: _check_last_state(mcmc, arguments, origin, *known)
+        model,
+        draws,
+        origin,
+        arguments,
+        chains,
+        functools.partial(_check_last_state, mcmc, mcmc.last_state, arguments, origin),
     )
     origin.left_out = []  # only the model's own deterministic sites
     return source

@@ -22,7 +22,7 @@ from jaxbridge._sources.numpyro.density import log_joint
 from jaxbridge._sources.numpyro.distributions import core_of, unmasked
 from jaxbridge._sources.numpyro.sites import Arguments, Latent, NumPyroModel, Sites, Trace
 from jaxbridge._tracing.program import Binding, Program, spec_of
-from jaxbridge._tracing.state import is_traced, lacks_values
+from jaxbridge._tracing.state import on_host
 from jaxbridge._types import Array
 
 Values = dict[str, np.ndarray]
@@ -52,9 +52,21 @@ def _covers(latent: dist.Distribution, observed: dist.Distribution) -> bool:
     return any(base_of(latent.support) is wide for wide in (constraints.real, base_of(observed.support)))
 
 
-@compiled("program", hasty=True)
+@compiled("program", slight=True)
 def _evaluate(program: Program, values: Values, inputs: PyTree[Array]) -> Survey:
     return program(values, inputs)
+
+
+@on_host(otherwise=lambda program, inputs: None)
+def _with_inputs(program: Program, inputs: PyTree[Array]) -> Callable[[Values], Survey] | None:
+    return lambda values: jax.device_get(_evaluate(program, values, inputs))
+
+
+@on_host(otherwise=lambda draws, arguments: [])
+def _some_draws(draws: Values, arguments: Arguments) -> list[Values]:
+    shape, dtype = next(iter(draws.values())).shape[:2], jnp.result_type(float)
+    picks = zip(*(np.linspace(0, size - 1, _TRIED_DRAWS).astype(int) for size in shape), strict=True)
+    return [{name: np.asarray(site)[pick].astype(dtype) for name, site in draws.items()} for pick in picks]
 
 
 def _surveyor(
@@ -77,7 +89,7 @@ def _surveyor(
 
     program, constants = Program(survey, spec_of(draw), binding.specs).hoisted()
     inputs = (constants, binding.inputs(arguments))
-    return None if is_traced(inputs) else lambda values: jax.device_get(_evaluate(program, values, inputs))
+    return _with_inputs(program, inputs)
 
 
 def _scored(name: str, latent: Latent, draws: list[Values], surveys: list[Survey]) -> Bool[np.ndarray, "*element"]:
@@ -107,12 +119,8 @@ def settle_masks(
     """Mark the absent elements in `sites`, and leave as improper only the latents that are."""
     if not (names := list(dict.fromkeys(sites.masked + sites.improper))):
         return
-    survey = None
-    if not lacks_values(draws, arguments):
-        shape, dtype = next(iter(draws.values())).shape[:2], jnp.result_type(float)
-        picks = zip(*(np.linspace(0, size - 1, _TRIED_DRAWS).astype(int) for size in shape), strict=True)
-        tried = [{name: np.asarray(site)[pick].astype(dtype) for name, site in draws.items()} for pick in picks]
-        survey = _surveyor(model, sites, names, binding, arguments, tried[0])
+    tried = _some_draws(draws, arguments)
+    survey = _surveyor(model, sites, names, binding, arguments, tried[0]) if tried else None
     if survey is None:
         if partly := [name for name in names if name not in sites.improper]:
             raise _refuse(partly[0], "its mask can be read only where the Posterior is built outside jit and vmap")

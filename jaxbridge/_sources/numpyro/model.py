@@ -1,21 +1,26 @@
 """A NumPyro model with draws."""
 
+import functools
 from collections.abc import Callable, Mapping
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro
 import numpyro.distributions as dist
 from numpyro import handlers
 from numpyro.primitives import Message
 
 from jaxbridge._density.build import build_target
 from jaxbridge._errors import InputError
+from jaxbridge._results.words import NOT_CHECKED, listing
+from jaxbridge._sources import constant
 from jaxbridge._sources.draws import as_floats, by_chain, refuse_discrete
-from jaxbridge._sources.numpyro.density import as_model
+from jaxbridge._sources.numpyro.density import as_model, at_sites
 from jaxbridge._sources.numpyro.distributions import core_of, layers_of, unmasked
 from jaxbridge._sources.numpyro.masks import settle_masks, without_absent
 from jaxbridge._sources.numpyro.sites import Arguments, NumPyroModel, Sites, read_sites, with_values
-from jaxbridge._sources.source import Doubt, Origin, Source, one_draw
+from jaxbridge._sources.source import Doubt, Origin, Source, names_of_arguments, one_draw
+from jaxbridge._sources.terms import Terms
 from jaxbridge._tracing.program import Binding, trace_with
 from jaxbridge._types import Array
 
@@ -52,6 +57,31 @@ def _doubts(model: NumPyroModel, sites: Sites, arguments: Arguments, draws: dict
     return [_doubt(found[name]) for name in sites.doubtful]
 
 
+def _with_a_parameter(model: NumPyroModel) -> NumPyroModel:
+    @functools.wraps(model)
+    def extended(*args: object, **kwargs: object) -> None:
+        numpyro.sample(constant.NAME, dist.Normal())
+        model(*args, **kwargs)
+
+    return extended
+
+
+def _with_terms(source: Source, model: NumPyroModel, sites: Sites, arguments: Arguments) -> Source:
+    """Only a model with factors is traced for this, and only one of those that cut or penalise is measured."""
+    in_pieces = sites.discrete or any(site.in_control_flow or site.kept is not None for site in sites.latents.values())
+    is_reparameterised = any(site.is_angle or name.endswith("_shared_latent") for name, site in sites.latents.items())
+    unchecked = [] if is_reparameterised else sites.factors
+    if not (in_pieces or is_reparameterised):
+        at, inputs = at_sites(model, sites, source.binding, source), source.binding.inputs(arguments)
+        source.parameters = terms = Terms(source.target, at, inputs, sites.improper, sites.has_likelihood)
+        source.prior_parts, unchecked = (list(terms.parts()), terms.unchecked_cuts()) if sites.factors else ([], [])
+    if unchecked:
+        source.origin.notes.append(
+            f"{NOT_CHECKED}: whether the factor {listing(unchecked)} cuts a prior. It counts as a likelihood."
+        )
+    return source
+
+
 def numpyro_source(
     model: NumPyroModel,
     draws: Mapping[str, object],
@@ -66,6 +96,9 @@ def numpyro_source(
 
     def build(binding: Binding) -> Source:
         sites = read_sites(model, binding, arguments)
+        if not sites.latents:
+            origin.notes.append(constant.NOTE)
+            return numpyro_source(_with_a_parameter(model), constant.unused_draws(), origin, arguments, None)
         latent = _latent_draws(draws, sites)
         inspect(binding, sites)
         arrays = by_chain(latent, num_chains, {name: site.shape for name, site in sites.latents.items()})
@@ -78,7 +111,7 @@ def numpyro_source(
         origin.columns = {name: draws[name] for name in origin.left_out if name not in sites.derived}
         if sites.params:
             origin.notes.append(f"The result is conditional on the param sites {', '.join(sites.params)}.")
-        return Source(
+        source = Source(
             *built,
             binding,
             origin,
@@ -87,6 +120,9 @@ def numpyro_source(
             doubts=lambda: _doubts(model, sites, arguments, arrays),
             n_observed=sites.n_observed,
             digest=sites.digest,
+            argument_names=names_of_arguments(model),
+            free_terms=sites.factors,
         )
+        return _with_terms(source, model, sites, arguments)
 
     return trace_with(model, arguments, build)

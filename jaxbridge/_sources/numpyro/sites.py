@@ -54,6 +54,8 @@ class Sites:
     masked: list[str] = dataclasses.field(default_factory=list)  # latents that a mask covers, wholly or in part
     improper: list[str] = dataclasses.field(default_factory=list)
     doubtful: list[str] = dataclasses.field(default_factory=list)  # not known to integrate to one
+    factors: list[str] = dataclasses.field(default_factory=list)
+    has_likelihood: bool = False  # besides its factors
     params: list[str] = dataclasses.field(default_factory=list)
     plate_nesting: int = 0
     derived: list[str] = dataclasses.field(default_factory=list)
@@ -123,8 +125,7 @@ def _read_continuous(name: str, site: Message, trace: Trace, sites: Sites) -> No
 
 def _is_doubtful_likelihood(site: Message) -> bool:
     core = core_of(site["fn"], observed=True)
-    stated_by_user = isinstance(core, dist.Unit | dist.Delta)  # a factor, whose constants are the user's
-    return not (stated_by_user or unmasked(site["fn"]) is False or is_normalised(core))
+    return not (isinstance(core, dist.Delta) or unmasked(site["fn"]) is False or is_normalised(core))
 
 
 def _observed(trace: Trace) -> list[Array] | None:
@@ -160,8 +161,11 @@ def _read(trace: Trace, sites: Sites) -> None:
                 sites.doubtful += [name] * (not is_normalised(core_of(site["fn"])))
             else:
                 _read_continuous(name, site, trace, sites)
-        elif site["type"] == "sample" and _is_doubtful_likelihood(site):
-            sites.doubtful.append(name)
+        elif site["type"] == "sample" and isinstance(core_of(site["fn"]), dist.Unit):
+            sites.factors.append(name)
+        elif site["type"] == "sample":
+            sites.has_likelihood = True
+            sites.doubtful += [name] * _is_doubtful_likelihood(site)
         for frame in site.get("cond_indep_stack", ()):
             sites.plate_nesting = max(sites.plate_nesting, -(frame.dim or 0))
 
@@ -182,9 +186,7 @@ def read_sites(model: NumPyroModel, binding: Binding, arguments: Arguments) -> S
         sites.n_observed = None if observed is None else sum(value.size for value in observed)
         return observed or []
 
-    observed = Program(read, jax.ShapeDtypeStruct((), float, weak_type=True), binding.specs)
+    observed = Program(read, jax.ShapeDtypeStruct((), jnp.result_type(float), weak_type=True), binding.specs)
     if not any(observed.used):
         sites.digest = digest_of(observed.at_any_point(binding.inputs(arguments)))
-    if not sites.latents:
-        raise InputError("The model has no continuous latent site, so there is nothing to integrate.")
     return sites

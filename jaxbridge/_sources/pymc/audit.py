@@ -10,21 +10,23 @@ from pytensor.graph import Variable
 from jaxbridge._sources.pymc import catalogue, corrections, cuts, own
 from jaxbridge._sources.pymc.density import Density
 from jaxbridge._sources.pymc.graphs import shapes_of
+from jaxbridge._tracing.state import on_host
 
-_VOUCH = "If it is meant, and every constant is in it, pass allow_improper=True."
+_VOUCH = "If it is meant, and every constant is in it, name it in allow_improper=."
 _KNOWN = catalogue.NORMALISED | catalogue.IMPROPER | catalogue.WITH_POINT_MASS | set(corrections.FAULTS)
 
 
 @dataclasses.dataclass
 class Audit:
-    excess: float = 0.0  # by how much PyMC's log density is too high
+    excess: dict[str, float] = dataclasses.field(default_factory=dict)  # by how much a log density is too high
     improper: list[str] = dataclasses.field(default_factory=list)
-    unnormalised: list[str] = dataclasses.field(default_factory=list)  # a sentence for each
+    unnormalised: dict[str, str] = dataclasses.field(default_factory=dict)  # a sentence for each
+    cut: list[str] = dataclasses.field(default_factory=list)  # priors whose mass has to be measured
     notes: list[str] = dataclasses.field(default_factory=list)
 
-    def doubt(self, sentence: str | None) -> None:
+    def doubt(self, variable: Variable, sentence: str | None) -> None:
         if sentence:
-            self.unnormalised.append(sentence)
+            self.unnormalised[variable.name] = sentence
 
 
 def _correct(model: pm.Model, variable: Variable, kind: str, is_nested: bool, found: Audit) -> None:
@@ -32,12 +34,15 @@ def _correct(model: pm.Model, variable: Variable, kind: str, is_nested: bool, fo
     if is_faulty is False:
         return
     if is_faulty is None or is_nested:
-        found.doubt(f"PyMC's {kind} density in {name} does not integrate to one, and cannot be corrected here.")
+        found.doubt(
+            variable, f"PyMC's {kind} density in {name} does not integrate to one, and cannot be corrected here."
+        )
     elif parents := catalogue.depends_on(corrections.FAULTS[kind].parameters(variable), model.free_RVs):
         mend = " Give ICAR sigma=1, and multiply the result by the scale." if kind == "ICAR" else ""
         found.doubt(
+            variable,
             f"PyMC's {kind} density of {name} lacks a term that depends on {parents[0].name}, so the draws follow "
-            f"another prior than the one written.{mend}"
+            f"another prior than the one written.{mend}",
         )
     elif math.isinf(excess := corrections.excess_of(kind, variable)):
         found.improper.append(name)
@@ -45,11 +50,12 @@ def _correct(model: pm.Model, variable: Variable, kind: str, is_nested: bool, fo
     else:
         (shape,) = shapes_of([variable])
         excess *= math.prod(shape[: len(shape) - variable.owner.op.ndim_supp])
-        found.excess += excess
+        found.excess[name] = excess
         found.notes.append(f"PyMC's {kind} density has a wrong constant; {-excess:+.4f} was added for {name}.")
 
 
-def _check_own(model: pm.Model, density: Density, variable: Variable) -> str | None:
+@on_host(otherwise=lambda *given: None)
+def _check_own(density: Density, model: pm.Model, variable: Variable, values: object) -> str | None:
     log_total = own.log_total_of(model, density, variable)
     if log_total == 0:
         return None
@@ -72,31 +78,25 @@ def _audit_variable(model: pm.Model, density: Density, variable: Variable, found
         found.improper.append(variable.name)
     elif _has_point_mass(kinds, variable, is_free):
         found.doubt(
+            variable,
             f"The distribution of {variable.name} puts mass on single points (it is censored, or has a hurdle or a "
-            "DiracDelta), which its density does not count rightly here."
+            "DiracDelta), which its density does not count rightly here.",
         )
     elif not kinds or not _KNOWN.issuperset(kinds) or cuts.is_own_transform(model.rvs_to_transforms.get(variable)):
-        found.doubt(_check_own(model, density, variable))
+        if is_free:
+            found.cut.append(variable.name)
+        else:
+            found.doubt(variable, _check_own(density, model, variable, (density.free, density.data)))
     else:
         for position, kind in enumerate(kinds):
             if kind in corrections.FAULTS:
                 _correct(model, variable, kind, position > 0 or catalogue.kind_of(variable.owner.op) != kind, found)
-        if catalogue.kind_of(variable.owner.op) == "LKJCholeskyCov":
-            found.doubt(cuts.cut_scales(variable))
-        if is_free:
-            found.doubt(cuts.cut_by_transform(model, variable))
+        has_cut_scales = catalogue.kind_of(variable.owner.op) == "LKJCholeskyCov" and cuts.has_cut_scales(variable)
+        found.cut += [variable.name] * (is_free and (has_cut_scales or cuts.is_cut_by_transform(model, variable)))
 
 
 def audit(model: pm.Model, density: Density) -> Audit:
     found = Audit()
     for variable in model.basic_RVs:
         _audit_variable(model, density, variable, found)
-    for potential in model.potentials:
-        if own.is_likelihood(density, potential):
-            found.notes.append(f"The potential {potential.name} was found to be a normalised likelihood of its data.")
-        else:
-            found.doubt(
-                f"The potential {potential.name} could not be shown to keep the model normalised: one that "
-                f"constrains or penalises a parameter does not. {_VOUCH}"
-            )
     return found

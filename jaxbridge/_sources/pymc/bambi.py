@@ -9,12 +9,14 @@ import xarray as xr
 
 from jaxbridge._errors import InputError
 from jaxbridge._files.text import listed
+from jaxbridge._results.words import NOT_CHECKED
 from jaxbridge._sources.pymc import fits
 from jaxbridge._sources.pymc.catalogue import depends_on
 from jaxbridge._sources.pymc.density import Density
 from jaxbridge._sources.pymc.source import source_of
 from jaxbridge._sources.source import Source
 
+_CENTRED = "has its prior at the means of the predictors. To restrict it, fit with center_predictors=False."
 _OTHER_MODEL = "Pass the result of fit() for this model, with its data and priors unchanged."
 
 
@@ -77,16 +79,18 @@ def from_bambi_fit(model: bmb.Model, fit: object) -> Source:
     if (groups := fits.labelled_groups(built, fit)) is None:
         raise InputError(f"The second argument must be the result of model.fit() by MCMC, got {type(fit).__name__}.")
     posterior = groups["posterior"]
-    rebuilt = posterior.assign({**dict(_offsets(built, posterior)), **dict(_centred_intercepts(model, posterior))})
+    intercepts = dict(_centred_intercepts(model, posterior))
+    rebuilt = posterior.assign({**dict(_offsets(built, posterior)), **intercepts})
     draws, origin = fits.read_fit(built, fits.as_sampled(built, {**groups, "posterior": rebuilt}))
     density = Density(built, draws)
     if origin.stored_log_density is None:
-        origin.notes.append("The fit holds no log density, so the parameters rebuilt from Bambi's were not verified.")
-    elif not density.reproduces(origin.stored_log_density):
-        raise InputError(f"The draws do not give the log density that the sampler stored. {_OTHER_MODEL}")
+        origin.notes.append(
+            f"{NOT_CHECKED}: the parameters that were rebuilt from Bambi's, since the fit holds no log density."
+        )
     if automatic := _automatic_priors(model):
         origin.notes.append(
             f"Bambi chose the priors of {listed(automatic)}, and it scales such priors to the data. "
             "A Bayes factor rests on its priors, so set your own."
         )
-    return source_of(built, density, origin)
+    moved = [name for name, centred in intercepts.items() if not centred.equals(posterior[name])]
+    return source_of(built, density, origin, {name: f"{name} {_CENTRED}" for name in moved})

@@ -1,20 +1,25 @@
 """A model's log density in JAX, with its draws on PyMC's own unconstrained scale."""
 
+import contextlib
+import functools
+import itertools
 from collections.abc import Mapping
 
 import jax
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
 from pytensor.graph import Variable
 from pytensor.graph.traversal import ancestors
 
 from jaxbridge._errors import InputError
+from jaxbridge._sources.pymc.catalogue import depends_on
 from jaxbridge._sources.pymc.graphs import JaxFunction, Shape, as_tensor
+from jaxbridge._sources.terms import ByName
 from jaxbridge._tracing.linalg import serially
-
-_COMPARED_DRAWS = 16
-_SAME_DENSITY = 1e-3  # in log units; two float64 programs for one density agree far more closely
+from jaxbridge._tracing.state import on_host, on_values
+from jaxbridge._types import Array
 
 
 def forward(model: pm.Model, variable: Variable) -> Variable:
@@ -43,10 +48,16 @@ def refuse_unusable(model: pm.Model) -> None:
             )
 
 
+def _spec(variable: Variable, shape: Shape) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(
+        shape, jax.dtypes.canonicalize_dtype(float if "float" in variable.dtype else variable.dtype)
+    )
+
+
 def _converted(inputs: Mapping[Variable, Shape], outputs: list[Variable]) -> JaxFunction:
     function = JaxFunction(inputs, outputs)
     # Some ops fail only when they are traced.
-    jax.eval_shape(function, *(jax.ShapeDtypeStruct(shape, float) for shape in inputs.values()))
+    jax.eval_shape(function, *itertools.starmap(_spec, inputs.items()))
     return function
 
 
@@ -69,12 +80,17 @@ def _convert_or_blame(
         raise InputError(f"The model's density cannot be computed in JAX ({whole}).") from whole
 
 
-def _to_real_line(model: pm.Model, draws: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    inputs = {variable: draws[variable.name].shape[2:] for variable in model.free_RVs}
-    parts = {variable.name: forward(model, variable) for variable in inputs}
-    function = _convert_or_blame(inputs, list(parts.values()), parts)
-    values = jax.jit(jax.vmap(jax.vmap(serially(function))))(*(draws[name] for name in parts))
-    free = dict(zip(parts, jax.device_get(values), strict=True))
+def _holders(model: pm.Model) -> dict[str, Variable]:
+    """Each `pm.Data` that can be an input. A single integer may be a size, so it stays fixed."""
+    holders = {
+        v.name: v for v in model.data_vars if isinstance(v, SharedVariable) and isinstance(v.type, pt.TensorType)
+    }
+    return {name: v for name, v in holders.items() if "float" in v.dtype or (v.ndim and "int" in v.dtype)}
+
+
+@on_values(otherwise=lambda free: free)
+def _finite(free: dict[str, Array]) -> dict[str, Array]:
+    free = {name: np.asarray(value) for name, value in free.items()}  # JAX would sort them by name
     for name, value in free.items():
         if count := np.sum(~np.isfinite(value).reshape(*value.shape[:2], -1).all(-1)):
             raise InputError(
@@ -84,36 +100,71 @@ def _to_real_line(model: pm.Model, draws: Mapping[str, np.ndarray]) -> dict[str,
     return free
 
 
-class Density:
-    """`model.logp()`, Jacobians included, as a function of a dict like `free`."""
+@on_host(otherwise=contextlib.nullcontext)
+def in_float64_on_host(*values: object) -> contextlib.AbstractContextManager[object]:
+    return jax.enable_x64(True)
 
-    def __init__(self, model: pm.Model, draws: Mapping[str, np.ndarray]) -> None:
-        variables = model.basic_RVs + model.potentials
+
+class Density:
+    """`model.logp()`, Jacobians included, as a function of a dict like `free`, and of keywords like `data`."""
+
+    def __init__(self, model: pm.Model, draws: Mapping[str, Array], data: Mapping[str, Array] | None = None) -> None:
+        variables, self.model, self.holders = model.basic_RVs + model.potentials, model, _holders(model)
         try:
-            terms = dict(zip(variables, model.logp(variables, sum=False), strict=True))
+            self.terms = dict(zip(variables, model.logp(variables, sum=False), strict=True))
         except (NotImplementedError, RuntimeError, ValueError) as error:
             raise InputError(f"PyMC cannot give this model's density: {error}") from error
-        self.terms: dict[Variable, Variable] = terms
-        with jax.enable_x64(True):
-            self.free = _to_real_line(model, draws)
-            self.inputs = {model.rvs_to_values[v]: self.free[v.name].shape[2:] for v in model.free_RVs}
-            total = pt.add(0.0, *(as_tensor(term).sum() for term in terms.values()))
-            self._function = _convert_or_blame(self.inputs, [total], {v.name: term for v, term in terms.items()})
+        if unknown := set(data or ()) - set(self.holders):
+            raise InputError(
+                f"data= names {min(unknown)!r}, which is not a pm.Data of the model: {list(self.holders)}."
+            )
+        with in_float64_on_host((draws, data)):
+            try:
+                self._convert(draws, data or {})
+            except InputError:  # some data decide a shape, or need their values in another way
+                if data or not self.holders:
+                    raise
+                self.holders = {}
+                self._convert(draws, {})
 
-    def __call__(self, point: Mapping[str, jax.Array]) -> jax.Array:
-        return self._function(*(point[name] for name in self.free))[0]
+    def _convert(self, draws: Mapping[str, Array], data: Mapping[str, Array]) -> None:
+        model, self.data = self.model, {name: data.get(name, v.get_value()) for name, v in self.holders.items()}
+        self._given = {v: np.shape(self.data[name]) for name, v in self.holders.items()}
+        constrained = {variable: draws[variable.name].shape[2:] for variable in model.free_RVs}
+        parts = {variable.name: forward(model, variable) for variable in constrained}
+        to_real_line = serially(_convert_or_blame(constrained | self._given, list(parts.values()), parts))
+        each_draw = jax.vmap(jax.vmap(lambda draw, data: to_real_line(*draw, *data), (0, None)), (0, None))
+        values = jax.jit(each_draw)([draws[name] for name in parts], list(self.data.values())) if parts else ()
+        self.free = _finite(dict(zip(parts, values, strict=True)))
+        self.inputs = {model.rvs_to_values[v]: self.free[v.name].shape[2:] for v in model.free_RVs}
+        total = pt.add(0.0, *(as_tensor(term).sum() for term in self.terms.values()))
+        self._function = _convert_or_blame(
+            self.inputs | self._given, [total], {v.name: t for v, t in self.terms.items()}
+        )
+
+    def __call__(self, point: Mapping[str, jax.Array], /, **data: Array) -> jax.Array:
+        return self._function(*(point[name] for name in self.free), *(data[name] for name in self.holders))[0]
+
+    @functools.cached_property
+    def _terms_and_values(self) -> JaxFunction:
+        model = self.model
+        terms = [as_tensor(self.terms[variable]).sum() for variable in model.free_RVs + model.potentials]
+        return JaxFunction(
+            self.inputs | self._given, terms + model.replace_rvs_by_values(model.free_RVs + self._derived)
+        )
+
+    @property
+    def _derived(self) -> list[Variable]:
+        return [v for v in self.model.deterministics if not depends_on([v], self.model.observed_RVs)]
+
+    def at_sites(self, point: ByName, data: list[Array]) -> tuple[ByName, ByName]:
+        found, model = iter(self._terms_and_values(*(point[name] for name in self.free), *data)), self.model
+        terms = {variable.name: next(found) for variable in model.free_RVs + model.potentials}
+        return terms, {variable.name: next(found) for variable in model.free_RVs + self._derived}
 
     def spread_draws(self, count: int) -> list[np.ndarray]:
         """For each of `inputs`, `count` draws from all over the chains."""
         return [_spread(value, count) for value in self.free.values()]
-
-    def reproduces(self, stored: np.ndarray) -> bool:
-        """Whether this is the sampler's log density, or its potential energy, up to a constant."""
-        with jax.enable_x64(True):
-            ours = np.asarray(jax.jit(jax.vmap(serially(self._function)))(*self.spread_draws(_COMPARED_DRAWS))[0])
-        stored = _spread(stored, _COMPARED_DRAWS)
-        single = 8 * np.finfo(np.float32).eps * np.abs(stored).max()  # the sampler may have run in float32
-        return bool(min(np.std(ours - stored), np.std(ours + stored)) < _SAME_DENSITY + single)
 
 
 def _spread(chains: np.ndarray, count: int) -> np.ndarray:

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Mapping
 
-import jax
 import numpy as np
 import pymc as pm
 import xarray as xr
@@ -11,8 +10,10 @@ from pymc.backends.base import MultiTrace
 
 from jaxbridge._errors import InputError
 from jaxbridge._sources.draws import as_floats, by_chain, refuse_discrete
+from jaxbridge._sources.pymc.density import in_float64_on_host
 from jaxbridge._sources.pymc.graphs import shapes_of
 from jaxbridge._sources.source import Origin, open_draws
+from jaxbridge._types import Array
 
 Groups = dict[str, xr.Dataset]
 USE_FROM_BAMBI = "Bambi changes the draws after sampling. Use Posterior.from_bambi(model, idata) with the Bambi model."
@@ -66,10 +67,10 @@ def _refuse_missing(model: pm.Model, draws: Mapping[str, object] | xr.Dataset) -
             raise InputError(f"The draws lack the variable {variable.name}. {mend}")
 
 
-def read_fit(model: pm.Model, fit: object) -> tuple[dict[str, np.ndarray], Origin]:
+def read_fit(model: pm.Model, fit: object) -> tuple[dict[str, Array], Origin]:
     """Float64 draws, shaped (chain, draw, ...)."""
     if not model.free_RVs:
-        raise InputError("The model has no parameters, so its marginal likelihood is its likelihood: model.logp().")
+        return {}, Origin()
     draws, origin = open_draws(fit, None)
     if not isinstance(draws, Mapping):
         raise InputError(f"The second argument must be the result of pm.sample(), got {type(fit).__name__}.")
@@ -83,5 +84,5 @@ def read_fit(model: pm.Model, fit: object) -> tuple[dict[str, np.ndarray], Origi
                 f"One draw of {name} has shape {arrays[name].shape[2:]}, but in the model it has shape "
                 f"{shape}. Sample this model, with this version of PyMC."
             )
-    with jax.enable_x64(True):
+    with in_float64_on_host(arrays):
         return as_floats(arrays), origin

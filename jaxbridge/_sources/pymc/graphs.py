@@ -52,7 +52,7 @@ def shapes_of(variables: Sequence[Variable]) -> list[Shape]:
 class JaxFunction:
     """`outputs` as a function of the variables in `inputs`, in the precision that JAX has when it is called.
 
-    Shapes and data become constants, because JAX needs to know whatever is computed from a shape.
+    Shapes, and data that are not among the inputs, become constants: JAX must know what is computed from a shape.
     """
 
     def __init__(self, inputs: Mapping[Variable, Shape], outputs: Sequence[Variable]) -> None:

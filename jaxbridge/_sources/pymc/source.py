@@ -1,55 +1,101 @@
 """A PyMC model with its draws."""
 
 import dataclasses
+from collections.abc import Mapping
 
+import jax.numpy as jnp
 import numpy as np
 import pymc as pm
 from numpyro.distributions import constraints
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.graph import Variable
+from pytensor.graph.traversal import ancestors, graph_inputs
 
+from jaxbridge._density.support import constrain
 from jaxbridge._errors import InputError
+from jaxbridge._results.words import NOT_CHECKED, listing
 from jaxbridge._sources.plain import plain_source
 from jaxbridge._sources.pymc import fits
-from jaxbridge._sources.pymc.audit import audit
+from jaxbridge._sources.pymc.audit import Audit, audit
 from jaxbridge._sources.pymc.density import Density, refuse_unusable
 from jaxbridge._sources.source import Origin, Source
+from jaxbridge._sources.terms import ByName, Terms
 from jaxbridge._statistics.digest import digest_of
+from jaxbridge._types import Array
 
 
-def _observed(model: pm.Model) -> list[np.ndarray] | None:
+def _observed(model: pm.Model, data: Mapping[str, Array]) -> list[Array] | None:
     """The observed values. None if a potential or a table of counts hides them."""
     if model.potentials or any("Multinomial" in type(v.owner.op).__name__ for v in model.observed_RVs):
         return None
+    values = [model.rvs_to_values[variable] for variable in model.observed_RVs]
+    holders = [next((v.name for v in graph_inputs([value]) if v.name in data), None) for value in values]
     try:
-        return [np.asarray(pm.pytensorf.extract_obs_data(model.rvs_to_values[v])) for v in model.observed_RVs]
+        pairs = zip(holders, values, strict=True)
+        return [data[name] if name else np.asarray(pm.pytensorf.extract_obs_data(value)) for name, value in pairs]
     except TypeError:  # the observations are an expression
         return None
 
 
-def source_of(model: pm.Model, density: Density, origin: Origin) -> Source:
-    found, observed = audit(model, density), _observed(model)
+def _terms(source: Source, model: pm.Model, density: Density, found: Audit, withheld: Mapping[str, str]) -> Terms:
+    anchors = dict(zip(dict(source.target.sites), source.target.inputs[1][0], strict=True))
+
+    def at(sites: ByName, data: list[Array]) -> tuple[ByName, ByName]:
+        point, jacobians = dict(sites), {}
+        for name in (name for name, anchor in anchors.items() if anchor is not None):
+            point[name], jacobians[name] = constrain(sites[name], constraints.circular, "angle", anchors[name])
+        terms, values = density.at_sites(point, data)
+        return {
+            name: term + jnp.sum(jacobians.get(name, 0.0)) - found.excess.get(name, 0) for name, term in terms.items()
+        }, values
+
+    def has_density(potential: Variable) -> bool:
+        inner = ancestors([potential], blockers=model.basic_RVs)
+        return any(v.owner and isinstance(v.owner.op, CheckParameterValue) for v in inner if v not in model.basic_RVs)
+
+    densities = [potential.name for potential in model.potentials if has_density(potential)]
+    inputs, unproved = list(density.data.values()), found.improper + found.cut
+    return Terms(source.target, at, inputs, unproved, bool(model.observed_RVs), densities, withheld)
+
+
+def source_of(model: pm.Model, density: Density, origin: Origin, withheld: Mapping[str, str]) -> Source:
+    found, observed = audit(model, density), _observed(model, density.data)
     # PyMC leaves an angle unbounded, so its density repeats for ever; one period is the model meant.
     transforms = {v.name: getattr(model.rvs_to_transforms[v], "name", "") for v in model.free_RVs}
     angles = {name: constraints.circular for name, transform in transforms.items() if transform == "circular"}
-    chains = len(next(iter(density.free.values())))
-    source = plain_source(lambda point: density(point) - found.excess, density.free, angles, (), chains)
+    chains, excess = next(map(len, density.free.values()), None), sum(found.excess.values())
+    source = plain_source(
+        lambda point, /, **data: density(point, **data) - excess, density.free, angles, (), chains, density.data
+    )
     if source.origin.left_out:
         raise InputError(f"The density does not depend on {source.origin.left_out[0]}, so its integral is infinite.")
+    terms = _terms(source, model, density, found, withheld) if model.free_RVs else None
+    notes = origin.notes + found.notes + source.origin.notes * (terms is None)
+    parts = list(terms.parts(found.cut)) if terms and (found.cut or model.potentials) else []
+    if terms and model.potentials and (unchecked := terms.unchecked_cuts()):
+        notes.append(
+            f"{NOT_CHECKED}: whether the potential {listing(unchecked)} cuts a prior. It counts as a likelihood."
+        )
     return dataclasses.replace(
         source,
-        origin=dataclasses.replace(origin, notes=origin.notes + found.notes, columns={}),
+        origin=dataclasses.replace(origin, notes=notes, columns={}),
         improper=tuple(found.improper),
-        unnormalised=tuple(found.unnormalised),
+        unnormalised=found.unnormalised,
+        prior_parts=parts,
+        free_terms=[potential.name for potential in model.potentials],
+        parameters=terms,
         n_observed=None if observed is None else sum(values.size for values in observed),
         digest=digest_of(observed or []),
         float64=True,
     )
 
 
-def from_fit(model: pm.Model, fit: object) -> Source:
+def from_fit(model: pm.Model, fit: object, data: Mapping[str, Array] | None) -> Source:
     refuse_unusable(model)
     groups = fits.labelled_groups(model, fit)
     draws, origin = fits.read_fit(model, fit if groups is None else fits.as_sampled(model, groups))
-    density, stored = Density(model, draws), origin.stored_log_density
-    if fits.is_from_bambi(groups) and (stored is None or not density.reproduces(stored)):
-        raise InputError(fits.USE_FROM_BAMBI)
-    return source_of(model, density, origin)
+    if fits.is_from_bambi(groups):
+        if origin.stored_log_density is None:
+            raise InputError(fits.USE_FROM_BAMBI)
+        origin.mismatch_error = fits.USE_FROM_BAMBI
+    return source_of(model, Density(model, draws, data), origin, {})

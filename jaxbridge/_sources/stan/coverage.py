@@ -1,7 +1,8 @@
-"""For each parameter, how many elements have a prior, and how much of it lies inside the constraint."""
+"""For each parameter, whether each element has one plain prior, and how much of it lies inside the constraint."""
 
 import collections
 import dataclasses
+import re
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -39,6 +40,7 @@ _NATIVE = {
     "cov_matrix": ("wishart", "inv_wishart"),
     "cholesky_factor_cov": ("wishart_cholesky", "inv_wishart_cholesky"),
 }
+_OF_CONSTRAINED = {family for families in _NATIVE.values() for family in families}
 _FINITE_VOLUME = ("simplex", "row_stochastic_matrix", "column_stochastic_matrix", "corr_matrix", "cholesky_factor_corr")
 
 
@@ -48,9 +50,9 @@ class Coverage:
 
     declaration: Declaration
     priors: list[Term]
-    bare: int  # elements without a prior; negative if some have several
-    log_mass: AtDraws | float  # of the priors inside the constraint; NaN if that is less than all, but unknown
-    log_bare_volume: AtDraws | float  # of the elements without a prior; inf if unbounded, NaN if unknown
+    is_whole: bool  # whether every element has exactly one of them, or there are none
+    log_mass: AtDraws | float  # inside the constraint; NaN if there is no formula
+    has_too_many: bool
 
 
 def is_opaque(density: Density) -> bool:
@@ -79,7 +81,9 @@ def _log_mass(declared: Declaration, density: Density, additions: Additions) -> 
     """Stan code for the log probability that the prior gives the constraint; None if there is no formula."""
     lower = "0" if declared.kind == "positive_ordered" else declared.lower
     is_free = declared.kind in _UNSTRUCTURED and not lower and not declared.upper
-    if is_free or is_opaque(density) or density.family in _NATIVE.get(declared.kind, ()):
+    if is_opaque(density):
+        return None
+    if is_free and density.family not in _OF_CONSTRAINED or density.family in _NATIVE.get(declared.kind, ()):
         return "0"
     if density.family not in _RANGES or declared.kind not in _UNSTRUCTURED + _ORDERED:
         return None
@@ -95,9 +99,12 @@ def _questions(declared: Declaration, prior: Term, additions: Additions) -> dict
     assert density is not None
     own = f"jaxbridge_count({density.variate})"
     questions = {"count": density.count if density.family in _RANGES and not density.users_own else own}
+    questions["sum"] = f"jaxbridge_sum({density.variate})"
     if (mass := _log_mass(declared, density, additions)) is None:
         return questions | {"no formula": "1"}
-    if declared.kind in _ORDERED and not is_opaque(density):
+    if declared.kind not in _UNSTRUCTURED and re.search("[:,]", density.variate):  # a slice across constrained vectors
+        return questions | {"no formula": "1"}
+    if declared.kind in _ORDERED:
         # All orders are equally likely only if the whole vector has one distribution.
         uneven = [f"(jaxbridge_count({argument}) != 1)" for argument in density.arguments]
         questions["no formula"] = " + ".join([f"({own} != {declared.sizes[0]})", *uneven])
@@ -117,12 +124,18 @@ def coverage_of(terms: Terms, sizes: Mapping[str, int], ask: Ask) -> dict[str, C
     priors: dict[str, list[Term]] = {name: [] for name in declared}
     asked: list[tuple[str, str, Question]] = []
     for term in terms.terms:
-        if term.density and (name := terms.parameter_of(term.density.variate)) and name in declared:
+        if (
+            term.density
+            and not terms.parameters_in(term.statement.guard)
+            and (name := terms.parameter_of(term.density.variate))
+            and name in declared
+        ):
             priors[name].append(term)
             questions = _questions(declared[name], term, additions)
             asked += [(name, topic, Question(expression, term)) for topic, expression in questions.items()]
     volumes = {name: _log_flat_volume(declaration) for name, declaration in declared.items()}
     asked += [(name, "volume", Question(volume, None)) for name, volume in volumes.items() if volume]
+    asked += [(name, "whole", Question(f"jaxbridge_sum({name})", None)) for name in declared if priors[name]]
 
     answers = ask(additions.functions, [question for _, _, question in asked])
     total: dict[tuple[str, str], AtDraws] = collections.defaultdict(lambda: np.zeros(1))
@@ -131,9 +144,15 @@ def coverage_of(terms: Terms, sizes: Mapping[str, int], ask: Ask) -> dict[str, C
 
     coverages = {}
     for name, declaration in declared.items():
-        bare = sizes[name] - round(total[name, "count"].max())
-        log_mass = np.nan if total[name, "no formula"].any() else total[name, "mass"]
-        otherwise = np.nan if declaration.kind in _FINITE_VOLUME else np.inf
-        volume = 0.0 if bare <= 0 else bare * total[name, "volume"] if volumes[name] else otherwise
-        coverages[name] = Coverage(declaration, priors[name], bare, log_mass, volume)
+        if priors[name]:
+            # The variates add up to the parameter's sum, at arbitrary points, only if each element is among them.
+            is_whole = round(total[name, "count"].max()) == sizes[name] and np.allclose(
+                total[name, "sum"], total[name, "whole"]
+            )
+            log_mass = np.nan if total[name, "no formula"].any() else total[name, "mass"]
+        if not priors[name] or not total[name, "count"].any():
+            otherwise = np.nan if declaration.kind in _FINITE_VOLUME else np.inf
+            is_whole, log_mass = True, sizes[name] * total[name, "volume"] if volumes[name] else otherwise
+        has_too_many = round(total[name, "count"].max()) > sizes[name]
+        coverages[name] = Coverage(declaration, priors[name], bool(is_whole), log_mass, has_too_many)
     return coverages

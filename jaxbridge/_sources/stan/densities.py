@@ -26,14 +26,26 @@ _HELPERS = [
         for commas in (",", ",,")
         for inner in ("real", *_CONTAINERS)
     ),
+    "real jaxbridge_sum(real x) { return x; }",
+    *(f"real jaxbridge_sum({kind} x) {{ return sum(x); }}" for kind in (*_CONTAINERS, "array[] real")),
+    *(
+        f"real jaxbridge_sum(array[{commas}] {inner} x) "
+        "{ real s = 0; for (i in 1:size(x)) s += jaxbridge_sum(x[i]); return s; }"
+        for commas in ("", ",", ",,")
+        for inner in ("real", *_CONTAINERS)
+        if commas or inner != "real"
+    ),
     "vector jaxbridge_reals(real x) { return rep_vector(x, 1); }",
     *(f"vector jaxbridge_reals({kind} x) {{ return to_vector(x); }}" for kind in (*_CONTAINERS, "array[] real")),
 ]
 
 
 def _broadcast_count(*values: str) -> str:
+    """Zero for an empty variate."""
     counts = (f"jaxbridge_count({value})" for value in values)
-    return functools.reduce("fmax({}, {})".format, counts)  # stanli often refuses the max of integers
+    return f"fmin(jaxbridge_count({values[0]}), 1) * " + functools.reduce(
+        "fmax({}, {})".format, counts
+    )  # stanli often refuses the max of integers
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +72,14 @@ class Density:
     def count(self) -> str:
         """Stan code for the number of terms that a vectorised use adds up."""
         return _broadcast_count(self.variate, *self.arguments)
+
+    def is_normalised_by(self, term: str) -> bool:
+        """Whether the term subtracts a probability under this very distribution."""
+        calls = calls_in(term, rf"{self.family}_l?c?cdf")
+        same = [
+            "".join("".join(call.arguments[1:]).split()) == "".join("".join(self.arguments).split()) for call in calls
+        ]
+        return term.startswith("-") and any(same)
 
     def log_mass(self, lower: str | None, upper: str | None, arguments: Sequence[str] | None = None) -> str:
         """Stan code for the log probability between bounds. With two, all arguments must be single numbers."""
@@ -98,7 +118,7 @@ class Additions:
             return density.log_mass(lower, upper)
         if not (lower and upper) and density.family != "uniform":
             summed = _broadcast_count(str(lower or upper), *density.arguments)
-            return f"1.0 * {density.count} / {summed} * {density.log_mass(lower, upper)}"
+            return f"1.0 * ({density.count}) / ({summed}) * {density.log_mass(lower, upper)}"
         # Stan sums each distribution function over a vector, so a difference of two needs a loop.
         given = {"lower": lower or density.arguments[0], "upper": upper or density.arguments[1]}
         given |= {f"a{i}": text for i, text in enumerate(density.arguments)}

@@ -4,6 +4,8 @@ import functools
 import json
 import math
 import os
+import re
+import tempfile
 import threading
 import time
 from collections.abc import Callable, Mapping
@@ -19,6 +21,7 @@ from jaxbridge._errors import InputError
 from jaxbridge._extras import require
 from jaxbridge._limits import MAX_STAN_DATA_BYTES, check_limit
 from jaxbridge._tracing.callback import Callback, Rows, Values
+from jaxbridge._tracing.counts import OPAQUE_CALL
 
 Free = Float[np.ndarray, " parameter"]
 Constrained = Float[np.ndarray, " column"]
@@ -42,6 +45,15 @@ class StanModel(Protocol):
 
 
 def data_as_json(data: StanData) -> str:
+    """stanli reads what is not finite only in quotes, where CmdStan's files have it bare."""
+    return re.sub(
+        r"(?<=[\s\[,:])(?:(-?)Inf(?:inity)?|NaN)(?=[\s\],}])",
+        lambda m: '"NaN"' if m[0] == "NaN" else f'"{m[1]}Inf"',
+        _as_text(data),
+    )
+
+
+def _as_text(data: StanData) -> str:
     if data is None or isinstance(data, Mapping):
         require("stanli", "stan")
         try:
@@ -75,6 +87,15 @@ def interpreted(program: str, data: str) -> StanModel:
     return stanli.bridgestan_model(stan_code=program, data=data)
 
 
+def compiled_by_bridgestan(program: str, data: str) -> StanModel | None:
+    """None unless BridgeStan's sources are on this machine already. Nothing is downloaded."""
+    if not (os.environ.get("BRIDGESTAN") or any(Path.home().glob(".bridgestan/bridgestan-*"))):
+        return None
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        (path := Path(folder, "model.stan")).write_text(program)
+        return require("bridgestan", "stan").StanModel(path, data, warn=False)
+
+
 def _copier(model: StanModel) -> Callable[[], StanModel] | None:
     """Each thread needs a model of its own: one stanli model in two threads gives wrong numbers."""
     kind = type(model)
@@ -84,11 +105,11 @@ def _copier(model: StanModel) -> Callable[[], StanModel] | None:
 
 
 class StanDensity(Callback):
-    """The model's log density on its unconstrained scale, plus a constant. A rejection is zero density."""
+    """The model's log density on its unconstrained scale. A rejection is zero density."""
 
-    def __init__(self, model: StanModel, propto: bool, constant: float = 0.0) -> None:
+    def __init__(self, model: StanModel, propto: bool, operations: float = OPAQUE_CALL) -> None:
         self._models, self._copy = [model], _copier(model)
-        self._propto, self._constant = propto, constant
+        self._propto, self.operations = propto, operations
         self._lock = threading.Lock() if self._copy else _unthreaded
 
     def _fill(self, points: Rows, values: Values, gradients: Rows | None, model: StanModel, rows: range) -> None:
@@ -121,4 +142,4 @@ class StanDensity(Callback):
         values[rejected] = -np.inf
         if gradients is not None:
             gradients[values == -np.inf] = 0
-        return values + self._constant
+        return values

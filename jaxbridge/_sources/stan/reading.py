@@ -52,7 +52,7 @@ def read_program(path: Path) -> StanCode:
     text = _without_comments(path, path.parent)
     text = re.sub(r"\b(int|real|vector|row_vector|matrix) *(\[[ ,]*\])", r"array\2 \1", text)
     code = StanCode(text)
-    if "parameters" not in code.blocks:
+    if not {"parameters", "model"} & set(code.blocks):
         raise InputError(f"Found no parameters block in {path}. The Stan program comes first, and the draws second.")
     if "generated quantities" in code.blocks:
         code = StanCode(text[: text.rindex("generated", 0, code.blocks["generated quantities"][0])])
@@ -62,4 +62,14 @@ def read_program(path: Path) -> StanCode:
     for old, new in _RENAMED.items():
         if not re.search(rf"\b(?:real|vector|matrix|void)\s+{old}\s*\(", text):
             text = re.sub(rf"\b{old}(?=\s*\()", new, text)
-    return StanCode(text)
+    return _with_jacobian_in_target(StanCode(text))
+
+
+def _with_jacobian_in_target(code: StanCode) -> StanCode:
+    """stanli lacks `jacobian +=`, so a variable collects it."""
+    added = [each for each in code.within("transformed parameters") if re.match(r"jacobian\s*\+=", each.text)]
+    if not added or "jacobian" in code.declared("transformed parameters"):
+        return code
+    text = code.edited({each: f"jaxbridge_{each.text};" for each in added}, {"model": "target += jaxbridge_jacobian;"})
+    start = code.blocks["transformed parameters"][0]
+    return StanCode(f"{text[:start]} real jaxbridge_jacobian = 0; {text[start:]}")

@@ -1,8 +1,8 @@
 """A Stan program or a BridgeStan model, with draws."""
 
 import dataclasses
-import functools
 import os
+import re
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -12,23 +12,42 @@ import numpy as np
 
 from jaxbridge._checks.model import dropped_constants
 from jaxbridge._errors import InputError
+from jaxbridge._files.text import listed
+from jaxbridge._results.words import NOT_CHECKED
 from jaxbridge._sources.draw_files import Draws
 from jaxbridge._sources.plain import plain_source
 from jaxbridge._sources.source import Origin, Source, open_draws
-from jaxbridge._sources.stan import gauge
+from jaxbridge._sources.stan.alone import StanParameters
 from jaxbridge._sources.stan.constants import lines_to_rewrite, with_constants
-from jaxbridge._sources.stan.models import StanData, StanDensity, StanModel, data_as_json, interpreted
-from jaxbridge._sources.stan.priors import Verdict, judge_priors
+from jaxbridge._sources.stan.models import (
+    StanData,
+    StanDensity,
+    StanModel,
+    compiled_by_bridgestan,
+    data_as_json,
+    interpreted,
+)
+from jaxbridge._sources.stan.priors import prior_parts
 from jaxbridge._sources.stan.reading import read_program
 from jaxbridge._sources.stan.syntax import StanCode
 from jaxbridge._sources.stan.unconstrain import as_table, free_sites, layout_of, unconstrained
 from jaxbridge._tracing.callback import Rows
-from jaxbridge._tracing.state import under_trace
+from jaxbridge._tracing.counts import OPAQUE_CALL
+from jaxbridge._tracing.state import on_host, refusal
 
 StanProgram = str | os.PathLike[str] | StanModel
 
 _GAUGED_DRAWS = 8
-_OTHER_ROUTE = "If Stan accepts the program with these data, pass a bridgestan.StanModel in place of the file."
+_OTHER_ROUTE = (
+    "If Stan accepts the program with these data, stanli lacks something that it uses. Set BRIDGESTAN to the folder "
+    "of BridgeStan's sources, and the program is compiled instead."
+)
+_CALL, _PER_CHARACTER, _SOLVER = (
+    15_000,
+    2,
+    300,
+)  # operations: of an evaluation, of its data's text, and a solver's factor
+_FEW_REJECTED = 0.02
 
 
 def _open(draws: object, num_chains: int | None) -> tuple[Mapping[str, object], Origin]:
@@ -58,7 +77,8 @@ def _compile(code: StanCode, data: str, path: Path) -> StanModel:
     if spheres := [name for name, found in code.declared("parameters").items() if found.kind == "unit_vector"]:
         raise InputError(
             f"Stan's output lacks the length that it samples for the unit_vector {spheres[0]}. Declare a vector "
-            "with a std_normal prior, divide it by its norm2 in the transformed parameters, and sample again."
+            "with a std_normal prior, divide it by the root of its dot_self in the transformed parameters, and "
+            "sample again."
         )
     try:
         return interpreted(with_constants(code), data)
@@ -67,7 +87,13 @@ def _compile(code: StanCode, data: str, path: Path) -> StanModel:
     try:
         interpreted(code.text, data)
     except RuntimeError as error:
-        raise InputError(f"stanli cannot load {path}: {str(error).strip()}\n{_OTHER_ROUTE}") from error
+        try:
+            compiled = compiled_by_bridgestan(with_constants(code), data)
+        except RuntimeError:
+            compiled = None
+        if compiled is None:
+            raise InputError(f"stanli cannot load {path}: {str(error).strip()}\n{_OTHER_ROUTE}") from error
+        return compiled
     lines = "\n".join(lines_to_rewrite(code))
     raise InputError(
         f"{path} drops constants, and they could not be put back ({reason.splitlines()[-1]}). "
@@ -93,19 +119,48 @@ def _refuse_rejected(model: StanModel, points: Rows, propto: bool) -> None:
         ) from error
 
 
-def _judge(code: StanCode | None, data: str, sizes: Mapping[str, int], points: Rows) -> Verdict:
-    if code is None:
-        return Verdict(
-            notes=[
-                "Not checked, since a compiled model does not show its code: whether every parameter has a prior, "
-                "and whether those under a constraint are renormalised. Pass the .stan file for that."
-            ]
+def _with_priors(source: Source, alone: StanParameters | None) -> Source:
+    if alone is None:
+        source.origin.notes.append(
+            f"{NOT_CHECKED}, since a compiled model does not show its code: whether every parameter has a prior, "
+            "and whether those under a constraint are renormalised. Pass the .stan file for that."
         )
+        return source
     try:
-        return judge_priors(code, sizes, functools.partial(gauge.totals, code, data, points))
+        parts, constants, improper = prior_parts(alone)
     except RuntimeError as error:
         reason = str(error).strip().splitlines()[-1]
-        return Verdict(unnormalised=[f"No prior could be checked or renormalised, since stanli failed: {reason}"])
+        return dataclasses.replace(
+            source, unnormalised={"": f"No prior could be checked, since stanli failed: {reason}"}
+        )
+    boxed, share = alone.rejected_share()
+    if share > _FEW_REJECTED and not any(part.names[0] in boxed and not part.is_bounded_plainly for part in parts):
+        source.unnormalised = {
+            boxed[
+                0
+            ]: f"The program rejects about {share:.0%} of the range of {listed(boxed)}. log_ml counts that as zero "
+            f"likelihood; if it is a cut of a flat prior, add about {-np.log(max(1 - share, 1e-3)):.2f}. To keep it as "
+            f"written, pass allow_improper={boxed[0]!r}."
+        }
+    return dataclasses.replace(
+        source, prior_parts=parts, constants=constants, improper=tuple(improper), parameters=alone
+    )
+
+
+def _mapping(code: StanCode | None, data: str, model: StanModel) -> StanModel:
+    """A model that only maps the parameters, where the whole one would also check what it derives from them."""
+    try:
+        return model if code is None else interpreted(code.text[: code.blocks["parameters"][1] + 1], data)
+    except RuntimeError:
+        return model
+
+
+def _cost(code: StanCode | None, data: str) -> float:
+    """Of one evaluation, roughly. The clock would tell more, but then a key would not give one answer."""
+    if code is None:
+        return OPAQUE_CALL
+    solves = re.search(r"\b(?:integrate_|ode_|dae|algebra_solver|solve_)\w*\s*\(", code.text)
+    return (_CALL + _PER_CHARACTER * len(data)) * (_SOLVER if solves else 1)
 
 
 def _load(program: StanProgram, data: StanData) -> tuple[StanModel, StanCode | None, str]:
@@ -120,22 +175,22 @@ def _load(program: StanProgram, data: StanData) -> tuple[StanModel, StanCode | N
     return _compile(code, text, Path(path)), code, text
 
 
+@on_host(otherwise=refusal("Posterior.from_stan cannot run under jit, vmap or grad. Build it outside them."))
 def stan_source(program: StanProgram, draws: object, data: StanData, num_chains: int | None) -> Source:
-    if under_trace():
-        raise InputError("Posterior.from_stan cannot run under jit, vmap or grad. Build the Posterior outside them.")
     model, code, data_text = _load(program, data)
     if not (layout := layout_of(model)):
-        raise InputError("With these data, the Stan program has no parameters.")
+        value = model.log_density(np.zeros(0), propto=code is not None, jacobian=True)
+        return dataclasses.replace(plain_source(lambda _: value, {}, None, (), None), float64=True)
     tree, origin = _open(draws, num_chains)
     table = as_table(tree, layout, num_chains)
-    free, moved = unconstrained(model, layout, table.reshape(-1, table.shape[2]))
+    mapping = _mapping(code, data_text, model)
+    free, moved = unconstrained(mapping, layout, table.reshape(-1, table.shape[2]))
     points = free[np.linspace(0, len(free) - 1, _GAUGED_DRAWS).astype(int)]
 
     # Our own rewriting has left nothing for propto to drop, and stanli knows no other setting.
     propto = code is not None or not _has_constants(model, points)
     _refuse_rejected(model, points, propto)
-    verdict = _judge(code, data_text, {name: columns.size for name, columns in layout.items()}, points)
-    density = StanDensity(model, propto, verdict.constant)
+    density = StanDensity(model, propto, _cost(code, data_text))
 
     spans, leading = free_sites(model), table.shape[:2]
     is_scalar = {name for name, columns in layout.items() if columns.ndim == 0}
@@ -145,11 +200,10 @@ def stan_source(program: StanProgram, draws: object, data: StanData, num_chains:
         return density(jnp.concatenate([draw[name].ravel() for name in spans]))
 
     source = plain_source(log_density, sites, None, (), leading[0])
-    origin.notes += verdict.notes
     if origin.stored_log_density is not None and np.size(origin.stored_log_density) == len(free):
         origin.stored_log_density = np.reshape(origin.stored_log_density, leading)
     else:
-        origin.notes.append("The draws have no lp__, so the density could not be compared with the sampler's.")
+        origin.notes.append(f"{NOT_CHECKED}: whether the density is the sampler's, since the draws have no lp__.")
     if moved.any():
         origin.notes.append("Stan's files keep more digits if you sample with sig_figs=12.")
         # The parameter on the bound is the one that lies furthest out.
@@ -157,12 +211,8 @@ def stan_source(program: StanProgram, draws: object, data: StanData, num_chains:
         owners = [spans[name] for name, _ in source.target.sites]
         counts = [np.sum((span.start <= furthest) & (furthest < span.stop)) for span in owners]
         source.moved_inside = np.array(counts, np.int32)
-    return dataclasses.replace(
-        source,
-        origin=origin,
-        improper=tuple(verdict.improper),
-        unnormalised=tuple(verdict.unnormalised),
-        status=int(dropped_constants(propto and code is None)),
-        callback=density,
-        float64=True,
-    )
+    status = int(dropped_constants(propto and code is None))
+    source = dataclasses.replace(source, origin=origin, status=status, callback=density, float64=True)
+    places = dict(zip(dict(source.target.sites), source.target.unflatten(np.arange(source.target.size)), strict=True))
+    order = np.concatenate([places[name].ravel() for name in spans])
+    return _with_priors(source, None if code is None else StanParameters(code, data_text, model, mapping, free, order))

@@ -7,6 +7,7 @@ from collections.abc import Iterator, Mapping
 from jaxbridge._errors import InputError
 
 NAME = r"[A-Za-z]\w*"
+_BLOCKS = ("functions", "data", "transformed data", "parameters", "transformed parameters", "model")
 _BLOCK = re.compile(r"\s*([a-z]+(?:\s+[a-z]+)?)\s*\{")
 _CONTROL = re.compile(r"\s*(?:else\b|(?:if|for|while|profile)\s*(?P<open>\()|[;}])")
 _TYPES = (
@@ -25,6 +26,7 @@ class Statement:
     start: int
     end: int
     line: int
+    guard: str = ""  # the `if` that stands before it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,6 +37,10 @@ class Declaration:
     lower: str | None
     upper: str | None
     value: str | None
+
+    @property
+    def bounds(self) -> str:
+        return f"{self.lower or ''} , {self.upper or ''}"
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,6 +118,11 @@ def after_type(text: str) -> tuple[str, str, tuple[str, ...], str] | None:
     return match[1], constraints, tuple(sizes), rest
 
 
+def without_constraints(declaration: str) -> str:
+    constraints = (after_type(declaration) or ("", ""))[1]
+    return declaration.replace(f"<{constraints}>", "", 1) if constraints else declaration
+
+
 def declarations_in(text: str) -> list[Declaration]:
     if not (parts := after_type(text)):
         return []
@@ -124,9 +135,13 @@ def declarations_in(text: str) -> list[Declaration]:
 
 
 def _statements(code: str, block: str, position: int, stop: int) -> Iterator[Statement]:
+    guard = ""
     while code[position:stop].strip():
         if control := _CONTROL.match(code, position):
             position = closing(code, control.start("open")) + 1 if control["open"] else control.end()
+            guard += (
+                code[control.start("open") : position] if control["open"] and "if" in control[0].split("(")[0] else ""
+            )
             continue
         position += len(code[position:stop]) - len(code[position:stop].lstrip())
         # A brace opens a block, unless it is an array that is given a distribution.
@@ -140,8 +155,8 @@ def _statements(code: str, block: str, position: int, stop: int) -> Iterator[Sta
         elif end < 0:
             return
         else:
-            yield Statement(block, " ".join(text.split()), position, end + 1, code.count("\n", 0, position) + 1)
-            position = end + 1
+            yield Statement(block, " ".join(text.split()), position, end + 1, code.count("\n", 0, position) + 1, guard)
+            position, guard = end + 1, ""
 
 
 class StanCode:
@@ -150,8 +165,10 @@ class StanCode:
     def __init__(self, text: str) -> None:
         self.text = text
         self.blocks: dict[str, tuple[int, int]] = {}  # what lies between each block's braces
+        self._starts: dict[str, int] = {}
         position = 0
         while block := _BLOCK.match(text, position):
+            self._starts[" ".join(block[1].split())] = position
             position = closing(text, block.end() - 1) + 1
             self.blocks[" ".join(block[1].split())] = (block.end(), position - 1)
         self.statements = [found for name, span in self.blocks.items() for found in _statements(text, name, *span)]
@@ -173,9 +190,10 @@ class StanCode:
             if block in self.blocks:
                 edits.append((self.blocks[block][1], self.blocks[block][1], f" {code} "))
             else:
-                place = 0 if block == "functions" else len(self.text)
+                later = [self._starts[name] for name in _BLOCKS[_BLOCKS.index(block) :] if name in self.blocks]
+                place = min(later, default=len(self.text))
                 edits.append((place, place, f" {block} {{ {code} }} "))
         text = self.text
-        for start, end, new in sorted(edits, reverse=True):
+        for start, end, new in sorted(edits, key=lambda edit: edit[0])[::-1]:
             text = text[:start] + new + "\n" * text.count("\n", start, end) + text[end:]
         return text

@@ -2,7 +2,9 @@
 
 import collections
 import dataclasses
+import functools
 import re
+from collections.abc import Collection
 
 from jaxbridge._sources.stan.densities import Density, tilde_in
 from jaxbridge._sources.stan.syntax import (
@@ -26,7 +28,10 @@ _SIZE = "rows|cols|size|num_elements|dims"
 
 @dataclasses.dataclass(frozen=True)
 class Term:
-    """A summand of `sink += ...`, where the sink is `target` or a number that is added to it."""
+    """A summand of `sink += ...`, where the sink is `target` or a number that is added to it.
+
+    A statement that acts on the target in another way, as `reject` does, is one term with no sink.
+    """
 
     statement: Statement
     sink: str
@@ -67,11 +72,17 @@ def _without(text: str, calls: list[Call]) -> str:
     return text
 
 
+def _unindexed(text: str) -> str:
+    while (shorter := re.sub(r"(?<=[\w)])\s*\[[^\[\]]*\]", "", text)) != text:
+        text = shorter
+    return text
+
+
 def _variates(call: Call) -> tuple[str, ...]:
     """The arguments whose density this call may give."""
     if not call.name.startswith("reduce_sum"):
         return call.arguments[:1]
-    return call.arguments[1:2] if call.arguments[0].endswith(("_lpmf", "_lupmf")) else call.arguments[1:]
+    return call.arguments[1:2]
 
 
 class Terms:
@@ -79,19 +90,21 @@ class Terms:
 
     def __init__(self, code: StanCode) -> None:
         self.parameters = code.declared("parameters")
-        self._data = set(code.declared("data", "transformed data"))
+        self._data = code.declared("data", "transformed data")
         statements = code.within("transformed parameters", "model")
         assigned = [(statement, *found) for statement in statements for found in _assignments(statement)]
         self._values = collections.defaultdict(list)
         for _, name, _, value in assigned:
             self._values[name].append(value)
+        for name, container in re.findall(rf"\bfor\s*\(\s*({NAME})\s+in\s+({NAME})\s*\)", code.text):
+            self._values[name].append(container)
 
         # brms collects its priors in a number that starts at zero, and adds that to the target.
         local = code.declared("transformed parameters", "model")
         added = {part for value in self._values["target"] for part in summands(value)}
         sinks = {name for name in added if name in local and local[name].kind == "real"}
         sinks -= {name for _, name, operator, value in assigned if operator != "+=" and value not in ("0", "0.0")}
-        sinks |= {"target", "jacobian"}
+        self._sinks = sinks = sinks | {"target"}
 
         self.terms = [
             Term(statement, name, part, _density_in(part, code))
@@ -106,8 +119,10 @@ class Terms:
             if (density := tilde_in(statement.text, code))
         ]
         # Functions with these endings add to the target out of our sight.
-        hidden = [call for statement in statements for call in calls_in(statement.text, rf"{NAME}_(?:lp|jacobian)")]
-        self.in_hidden_terms = self.parameters_in(" , ".join(part for call in hidden for part in call.arguments))
+        hidden = [each for each in statements if calls_in(each.text, rf"{NAME}_(?:lp|jacobian)|reject")]
+        self.terms += [
+            Term(each, "", each.text, None) for each in hidden if each not in {t.statement for t in self.terms}
+        ]
 
     def _expanded(self, text: str, without_distributions: bool = False) -> list[str]:
         """The text, and the values of all variables that flow into it."""
@@ -134,13 +149,93 @@ class Terms:
         found = (names_in(_without(part, calls_in(part, _SIZE))) for part in self._expanded(text))
         return set().union(*found) & self.parameters.keys()
 
-    def may_be_prior_of(self, text: str) -> set[str]:
-        """The parameters of which this summand could be a prior. Those of a likelihood are not among them."""
-        parts = self._expanded(text, without_distributions=True)
-        calls = [call for part in parts for call in calls_in(part, _DISTRIBUTION_FUNCTION)]
-        variates = [variate for call in calls for variate in _variates(call)]
-        found = set().union(*map(self.parameters_in, variates))
-        if any(not self.parameters_in(variate) and names_in(variate) & self._data for variate in variates):
-            return found
-        bare = (_without(part, calls_in(part, f"{_DISTRIBUTION_FUNCTION}|{_SIZE}")) for part in parts)
-        return found | (set().union(*map(names_in, bare)) & self.parameters.keys())
+    def parameters_of(self, term: Term) -> set[str]:
+        return self.parameters_in(f"{term.text} , {term.statement.guard}")
+
+    def _data_in(self, text: str, without_distributions: bool = False) -> set[str]:
+        """Those whose values flow into it, and not only as indices or sizes."""
+        found, waiting, seen = set(), [text], set[str]()
+        while waiting:
+            text = _without(text := waiting.pop(), calls_in(text, _SIZE))
+            text = _without(text, calls_in(text, _DISTRIBUTION_FUNCTION)) if without_distributions else text
+            names = names_in(_unindexed(text)) - seen
+            seen |= names
+            found |= names & self._data.keys()
+            waiting += [value for name in names for value in self._values.get(name, [])]
+        return found
+
+    def _variates(self, term: Term) -> list[str]:
+        if term.density:
+            return [term.density.variate]
+        parts = self._expanded(term.text, without_distributions=True)
+        return [
+            variate for part in parts for call in calls_in(part, _DISTRIBUTION_FUNCTION) for variate in _variates(call)
+        ]
+
+    def _scores_data(self, term: Term) -> bool:
+        """Whether it is a density of data or of a plain number, or is written by hand and reads data."""
+        if variates := self._variates(term):
+            return any(self._data_in(variate) or not self.parameters_in(variate) for variate in variates)
+        return bool(self._data_in(f"{term.text} , {term.statement.guard}"))
+
+    @functools.cached_property
+    def _likelihood(self) -> set[Term]:
+        """What is written by hand in a statement that scores data belongs to that."""
+        scoring = {term for term in self.terms if self.parameters_of(term) and self._scores_data(term)}
+        by_hand = {term.statement for term in scoring if not self._variates(term)}
+        return scoring | {term for term in self.terms if term.statement in by_hand and not self._variates(term)}
+
+    def owners(self, with_priors: set[str]) -> dict[Term, set[str]]:
+        """The terms of the prior, each with its parameters: those that are not `with_priors`, if there are any."""
+        found = {}
+        for term in (term for term in self.terms if term not in self._likelihood):
+            # What is written by hand in one statement is one density.
+            by_hand = [each for each in self.terms if each.statement == term.statement and not self._variates(each)]
+            own = self.parameters_in(" , ".join(self._variates(term)))
+            if self.parameters_of(term):
+                own = own or set().union(*map(self.parameters_of, [term, *by_hand]))
+                found[term] = own - with_priors or own
+        return found
+
+    def may_score_data(self, term: Term) -> bool:
+        """Whether a further term on parameters that have their priors may be a likelihood all the same."""
+        has_reals = any(self._data[name].kind != "int" for name in self._data_in(term.text))
+        is_by_hand = (
+            term.sink and not self._variates(term) and any(not self._variates(each) for each in self._likelihood)
+        )
+        return has_reals or bool(is_by_hand)
+
+    def may_normalise(self, term: Term) -> bool:
+        """Whether it may be a constant of the prior. One that is computed from real data is the likelihood's."""
+        if "cdf" in term.text:
+            return term.text.startswith("-")
+        reads_reals = any(self._data[name].kind != "int" for name in self._data_in(term.text))
+        by_hand = any(other.statement == term.statement and not self._variates(other) for other in self._likelihood)
+        return bool(term.sink) and not (self.parameters_of(term) or reads_reals or by_hand)
+
+    @functools.cached_property
+    def missing_data(self) -> set[str]:
+        """Parameters that are copied in among the data, and scored with them."""
+        parts = [
+            part for term in self._likelihood for variate in self._variates(term) for part in self._expanded(variate)
+        ]
+        parts += [
+            each
+            for part in parts
+            for call in calls_in(part, "append_row|append_col|append_array")
+            for each in call.arguments
+        ]
+        return {name for name in map(_variable_of, parts) if name in self.parameters}
+
+    def only(self, kept: Collection[Term]) -> dict[Statement, str]:
+        """What each statement that adds to the target becomes, if only these terms are kept."""
+        replaced = {}
+        for statement in {term.statement for term in self.terms}:
+            own = [term for term in self.terms if term.statement == statement]
+            if not all(term in kept for term in own) and not (own[0].sink == "" and _assignments(statement)):
+                sinks = [
+                    part for _, _, value in _assignments(statement) for part in summands(value) if part in self._sinks
+                ]
+                added = [*sinks, *(f"({term.text})" for term in own if term in kept)]
+                replaced[statement] = f"{own[0].sink} += {' + '.join(added)};" if added else "{}"
+        return replaced

@@ -14,7 +14,7 @@ from tests.helpers import KEY, assert_recovers
 
 pm = pytest.importorskip("pymc")
 
-from tests.sources.pymc.helpers import audited, estimate, on_grid  # noqa: E402
+from tests.sources.pymc.helpers import estimate, on_grid  # noqa: E402
 
 slow = pytest.mark.slow
 Y, EYE = np.array([0.3, 1.2, -0.4, 0.8]), np.eye(4)
@@ -77,9 +77,9 @@ def test_a_density_of_ones_own_is_integrated_and_a_nested_flat_prior_is_found():
     with pm.Model() as model:
         pm.CustomDist("c", logp=lambda value: -(value**2) / 2)
         pm.GaussianRandomWalk("walk", init_dist=pm.Flat.dist(), steps=2)
-    found = audited(model, c=[0.1, 0.5, -1], walk=np.eye(3))
-    assert found.improper == ["walk"]
-    assert "exp(0.919)" in found.unnormalised[0] and "allow_improper=True" in found.unnormalised[0]
+    draws = np.random.default_rng(0).normal(size=(2, 50, 4))
+    posterior = jb.Posterior.from_pymc(model, {"c": draws[..., 0], "walk": draws[..., 1:]}, modes="off")
+    assert posterior._facts.improper == ("walk",) and posterior._prior_mass[0] == pytest.approx(np.log(2 * np.pi) / 2)
 
 
 def test_minibatches_and_ops_that_jax_lacks_are_refused_by_name():

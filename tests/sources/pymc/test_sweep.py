@@ -179,10 +179,10 @@ def log_integral(log_density, size, reach):
 def test_a_continuous_density_integrates_to_one(name):
     model, size, log_density = alone(name)
     found = audit(model, None)
-    assert (found.improper, found.unnormalised) == ([], [])
+    assert (found.improper, found.unnormalised, found.cut) == ([], {}, [])
     assert bool(found.excess) == (name in ("CAR", "ICAR") or (name in CORRECTED and PYMC_5))
     reach = {"VonMises": np.pi, "Cauchy": 1e7}.get(name, 100 if size == 1 else 25)
-    assert abs(log_integral(log_density, size, reach) - found.excess) < (1e-5 if size == 1 else 1e-3)
+    assert abs(log_integral(log_density, size, reach) - sum(found.excess.values())) < (1e-5 if size == 1 else 1e-3)
 
 
 @pytest.mark.parametrize("name", DISCRETE)
@@ -199,7 +199,7 @@ def test_a_point_mass_completes_a_likelihood_and_is_flagged_in_a_prior(name):
     model, _, log_density = alone(name, default_transform=None)
     above = log_integral(lambda u: log_density(np.exp(u)) + u[:, 0], 1, 100)
     assert abs(np.logaddexp(above, log_density(np.zeros((1, 1)))[0])) < 1e-5
-    (sentence,) = audit(model, None).unnormalised
+    (sentence,) = audit(model, None).unnormalised.values()
     assert f"{name} puts mass on single points" in sentence
 
 

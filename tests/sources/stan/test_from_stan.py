@@ -49,9 +49,9 @@ def test_the_command_on_a_file_of_six_digits(stan_file, tmp_path, capsys):
     files = [str(file) for file in (path, tmp_path / "data.json", tmp_path / "draws.csv")]
     assert main(["stan", *files, "--strict", "--json", "--save", str(tmp_path / "result.json")]) == 0
     printed, saved = json.loads(capsys.readouterr().out), jb.load(tmp_path / "result.json")
-    assert_recovers(saved, stats.dirichlet_multinomial.logpmf(counts, [2, 2, 2], 11) + stats.norm.logcdf(1), 0.02)
+    assert_recovers(saved, stats.dirichlet_multinomial.logpmf(counts, [2, 2, 2], 11), 0.02)
     assert printed["log_ml"] == saved.log_ml
-    for words in ("Stan rejected", "constant for s (+0.693)", "no lp__"):
+    for words in ("Stan rejected", "s (+0.693)", "no lp__"):
         assert any(words in note for note in printed["notes"])
 
     assert main(["stan", *files, "--save", files[2]]) == 2
@@ -191,3 +191,32 @@ def test_a_model_without_threads_is_never_entered_twice():
 def test_bad_input_is_named(stan_file, code, draws, data, words):
     with pytest.raises(jb.InputError, match=words):
         jb.Posterior.from_stan(stan_file(code), draws, data=data)
+
+
+def test_a_model_without_parameters_is_exact(stan_file):
+    path = stan_file("data { array[12] int y; real unused; } model { y ~ bernoulli(0.5); }")
+    posterior = jb.Posterior.from_stan(path, {"lp__": np.zeros((4, 1000))}, data={"y": [1, 1, 0] * 4, "unused": np.inf})
+    assert_recovers(jb.bridge_sample(KEY, posterior), 12 * np.log(0.5), 1e-6)
+
+
+def test_a_prior_that_the_likelihood_cuts_is_in_doubt(stan_file):
+    path = stan_file("""
+        parameters { vector<lower=-1, upper=1>[3] r; }
+        model {
+          [0.1, 0.2, 0.3]' ~ multi_normal(rep_vector(0, 3), [[1, r[1], r[2]], [r[1], 1, r[3]], [r[2], r[3], 1]]);
+        }
+    """)
+    posterior = jb.Posterior.from_stan(
+        path, {"r": np.random.default_rng(0).uniform(-0.3, 0.3, (4, 100, 3))}, modes="off"
+    )
+    assert posterior._status & Flag.UNNORMALISED_PRIOR and "rejects about" in " ".join(posterior._facts.normalisation)
+
+
+def test_bounds_on_a_transformed_parameter_do_not_stop_the_reading(stan_file):
+    path = stan_file("""
+        parameters { real m; } transformed parameters { real<lower=0.9> far = 10 + 9 * exp(-square(m - 30)) - 9.5; }
+        model { m ~ normal(30, 0.1); }
+    """)
+    assert jb.Posterior.from_stan(path, {"m": 30 + (M - 1) / 10}, modes="off").draws["m"].mean() == pytest.approx(
+        30, abs=0.01
+    )

@@ -1,36 +1,42 @@
-"""What is found of a program's priors: the constant to add, or the fault, or what could not be checked."""
+"""What the audit finds of a program's priors: the constant to add, or the fault."""
 
-import functools
 from math import log
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 from scipy import stats
 
-from jaxbridge._sources.stan import gauge
+from jaxbridge._checks.flags import Flag
+from jaxbridge._posterior.audit import audit
+from jaxbridge._sources.stan.alone import StanParameters
 from jaxbridge._sources.stan.models import data_as_json, interpreted
-from jaxbridge._sources.stan.priors import judge_priors
+from jaxbridge._sources.stan.priors import prior_parts
 from jaxbridge._sources.stan.reading import read_program
-from jaxbridge._sources.stan.unconstrain import layout_of
 
+Y = [0.5, 1.5, 2.0]
 HALF = "real<lower=0> s;"
 HALVES = "vector<lower=0>[3] s;"
 
 
 @pytest.fixture
 def judge(stan_file):
-    def judged(parameters, model, transformed="", functions=""):
+    def judged(parameters, model, transformed="", functions="", vouched=False):
         code = read_program(
             stan_file(
-                f"functions {{ {functions} }} data {{ int N; vector[N] y; }} parameters {{ {parameters} }}\n"
-                f"transformed parameters {{ {transformed} }}\nmodel {{ {model} }}"
+                f"functions {{ {functions} }} data {{ int N; vector[N] y; array[N] int to; }}"
+                f"parameters {{ {parameters} }}\ntransformed parameters {{ {transformed} }}\nmodel {{ {model} }}"
             )
         )
-        data = data_as_json({"N": 3, "y": [0.5, 1.5, 2.0]})
+        data = data_as_json({"N": 3, "y": Y, "to": [2, 3, 4]})
         compiled = interpreted(code.text, data)
-        points = np.random.default_rng(0).uniform(-1, 1, (4, compiled.param_unc_num()))
-        sizes = {name: columns.size for name, columns in layout_of(compiled).items()}
-        return judge_priors(code, sizes, functools.partial(gauge.totals, code, data, points))
+        size = compiled.param_unc_num()
+        points = np.random.default_rng(0).uniform(-1, 1, (300, size))
+        alone = StanParameters(code, data, compiled, compiled, points, np.arange(size))
+        parts, constants, improper = prior_parts(alone)
+        found = {"prior_parts": parts, "constants": constants, "improper": improper, "doubts": list}
+        nothing = dict.fromkeys(["doubtful", "unnormalised", "free_terms"], {})
+        return audit(SimpleNamespace(target=SimpleNamespace(sites=alone.layout), **found, **nothing), vouched, True)
 
     return judged
 
@@ -50,7 +56,7 @@ def judge(stan_file):
         (HALVES, "s ~ std_normal();", 3 * log(2)),
         (HALVES, "for (i in 1:N) s[i] ~ normal(y[i], 1);", -stats.norm.logsf(0, [0.5, 1.5, 2]).sum()),
         (HALVES, "target += student_t_lpdf(s | 3, 0, 2.5) - N * student_t_lccdf(0 | 3, 0, 2.5);", 0),
-        (HALVES + "real<lower=0> t;", "t ~ gamma(2, 2); s ~ normal(0, t);", 3 * log(2)),
+        (HALVES + "real<lower=0> t;", "t ~ gamma(2, 2); s ~ normal(0, t); y ~ normal(0, s);", 3 * log(2)),
         (HALVES + "real m;", "m ~ normal(0, 1); target += normal_lpdf(s | m, 1) - 3 * normal_lccdf(0 | m, 1);", 0),
         ("real<lower=0> s, t;", "s ~ normal(0, 1); t ~ normal(0, 2); target += 2 * log(2);", 0),
         ("real<lower=0> s, t;", "target += normal_lpdf(s | 0, 1) + log(2); t ~ normal(0, 2);", log(2)),
@@ -69,26 +75,69 @@ def judge(stan_file):
         ("simplex[4] p;", "", log(6)),
         ("array[2] simplex[3] p;", "p ~ dirichlet(y);", 0),
         ("cholesky_factor_corr[3] L; cov_matrix[3] S;", "L ~ lkj_corr_cholesky(2); S ~ wishart(4, L * L');", 0),
+        ("real m; vector<lower=0>[0] s;", "m ~ std_normal(); s ~ normal(0, 1) T[0, ];", 0),
+        (HALVES, "for (each in s) each ~ std_normal();", 3 * log(2)),
         ("array[2] vector[3] z;", "z ~ multi_normal(y, diag_matrix(y));", 0),
     ],
 )
 def test_a_plain_prior_gets_its_constant(judge, parameters, model, constant):
     verdict = judge(parameters, model)
-    assert verdict.constant == pytest.approx(constant, abs=1e-9)
-    assert not verdict.improper + verdict.unnormalised
+    assert verdict.mass == pytest.approx((-constant, 0), abs=1e-9)
+    assert not verdict.status
     assert ["includes the constant" in note for note in verdict.notes] == [True] * bool(constant)
 
 
 def test_priors_collected_as_brms_does(judge):
     collected = "real lprior = 0; lprior += normal_lpdf(s | 0, 1)\n - 3 * normal_lccdf(0 | 0, 1);"
     used = judge(HALVES, "target += lprior;", collected)
-    assert (used.constant, used.improper, used.unnormalised, used.notes) == (0, [], [], [])
+    assert (used.mass, used.status, used.notes) == ((0, 0), 0, [])
     assert judge(HALVES, "y ~ normal(0, s);", collected).improper == ["s"]
 
 
-def test_a_prior_is_followed_through_a_copy(judge):
-    verdict = judge("ordered[2] c;", "low ~ normal(0, 1); high ~ normal(0, 1);", "real low = c[1], high = c[2];")
-    assert verdict.unnormalised[0].startswith("The prior of c (line 3) is not normalised")
+def normal_mass(precision):
+    return -np.linalg.slogdet(precision / (2 * np.pi))[1] / 2
+
+
+STEPS, CYCLE = np.diff(np.eye(4), axis=0), np.eye(4) - 0.9 * np.roll(np.eye(4), 1, 0)
+ICAR = "target += -0.5 * dot_self(z[to] - z[1:3]); target += normal_lpdf(sum(z) | 0, 0.001 * N);"
+ICAR_MASS = normal_mass(STEPS.T @ STEPS + 1 / 0.003**2) + stats.norm.logpdf(0, 0, 0.003)
+MIXTURE = "real a = c[1]; real b = c[2]; real lprior = 0; "
+MIXTURE += "lprior += student_t_lpdf(a | 3, 1, 9) + student_t_lpdf(b | 3, 1, 9);"
+
+
+@pytest.mark.parametrize(
+    ("parameters", "model", "transformed", "functions", "log_mass"),
+    [
+        ("vector[4] z;", ICAR, "", "", ICAR_MASS),
+        ("vector[4] s;", "s[1] ~ normal(0.9 * s[4], 1); s[2:4] ~ normal(0.9 * s[1:3], 1);", "", "", -log(1 - 0.9**4)),
+        ("vector[4] s;", "s[1] ~ normal(0, 1); s[2:4] ~ cauchy(0.5 * s[1:3], 1);", "", "", 0),
+        ("ordered[2] c;", "target += lprior;", MIXTURE, "", -log(2)),
+        ("ordered[4] c;", "for (k in 1:4) c[k] ~ normal(0, 50);", "", "", -log(24)),
+        ("array[2] ordered[2] m;", "m[:, 1] ~ normal(-5, 1); m[:, 2] ~ normal(5, 1);", "", "", 0),
+        ("ordered[2] s;", "s[1] ~ normal(0, 1); s[2] ~ normal(1, 1);", "", "", stats.norm.logcdf(0.5**0.5)),
+        (
+            "sum_to_zero_vector[3] z;",
+            "z ~ std_normal(); log(y) ~ normal(0, 1); target += -sum(log(y));",
+            "",
+            "",
+            -log(2 * np.pi) / 2,
+        ),
+        ("corr_matrix[3] s;", "", "", "", log(np.pi**2 / 2)),
+        ("real m;", 'm ~ std_normal(); if (m > 1) reject("large");', "", "", stats.norm.logcdf(1)),
+        (HALF, "target += -2 * log1p(s);", "", "", 0),
+        (HALF, "target += -s / 3;", "", "", log(3)),
+        (HALF, "v ~ inv_gamma(1, 1); target += log(2 * s);", "real v = square(s);", "", 0),
+        (HALF + "real m;", "m ~ std_normal(); target += -s / exp(m) - m;", "", "", 0),
+        ("real x;", "s ~ lognormal(0, 1);", "real s = exp(x); jacobian += x;", "", 0),
+        (HALF, "target += log_mix(0.5, exponential_lpdf(s | 1), exponential_lpdf(s | 2));", "", "", 0),
+        (HALF, "s ~ own();", "", "real own_lpdf(real x) { return -2 * x; }", -log(2)),
+        (HALF, "prior_lp(s);", "", "void prior_lp(real x) { x ~ normal(0, 1); }", -log(2)),
+    ],
+)
+def test_what_cannot_be_proved_is_measured(judge, parameters, model, transformed, functions, log_mass):
+    verdict = judge(parameters, model, transformed, functions)
+    assert not verdict.status, verdict
+    assert abs(verdict.mass.log - log_mass) < 3.5 * verdict.mass.error + 1e-5 and verdict.mass.error < 0.03, verdict
 
 
 @pytest.mark.parametrize(
@@ -100,6 +149,8 @@ def test_a_prior_is_followed_through_a_copy(judge):
         ("real b;", "if (N > 5) b ~ normal(0, 1); y ~ normal(b, 1);"),
         ("real<lower=0> b;", "target += -2 * log(b); y ~ normal(0, b);"),
         ("real b;", "target += log_sum_exp(b + normal_lpdf(y | b, 1), normal_lpdf(y | 0, 1));"),
+        ("vector[4] b;", "b[1] ~ normal(b[4], 1); b[2:4] ~ normal(b[1:3], 1);"),
+        ("real b;", "vector[3] e = y - b; e ~ normal(0, 1);"),
         ("cov_matrix[3] b;", "y ~ multi_normal(y, b);"),
     ],
 )
@@ -113,32 +164,29 @@ def test_a_parameter_without_a_prior_is_improper(judge, parameters, model):
         (HALVES, "target += normal_lpdf(s | 0, 1) - normal_lccdf(0 | 0, 1);", "exp(-2.079)"),
         (HALVES + "real m;", "m ~ normal(0, 1); s ~ normal(m, 1);", "depends on other parameters"),
         ("real<lower=max(y)> s;", "s ~ exponential(1); y ~ uniform(0, s);", "likelihood"),
-        ("ordered[2] s;", "s[1] ~ normal(0, 1); s[2] ~ normal(1, 1);", "not normalised"),
-        ("ordered[3] s;", "s ~ normal(y, 1);", "not normalised"),
-        ("sum_to_zero_vector[3] s;", "s ~ normal(0, 1);", "not normalised"),
-        ("corr_matrix[3] s;", "", "not normalised"),
-        (HALVES, "s ~ multi_normal(y, diag_matrix(y));", "not normalised"),
-        ("real s;", "s ~ normal(0, 1); s ~ cauchy(0, 1);", "more than one prior"),
-        ("vector[3] s;", "s ~ normal(0, 1); sum(s) ~ normal(0, 0.01);", "more than one prior"),
+        ("real s;", "s ~ normal(0, 1); s ~ normal(y[1], 1);", "may be a likelihood"),
+        (HALVES + "real<lower=0> t;", "t ~ gamma(2, 2); s ~ normal(0, t);", "censored"),
+        (HALF, "s ~ normal(0, 1) T[0, ]; target += -normal_lccdf(0 | 0, 1);", "without the normalising constant"),
     ],
 )
 def test_a_constant_in_doubt_is_a_fault(judge, parameters, model, words):
     verdict = judge(parameters, model)
-    (sentence,) = verdict.unnormalised
-    assert words in sentence and " s " in f" {sentence}" and verdict.constant == 0
+    assert verdict.status == Flag.UNNORMALISED_PRIOR and words in verdict.notes[0] and verdict.mass.log == 0
 
 
-@pytest.mark.parametrize(
-    ("model", "transformed", "functions"),
-    [
-        ("target += -2 * log1p(s);", "", ""),
-        ("v ~ inv_gamma(1, 1); target += log(2 * s);", "real v = square(s);", ""),
-        ("target += log_mix(0.5, exponential_lpdf(s | 1), exponential_lpdf(s | 2));", "", ""),
-        ("s ~ own();", "", "real own_lpdf(real x) { return -x; }"),
-        ("prior_lp(s);", "", "void prior_lp(real x) { x ~ exponential(1); }"),
-    ],
-)
-def test_what_could_not_be_checked_is_named(judge, model, transformed, functions):
-    verdict = judge(HALF, model, transformed, functions)
-    assert not verdict.improper + verdict.unnormalised
-    assert "Not checked: whether the prior of s integrates to one." in verdict.notes
+def test_flat_priors_that_other_terms_hide(judge):
+    part = "real part(array[] real y, int a, int b, real m) { return normal_lpdf(y | m, 1); }"
+    assert judge("real m;", "target += reduce_sum(part, to_array_1d(y), 1, m);", "", part).improper == ["m"]
+    fixed = "vector[3] b; b[3] = 0.2; b[1] = first; b[2] = second;"
+    assert "second" in judge("real first; real second;", "b[1] ~ normal(0, 1); y ~ normal(b, 1);", fixed).improper
+
+
+def test_missing_data_need_no_prior(judge):
+    verdict = judge("vector[2] gaps; real m;", "m ~ std_normal(); append_row(y, gaps) ~ normal(m, 1);")
+    assert (verdict.status, verdict.mass.log) == (0, 0)
+
+
+@pytest.mark.parametrize("vouched", [True, "above", ["above"]])
+def test_what_is_vouched_for_stays_as_written_and_the_rest_does_not(judge, vouched):
+    verdict = judge(HALF + "vector<lower=0>[3] above;", "s ~ normal(0, 1); above ~ normal(0, s);", vouched=vouched)
+    assert (verdict.status, verdict.mass.log) == (0, pytest.approx(-log(2)))

@@ -1,0 +1,198 @@
+"""`restrict`: the marginal likelihood of a model whose prior is cut to where a condition holds."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable, Collection, Mapping
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+from numpyro.infer import MCMC
+
+from jaxbridge._checks.estimate import MAX_MCSE
+from jaxbridge._checks.flags import Flag
+from jaxbridge._compute.chunks import Work
+from jaxbridge._density.evaluate import evaluate_at
+from jaxbridge._errors import InputError
+from jaxbridge._estimate.bridge import estimate
+from jaxbridge._estimate.callbacks import reporting_callbacks
+from jaxbridge._estimate.entry import at_working_precision
+from jaxbridge._estimate.finishing import fit_digest
+from jaxbridge._estimate.options import as_options
+from jaxbridge._files.text import listed
+from jaxbridge._mass.condition import ByName, Condition
+from jaxbridge._mass.integrate import exact, mass_of, settled
+from jaxbridge._mass.region import mass_inside, points_inside
+from jaxbridge._methods.interface import DEFAULT_AIM, NEAR_ENOUGH
+from jaxbridge._modes.labelling import uniforms_for
+from jaxbridge._modes.values import site_values
+from jaxbridge._posterior.posterior import Posterior, as_posterior
+from jaxbridge._results.diagnostics import SHARED_ERRORS
+from jaxbridge._results.evidence import RESTRICTED, Evidence, with_note
+from jaxbridge._sources.draw_files import is_draw_source, read_draws
+from jaxbridge._sources.priors import Integrand, Mass
+from jaxbridge._statistics.chains import effective_size
+from jaxbridge._tracing.callback import Rows, Values
+from jaxbridge._tracing.state import outermost, refusal
+from jaxbridge._types import Key
+
+_EXAMPLES = 32  # draws at which the condition is tried, to see which names it reads
+_FEWEST_COUNTED = 25  # effective draws inside; with fewer, the error of a share is itself a guess
+_NEVER = (
+    "The condition holds at none of the {side} draws, and no point was found at which it does. Check it; write it "
+    "with <, > and & on the parameters, so that a distant region can be approached."
+)
+
+
+def _values_of(posterior: Posterior) -> Callable[[Rows, Collection[str] | None], ByName]:
+    if (parameters := posterior._facts.parameters) is not None:
+        return parameters.values
+    scope = posterior._facts.scope
+    values = site_values(posterior._target, scope.kinds, scope.model, scope.binding)
+    return lambda points, names: values(points)
+
+
+def _counted(inside: Bool[np.ndarray, "chain draw"]) -> tuple[Mass, Float[np.ndarray, " stretch"]]:
+    """The share, and its error as it is spread over stretches of the chains, which shows how two shares covary."""
+    share, effective = inside.mean(), min(float(effective_size(inside.astype(float))), inside.size)
+    stretches = np.array([part.mean() - share for part in np.array_split(inside.ravel(), SHARED_ERRORS - 1)])
+    if share * effective < _FEWEST_COUNTED:
+        return Mass(math.log(share) if share else -math.inf, math.inf), 0 * stretches
+    # One more draw outside is allowed for, so that a share of one has an error too.
+    error = math.sqrt((1 - share + 1 / effective) / (share * effective))
+    return Mass(math.log(share), error), stretches * error / max(float(np.linalg.norm(stretches)), 1e-30)
+
+
+def _whole_posterior(posterior: Posterior, evidence: Evidence, random: np.random.Generator) -> Rows:
+    """The draws, with each mode and each copy of it given its due."""
+    modes, size = posterior._modes, posterior._target.size
+    if modes is None:
+        return np.asarray(posterior._target.draws, float).reshape(-1, size)
+    count, shares = posterior._target.draws[..., 0].size, np.asarray(evidence.diagnostics.mode_shares)
+    parts = [np.reshape(part.draws, (-1, size)) for part in modes.parts]
+    pairs = zip(parts, shares if len(shares) else [1], strict=True)
+    points = np.vstack(
+        [part[np.linspace(0, len(part) - 1, int(share * count) + 1).astype(int)] for part, share in pairs]
+    )[:count]
+    if modes.symmetries:
+        uniforms = random.random(np.shape(uniforms_for(modes.symmetries, count, points)))
+        points = np.asarray(modes.symmetries.shuffled(points, uniforms)[0])
+    return points.astype(float)
+
+
+def _share_of_draws(prior: object, condition: Condition, examples: ByName) -> Mass:
+    draws = read_draws(prior) if is_draw_source(prior) else prior
+    draws = draws if isinstance(draws, Mapping) else dict.fromkeys(list(condition.names)[:1], draws)
+    if missing := condition.names - set(draws):
+        raise InputError(f"prior= lacks draws of {listed(missing)}. Pass a dict of the prior's draws, by name.")
+    arrays = {name: np.asarray(draws[name], float) for name in condition.names}
+    leading = {array.shape[: array.ndim - examples[name].ndim + 1] for name, array in arrays.items()}
+    if len(leading) > 1 or len(shape := leading.pop()) not in (1, 2):
+        raise InputError("The prior's draws must be shaped (draw, ...) or (chain, draw, ...), alike for every name.")
+    inside = (
+        condition.margins({name: array.reshape(-1, *examples[name].shape[1:]) for name, array in arrays.items()}) == 0
+    )
+    share = _counted(inside.reshape(-1, shape[-1]))[0]
+    if share.error == math.inf:
+        raise InputError(
+            f"The condition holds at {inside.sum()} of the prior's {inside.size:,} draws, too few to give its share. "
+            "Check it, and pass more draws, or none if the model shows its prior."
+        )
+    return share
+
+
+def _share_of_model(posterior: Posterior, condition: Condition, random: np.random.Generator) -> Mass:
+    if (parameters := posterior._facts.parameters) is None:
+        raise InputError("This Posterior does not show its prior, so pass draws from the prior in prior=.")
+    prior, others = parameters.prior_of(condition.names), np.asarray(posterior._target.draws[0, -1], float)
+
+    def margins(block: Rows) -> Values:
+        points = np.tile(others, (len(block), 1))
+        points[:, prior.columns] = block
+        return condition.margins(parameters.values(points, condition.names))
+
+    whole = mass_of(prior, random)
+    if not math.isfinite(whole.log) or (population := settled(prior, random)) is None:
+        raise InputError(
+            f"The prior behind {listed(condition.names)} is improper, or could not be sampled, so the condition's "
+            "share of it is not known. Give it a proper prior, or pass draws from it in prior=."
+        )
+    prior = prior._replace(starts=population.sample(8)[0].reshape(-1, len(prior.columns)))
+    if not len(starts := points_inside(prior, margins, random)):
+        raise InputError(_NEVER.format(side="prior's"))
+    inside = mass_inside(prior, margins, starts, random)
+    return exact(Mass(inside.log - whole.log, math.hypot(inside.error, whole.error)), len(prior.columns))
+
+
+@outermost(otherwise=refusal("restrict() needs values. Call it outside jit, vmap and grad."))
+@reporting_callbacks
+@at_working_precision
+def restrict(
+    key: Key,
+    posterior: Posterior | MCMC,
+    condition: Callable[..., object],
+    *,
+    prior: object = None,
+    evidence: Evidence | None = None,
+) -> Evidence:
+    """The marginal likelihood of the model with its prior cut to where `condition` holds, and renormalised.
+
+        log Z(restricted) = log Z + log P(condition | data) - log P(condition)
+
+    It serves directions, intervals and orders. A share that is too small to count is found by sampling inside the
+    region, and bridging. In a comparison with the unrestricted result, or with another restriction of the same draws,
+    the error that they have in common cancels.
+
+    Args:
+        condition: A function of one draw that gives True or False, such as `lambda p: p["a"] > p["b"]`. Join
+            comparisons with `&` and `|`.
+        prior: Draws from the prior, by name. They are needed if the posterior was not built from a model.
+        evidence: The result of `bridge_sample` for this posterior, to save making it again.
+    """
+    posterior, work = as_posterior(posterior), Work.plan()
+    target, facts = posterior._target, posterior._facts
+    random = np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    draws = np.asarray(target.draws, float).reshape(-1, target.size)
+    values = _values_of(posterior)
+    examples = values(draws[:: math.ceil(len(draws) / _EXAMPLES)], None)
+    holds = Condition(condition, examples, facts.arrange, getattr(facts.parameters, "withheld", {}))
+    of_prior = _share_of_model(posterior, holds, random) if prior is None else _share_of_draws(prior, holds, examples)
+    if evidence is None:
+        evidence = estimate(key, posterior, as_options(), work)
+    elif not isinstance(evidence, Evidence) or evidence.shape or evidence.diagnostics.fit != fit_digest(target):
+        raise InputError("evidence= must be the result of a plain call of bridge_sample on this same posterior.")
+
+    def margins(points: Rows) -> Values:
+        return holds.margins(values(points, holds.names))
+
+    draws = _whole_posterior(posterior, evidence, random)
+    share, spread = _counted((margins(draws) == 0).reshape(target.draws.shape[:2]))
+    found = Mass(float(evidence.log_ml) + share.log, math.hypot(evidence.mcse, share.error))
+    details = dataclasses.replace(
+        evidence.diagnostics, shared_errors=np.append(evidence.mcse, spread).astype(np.float32)
+    )
+    if share.error > max(NEAR_ENOUGH * DEFAULT_AIM, float(evidence.mcse)) and posterior._modes is None:
+        whole = Integrand(functools.partial(evaluate_at, target, work=work), draws, np.arange(target.size))
+        inside = mass_inside(whole, margins, points_inside(whole, margins, random), random)
+        log_mass, mass_error = np.asarray(posterior._prior_mass, float)
+        if math.hypot(inside.error, evidence.mcse) < share.error and math.isfinite(inside.log):
+            found = Mass(inside.log - log_mass, math.hypot(inside.error, mass_error, posterior._rounding))
+            details = dataclasses.replace(evidence.diagnostics, fit=np.zeros((), np.int32))
+    if found.log == -math.inf:
+        raise InputError(_NEVER.format(side="posterior's"))
+    log_ml, mcse = found.log - of_prior.log, math.hypot(found.error, of_prior.error)
+    status = evidence.status | np.int32(Flag.FEW_DRAWS * (not (mcse <= MAX_MCSE and math.isfinite(log_ml))))
+    dtype = np.asarray(evidence.log_ml).dtype
+    result = Evidence(
+        np.asarray(log_ml, dtype),
+        np.asarray(mcse, dtype),
+        status,
+        diagnostics=details,
+        method=RESTRICTED,
+        _record=evidence._record,
+    )
+    shares = math.exp(min(found.log - float(evidence.log_ml), 0)), math.exp(of_prior.log)
+    return with_note(
+        result, "The condition holds for {:.3g} of the posterior and {:.3g} of the prior.".format(*shares)
+    ).check()

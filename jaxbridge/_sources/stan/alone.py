@@ -1,0 +1,127 @@
+"""Some parameters of a Stan program with some of its terms, as a program of their own."""
+
+import dataclasses
+import functools
+import json
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from jaxbridge._sources.priors import ELSEWHERE, Integrand
+from jaxbridge._sources.stan import gauge
+from jaxbridge._sources.stan.constants import with_constants
+from jaxbridge._sources.stan.models import StanDensity, StanModel, interpreted
+from jaxbridge._sources.stan.syntax import StanCode, declarations_in, without_constraints
+from jaxbridge._sources.stan.terms import Term, Terms
+from jaxbridge._sources.stan.unconstrain import Columns, free_sites, layout_of
+from jaxbridge._tracing.callback import Rows, Values
+
+_GAUGED_DRAWS = 8
+_TRIED_POINTS = 256
+
+
+@dataclasses.dataclass
+class StanParameters:
+    """`draws` are on Stan's unconstrained scale, and `order` gives the columns of that scale in a `Target`."""
+
+    code: StanCode
+    data: str
+    model: StanModel
+    mapping: StanModel  # from that scale to the parameters
+    draws: Rows
+    order: np.ndarray
+
+    @functools.cached_property
+    def terms(self) -> Terms:
+        return Terms(self.code)
+
+    @functools.cached_property
+    def layout(self) -> dict[str, Columns]:
+        return layout_of(self.model)
+
+    def ask(self, functions: str, questions: Sequence[gauge.Question]) -> list[gauge.AtDraws]:
+        points = self.draws[np.linspace(0, len(self.draws) - 1, _GAUGED_DRAWS).astype(int)]
+        return gauge.totals(self.code, self.data, points, functions, questions)
+
+    def values(self, points: Rows, names: Collection[str] | None = None) -> dict[str, np.ndarray]:
+        table = np.array(
+            [self.mapping.param_constrain(point) for point in np.nan_to_num(points[:, self.order]).copy("C")]
+        )
+        return {name: table[:, columns] for name, columns in self.layout.items()}
+
+    def prior_of(self, names: Collection[str]) -> Integrand:
+        owners, block = self.terms.owners(set()), set(names)
+        while True:
+            kept = [term for term, own in owners.items() if own & block]
+            bounds = " , ".join(self.terms.parameters[name].bounds for name in block)
+            more = block.union(self.terms.parameters_in(bounds), *map(self.terms.parameters_of, kept)) & set(
+                self.layout
+            )
+            if more == block:
+                found = self._integrand(block, kept, self.draws[-1])
+                return found._replace(columns=self.order[found.columns])
+            block = more
+
+    def readings(self, block: Sequence[str], kept: Sequence[Term]) -> list[Integrand]:
+        bounds = " , ".join(self.terms.parameters[name].bounds for name in block)
+        has_parents = self.terms.parameters_in(bounds).union(*map(self.terms.parameters_of, kept)) - set(block)
+        others = [self.draws[-1], *[np.full(self.draws.shape[1], ELSEWHERE)] * bool(has_parents)]
+        return [self._integrand(block, kept, point) for point in others]
+
+    def rejected_share(self) -> tuple[list[str], float]:
+        """The parameters between two bounds, and the share of that box in which the whole program refuses them."""
+        spans, declared = free_sites(self.model), self.terms.parameters
+        boxed = [name for name in spans if declared[name].lower and declared[name].upper]
+        points, density = np.tile(self.draws[-1], (_TRIED_POINTS * bool(boxed), 1)), StanDensity(self.model, True)
+        for name in boxed:
+            points[:, spans[name]] = np.random.default_rng(spans[name].start).logistic(
+                size=points[:, spans[name]].shape
+            )
+        density.evaluate(points, None)
+        return boxed, density.n_rejected / _TRIED_POINTS
+
+    def _program(self, block: Collection[str], kept: Collection[Term]) -> StanCode:
+        """The other parameters become data."""
+        replaced, given = self.terms.only(kept), []
+        for statement in self.code.within("parameters"):
+            kind = statement.text[: statement.text.rindex(declarations_in(statement.text)[0].name)]
+            names = [each.name for each in declarations_in(statement.text)]
+            replaced[statement] = " ".join(
+                f"{kind} {name};" for name in names if name in block or name not in self.layout
+            )
+            given += [(name, without_constraints(kind)) for name in names if name in self.layout and name not in block]
+        for statement in self.code.within("transformed parameters"):
+            if declarations_in(statement.text) and statement not in replaced:
+                replaced[statement] = f"{without_constraints(statement.text)};"
+        # Their sizes may be transformed data, so they are filled there, from one vector.
+        filling = [f"{kind} {name}; {self._filled(name)}" for name, kind in given]
+        count = sum(columns.size for columns in self.layout.values())
+        added = {"data": f"vector[{count}] jaxbridge_given;", "transformed data": " ".join(filling)}
+        return StanCode(self.code.edited(replaced, added))
+
+    def _filled(self, name: str) -> str:
+        columns = self.layout[name]
+        indices = [f"jaxbridge_{axis}" for axis in range(columns.ndim)]
+        loops = "".join(f"for ({index} in 1:{size}) " for index, size in zip(indices, columns.shape, strict=True))
+        strides = np.cumprod([1, *columns.shape])
+        start = sum(other.size for other in list(self.layout.values())[: list(self.layout).index(name)])
+        place = " + ".join(
+            [str(start + 1), *(f"({index} - 1) * {step}" for index, step in zip(indices, strides, strict=False))]
+        )
+        return f"{loops}{name}{f'[{chr(44).join(indices)}]' * bool(indices)} = jaxbridge_given[{place}];"
+
+    def _integrand(self, block: Collection[str], kept: Collection[Term], others: np.ndarray) -> Integrand:
+        table = self.mapping.param_constrain(np.ascontiguousarray(others))
+        given = np.concatenate([np.ravel(table[columns], order="F") for columns in self.layout.values()])
+        data = json.dumps(json.loads(self.data) | {"jaxbridge_given": given.tolist()})
+        density = StanDensity(interpreted(with_constants(self._program(block, kept)), data), True)
+
+        def evaluate(points: Rows) -> tuple[Values, Rows]:
+            gradients = np.zeros(points.shape)
+            return density.evaluate(np.ascontiguousarray(points), gradients), gradients
+
+        spans = [span for name, span in free_sites(self.model).items() if name in block]
+        columns = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+        return Integrand(
+            evaluate, self.draws[:, columns], columns, has_walls=any(term.statement.guard for term in kept)
+        )

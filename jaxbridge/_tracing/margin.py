@@ -1,0 +1,63 @@
+"""How far a point is from meeting a condition, read from the comparisons in the condition's trace."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal, Var
+from jaxtyping import PyTree
+
+from jaxbridge._tracing.program import Program
+from jaxbridge._tracing.rewrite import bind
+from jaxbridge._types import Array
+
+_REDUCTIONS: dict[str, Callable[..., jax.Array]] = {"reduce_and": jnp.min, "reduce_or": jnp.max}
+_JOINS = {"and": jnp.minimum, "or": jnp.maximum}
+_RESHAPINGS = {"broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze", "stack"}
+
+
+def _margins(closed: ClosedJaxpr, values: Sequence[Array], given: Sequence[Array]) -> list[jax.Array]:
+    """For each output: above zero where it is true, and further below zero the further it is from that."""
+    jaxpr = closed.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *values], strict=True))
+    margins: dict[Var, Array] = dict(zip(jaxpr.invars, given, strict=True))
+
+    def value(atom: Var | Literal) -> jax.Array:
+        return jnp.asarray(atom.val if isinstance(atom, Literal) else known[atom])
+
+    def margin(atom: Var | Literal) -> jax.Array:
+        return jnp.asarray(margins[atom]) if isinstance(atom, Var) and atom in margins else _all_or_nothing(value(atom))
+
+    for eqn in jaxpr.eqns:
+        name, inputs = eqn.primitive.name, list(map(value, eqn.invars))
+        known.update(zip(eqn.outvars, bind(eqn, inputs), strict=True))
+        if name in ("gt", "ge", "lt", "le"):
+            margins[eqn.outvars[0]] = (inputs[0].astype(float) - inputs[1]) * (1 if name.startswith("g") else -1)
+        elif name == "jit":
+            margins.update(
+                zip(eqn.outvars, _margins(eqn.params["jaxpr"], inputs, list(map(margin, eqn.invars))), strict=True)
+            )
+        elif (
+            inputs and inputs[0].dtype == bool and (found := _combined(eqn, list(map(margin, eqn.invars)))) is not None
+        ):
+            margins[eqn.outvars[0]] = found
+    return list(map(margin, jaxpr.outvars))
+
+
+def _combined(eqn: JaxprEqn, margins: list[jax.Array]) -> jax.Array | None:
+    name = eqn.primitive.name
+    if name in _JOINS:
+        return functools.reduce(_JOINS[name], margins)
+    if name in _REDUCTIONS:
+        return _REDUCTIONS[name](margins[0], eqn.params["axes"])
+    return -margins[0] if name == "not" else bind(eqn, margins)[0] if name in _RESHAPINGS else None
+
+
+def _all_or_nothing(holds: jax.Array) -> jax.Array:
+    return jnp.where(holds != 0, jnp.inf, -jnp.inf)
+
+
+def margin_of(condition: Program, point: PyTree[Array], inputs: PyTree[Array]) -> jax.Array:
+    leaves = list(map(jnp.asarray, jax.tree.leaves((point, inputs))))
+    return _margins(condition.closed, leaves, list(map(_all_or_nothing, leaves)))[0].reshape(())
