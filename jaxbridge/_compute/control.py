@@ -17,6 +17,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):  # it still has the older emitters, which take a third less time
+    _UNOPTIMISED["xla_cpu_use_fusion_emitters"] = False
 _VALUES = (jax.Array, jax.ShapeDtypeStruct, np.ndarray, np.generic, int, float)
 _KEPT = 160  # compiled programs, of a megabyte or more each; an estimate uses between five and twenty
 

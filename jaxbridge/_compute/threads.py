@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
@@ -14,16 +14,29 @@ CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os
 THREADS = min(CORES, 8)
 
 
-def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
-    """`map` in threads. XLA keeps one core busy on a loop of small steps, and more devices need a global setting."""
+def _with_settings(function: Callable[[Item], Result]) -> Callable[[Item], Result]:
+    """JAX's settings belong to a thread, so another has to be given them."""
     x64, device = jax.enable_x64.value, jax.default_device.value
 
     def run(item: Item) -> Result:
-        with jax.enable_x64(x64), jax.default_device(device):  # these settings belong to a thread
+        with jax.enable_x64(x64), jax.default_device(device):
             return jax.block_until_ready(function(item))
 
+    return run
+
+
+def side_by_side(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """`map` in threads. XLA keeps one core busy on a loop of small steps, and more devices need a global setting."""
     pool = ThreadPoolExecutor(THREADS)
     try:
-        yield from pool.map(run, items)
+        yield from pool.map(_with_settings(function), items)
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def begun(function: Callable[[Item], Result], item: Item) -> Future[Result]:
+    """`function(item)` in a thread, while the caller goes on."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(_with_settings(function), item)
+    pool.shutdown(wait=False)
+    return future

@@ -16,7 +16,6 @@ Values = tuple[Float[Array, " point"], Points | None]
 _BLOCK_VALUES = 2**21  # numbers sent to the device at once
 _CPU_BLOCK_BYTES = 2**22  # of live values; enough work to outweigh the call, and little to waste on a few points
 _FEWEST_POINTS, _MOST_POINTS = 32, 4096  # the search for modes asks for the fewest, many times
-_CHUNK = 64  # points that a CPU evaluates at once, so that a call for a few wastes little
 
 
 def value_and_score(target: Target, x: Point) -> tuple[Scalar, Point | None]:
@@ -34,7 +33,8 @@ def _at_each(target: Target, points: jax.Array, needed: Count | None, work: Work
 
     program = (scores and target.program.gradient) or target.program
     if needed is not None:
-        return map_first_points(at, len(points), needed, min(work.width(program.point_bytes), _CHUNK, len(points)))
+        width = min(work.width(program.point_bytes), _FEWEST_POINTS, len(points))
+        return map_first_points(at, len(points), needed, width)
     return map_points(at, len(points), program.point_bytes, work)
 
 

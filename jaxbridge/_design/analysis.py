@@ -98,14 +98,16 @@ def design_analysis(
         np.tile(np.array(looks, np.int32), count) if looks else None,
     )
     work, options = dataclasses.replace(as_work(memory, mesh), exceeds_aim=False), as_options(target_mcse=target_mcse)
-    places, evidence = np.arange(count * (len(looks) or 1)).reshape(count, *[len(looks)] * bool(looks)), {}
-    for number, (name, model) in enumerate(models.items()):
-        fitter, folder = (
-            Fitter(model, arguments, allow_improper, work, options),
-            Path(save, f"model-{number}") if save else None,
-        )
-        evidence[name] = fitter.evidence(jax.random.fold_in(fit_key, number), members, folder, progress)[places]
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
+    places = np.arange(count * (len(looks) or 1)).reshape(count, *[len(looks)] * bool(looks))
+    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):  # the result counts them
+        # One model is compiled while the next is prepared.
+        fits = {
+            name: Fitter(model, arguments, allow_improper, work, options).prepared(
+                jax.random.fold_in(fit_key, number), members, Path(save, f"model-{number}") if save else None
+            )
+            for number, (name, model) in enumerate(models.items())
+        }
+        evidence = {name: fit(progress)[places] for name, fit in fits.items()}
         design = Design(data, truth, compare(evidence, prior=prior), looks, threshold, not values)
     if (in_doubt := np.sum(~design.reliable)) > _FEW_IN_DOUBT * count:
         warn(f"{in_doubt:,} of {count:,} studies are not reliable. " + " ".join(design.comparison.reasons))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-import warnings
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -11,9 +11,9 @@ import numpy as np
 from jaxbridge._checks.flags import FAULTS, OF_THE_MODEL
 from jaxbridge._compute.chunks import Work
 from jaxbridge._design.simulate import Data, Observing
-from jaxbridge._errors import InputError, ReliabilityWarning
+from jaxbridge._errors import InputError
 from jaxbridge._estimate.batch.passes import Batch
-from jaxbridge._estimate.batch.run import run_batch
+from jaxbridge._estimate.batch.run import prepared
 from jaxbridge._estimate.batch.tuning import alone
 from jaxbridge._methods.interface import Options
 from jaxbridge._posterior.audit import Vouched
@@ -72,19 +72,23 @@ class Fitter:
         steps = int(np.clip(math.ceil(_TRAVEL * start.leapfrog_steps), *_LEAPFROG_STEPS))
         return Settings(_QUICK_WARMUP, draws, 2, _QUICK_ACCEPTANCE, steps), start
 
-    def evidence(self, key: Key, members: Member, save: Path | None, progress: bool) -> Evidence:
+    def prepared(self, key: Key, members: Member, save: Path | None) -> Callable[[bool], Evidence]:
+        """As for a batch, the function that this returns does the work."""
         pilot_key, first_key, second_key = jax.random.split(key, 3)
         settings, start = self._quick(pilot_key, members, len(jax.tree.leaves(members)[0]))
-        with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):  # the result counts them
-            first = run_batch(self._batch(first_key, members, settings, start), None, save and save / "quick", progress)
-            status = np.asarray(first.status)
-            if not len(doubted := np.flatnonzero((status & FAULTS != 0) & (status & OF_THE_MODEL == 0))):
-                return first
-            again = self._batch(second_key, _some(members, doubted), _PILOT, None)
-            if len(doubted) >= _WORTH_A_BATCH:
-                second = run_batch(again, None, save and save / "long", progress)
-            else:
-                second = joined([_or_else(again, row, first[i : i + 1]) for row, i in enumerate(doubted)])
+        quick = prepared(self._batch(first_key, members, settings, start), None, save and save / "quick")
+        return lambda progress: self._mended(second_key, members, quick(progress), save and save / "long", progress)
+
+    def _mended(self, key: Key, members: Member, first: Evidence, save: Path | None, progress: bool) -> Evidence:
+        """The studies in doubt are sampled again, by NUTS."""
+        status = np.asarray(first.status)
+        if not len(doubted := np.flatnonzero((status & FAULTS != 0) & (status & OF_THE_MODEL == 0))):
+            return first
+        again = self._batch(key, _some(members, doubted), _PILOT, None)
+        if len(doubted) >= _WORTH_A_BATCH:
+            second = prepared(again, None, save)(progress)
+        else:
+            second = joined([_or_else(again, row, first[i : i + 1]) for row, i in enumerate(doubted)])
         rows = np.arange(len(first))
         rows[doubted] = np.where(np.isfinite(second.log_ml), len(first) + np.arange(len(doubted)), doubted)
         return joined([first, second], like=first)[rows]

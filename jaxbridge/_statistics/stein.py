@@ -20,6 +20,7 @@ from jaxbridge._types import Array, Chains, Truth
 _FALSE_ALARMS = 0.001
 _SMALLEST_EFFECT = 0.05  # in SDs of the tested quantity; rounding and mild sampler bias stay below it
 _REGRESSIONS = 32
+_SHORTLIST = 128  # identities whose autocorrelation is measured; that is most of the work
 _MOVE = 0.4
 _CONFIRMING_Z = 3.5
 
@@ -52,14 +53,17 @@ def find_suspect(
     owner = xp.concatenate([xp.arange(size), xp.arange(size), leading])
     series = xp.concatenate([s, x * s + 1, s @ directions], axis=-1)
 
-    # A slow coordinate can hide behind a quick score, so take the longer of the two times.
-    own_times = time_within_chains(series, autocorrelation_time(series))
-    effective = count / xp.maximum(own_times, time_within_chains(x, times)[owner])
     effect = xp.abs(series.mean((0, 1))) / (series.std((0, 1)) + 1e-6)
+    effect = xp.where(effect > _SMALLEST_EFFECT, effect, 0)
+    listed = xp.argsort(-(effect**2) / times[owner])[:_SHORTLIST]
+
+    # A slow coordinate can hide behind a quick score, so take the longer of the two times.
+    own_times = time_within_chains(series[..., listed], autocorrelation_time(series[..., listed]))
+    effective = count / xp.maximum(own_times, time_within_chains(x[..., owner[listed]], times[owner[listed]]))
     z = -float(ndtri(_FALSE_ALARMS / (2 * owner.size)))
     threshold = z * (1 + (z**2 + 1) / effective)  # few effective draws give a Student's tails
-    excess = xp.where(effect > _SMALLEST_EFFECT, effect * xp.sqrt(effective) / threshold, 0)
-    worst = xp.argmax(excess)
+    excess = effect[listed] * xp.sqrt(effective) / threshold
+    worst = listed[xp.argmax(excess)]
 
     axis = (xp.arange(size) == owner[worst]).astype(draws.dtype)
     regression = xp.einsum("cnd,cn->d", x, x[..., owner[worst]]) / count
@@ -69,7 +73,7 @@ def find_suspect(
     scaling = (worst >= size) & (worst < 2 * size)
     shift = xp.where(scaling, 0, step * sd * direction)
     stretch = xp.where(scaling, step * axis, 0)
-    return Suspect(excess[worst] > 1, owner[worst].astype(xp.int32), mean, shift, stretch)
+    return Suspect(excess.max() > 1, owner[worst].astype(xp.int32), mean, shift, stretch)
 
 
 def acceptance_gap(

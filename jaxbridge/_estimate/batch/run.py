@@ -2,7 +2,7 @@
 
 import dataclasses
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxbridge._compute.progress import Stages
-from jaxbridge._compute.threads import side_by_side
+from jaxbridge._compute.threads import begun, side_by_side
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.batch.folder import Folder
 from jaxbridge._estimate.batch.passes import Batch, Data, MakePosterior, Pass, size_of
@@ -34,8 +34,11 @@ def _traced(batch: Batch, given: Recipe | None, save: Path | None, progress: boo
     return Pass(batch, given, batch.count)(jnp.arange(batch.count))
 
 
-@outermost(otherwise=_traced)
-def run_batch(batch: Batch, given: Recipe | None, save: Path | None, progress: bool) -> Evidence:
+def prepared(batch: Batch, given: Recipe | None, save: Path | None) -> Callable[[bool], Evidence]:
+    """Tune and trace. The function that this returns finishes the batch, and shows progress if it is given True.
+
+    On a CPU the first chunk is compiled and run meanwhile, so that the caller can prepare another batch.
+    """
     folder = None if save is None else Folder(save, batch.first, batch.count)
     batch = dataclasses.replace(batch, data=jax.tree.map(np.asarray, batch.data))
     example, recipe = tuned(batch, 1 if given else None) if folder or not given else (None, given)
@@ -51,14 +54,27 @@ def run_batch(batch: Batch, given: Recipe | None, save: Path | None, progress: b
         inputs = Inputs(batch.key, batch.first, batch.data, options, example, batch.posterior, batch.work)
         done = folder.finished(inputs, lambda members: later.improved(members, run(members)))
     waiting = list(_chunks(done, batch.count, first_pass.width))
-    with Stages(progress, len(waiting)) as announce:
-        chunks = (side_by_side if batch.work.threads > 1 else map)(run, waiting)
-        for members, chunk in zip(waiting, chunks, strict=True):
-            done[members] = later.improved(members, chunk)
-            if folder:
-                folder.write(inputs, members, done[members])
-            announce(f"{members.stop:,} of {batch.count:,} members")
-    return joined([done[members] for members in sorted(done, key=lambda members: members.start)]).check()
+    has_threads = batch.work.threads > 1
+    early = {members: begun(run, members) for members in waiting[:has_threads]}
+
+    def result(members: range) -> Evidence:
+        return early[members].result() if members in early else run(members)
+
+    def finish(progress: bool) -> Evidence:
+        with Stages(progress, len(waiting)) as announce:
+            for members, chunk in zip(waiting, (side_by_side if has_threads else map)(result, waiting), strict=True):
+                done[members] = later.improved(members, chunk)
+                if folder:
+                    folder.write(inputs, members, done[members])
+                announce(f"{members.stop:,} of {batch.count:,} members")
+        return joined([done[members] for members in sorted(done, key=lambda members: members.start)])
+
+    return finish
+
+
+@outermost(otherwise=_traced)
+def _run(batch: Batch, given: Recipe | None, save: Path | None, progress: bool) -> Evidence:
+    return prepared(batch, given, save)(progress).check()
 
 
 def _chunks(done: Iterable[range], count: int, width: int) -> Iterator[range]:
@@ -107,4 +123,4 @@ def bridge_batch(
     batch = Batch(as_key(key), make_posterior, data, first, as_work(memory, mesh), as_options(**options), proposal)
     if recipe is not None:
         options_under(recipe, batch.options)
-    return run_batch(batch, recipe, save, progress)
+    return _run(batch, recipe, save, progress)

@@ -179,7 +179,8 @@ def log_integral(log_density, size, reach):
 def test_a_continuous_density_integrates_to_one(name):
     model, size, log_density = alone(name)
     found = audit(model, None)
-    assert (found.improper, found.unnormalised, found.cut) == ([], {}, [])
+    assert (found.improper, found.unnormalised) == ([], {})
+    assert found.cut == [name] * (name == "CustomDist")  # nothing proves its mass, so that is measured
     assert bool(found.excess) == (name in ("CAR", "ICAR") or (name in CORRECTED and PYMC_5))
     reach = {"VonMises": np.pi, "Cauchy": 1e7}.get(name, 100 if size == 1 else 25)
     assert abs(log_integral(log_density, size, reach) - sum(found.excess.values())) < (1e-5 if size == 1 else 1e-3)
