@@ -18,7 +18,8 @@ from jaxbridge._methods.interface import Options
 from jaxbridge._modes import words
 from jaxbridge._modes.members import lacks_copies, under_symmetries
 from jaxbridge._modes.symmetry import Symmetries
-from jaxbridge._posterior.posterior import MASS_MOVES, Posterior
+from jaxbridge._posterior.facts import MASS_MOVES
+from jaxbridge._posterior.posterior import Posterior
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro.infer import MCMC
 
-from jaxbridge._checks.flags import Flag, flag_if
+from jaxbridge._checks.flags import Flag
 from jaxbridge._compute.chunks import Meter
 from jaxbridge._density.rounding import bounded_rounding
 from jaxbridge._density.target import Target
@@ -21,29 +21,25 @@ from jaxbridge._limits import MAX_DRAWS, check_limit
 from jaxbridge._methods.grouped.declared import apply_groups
 from jaxbridge._modes.parts import Modes
 from jaxbridge._modes.survey import Allowance, Scope, Setting, Survey, check_setting, survey
-from jaxbridge._modes.symmetry import Symmetries
 from jaxbridge._modes.values import site_values
 from jaxbridge._modes.words import UNDER_A_TRACE
-from jaxbridge._posterior import vetting
 from jaxbridge._posterior.audit import Audit, Vouched, audit
+from jaxbridge._posterior.facts import MASS_MOVES, Facts
 from jaxbridge._posterior.precision import Precision, choose_precision
 from jaxbridge._posterior.repeats import arranged
-from jaxbridge._posterior.stored import compared_with_stored
+from jaxbridge._posterior.vetting import bound_flags, vet
 from jaxbridge._results.words import listing
 from jaxbridge._sources.numpy_density import Pool, numpy_source
 from jaxbridge._sources.numpyro.fit import mcmc_source
 from jaxbridge._sources.numpyro.model import numpyro_source
 from jaxbridge._sources.numpyro.sampling import Settings, sampled_source
 from jaxbridge._sources.plain import plain_source
-from jaxbridge._sources.priors import Parameters
 from jaxbridge._sources.pymc import bambi_source, pymc_source
 from jaxbridge._sources.source import Source, open_draws
 from jaxbridge._sources.stan.source import StanData, StanProgram, stan_source
 from jaxbridge._sources.weights import Weights, chains_of, weights_of
 from jaxbridge._statistics.digest import UNKNOWN, Digest
-from jaxbridge._tracing.callback import Callback
 from jaxbridge._tracing.devices import off_mesh
-from jaxbridge._tracing.program import Binding
 from jaxbridge._tracing.state import lacks_values, on_host
 from jaxbridge._types import Array, Key, Scalar
 
@@ -54,58 +50,11 @@ if TYPE_CHECKING:
 Groups: TypeAlias = str | Sequence[str] | Mapping[str, int] | None
 _Leaves: TypeAlias = tuple[Target, Modes | None, Array, Array, Scalar, Scalar, Digest, Array]
 
-MASS_MOVES = "The mass of the prior was measured under other arguments. Build a Posterior with these, or normalise it."
-_FEW_ON_BOUND = 0.002  # of the draws; more, and the mass that rounding hides begins to show in log Z
-
-
-@dataclasses.dataclass(frozen=True)
-class _Facts:
-    binding: Binding
-    notes: tuple[str, ...]
-    normalisation: tuple[str, ...]  # further notes, on densities that may not integrate to one
-    improper: tuple[str, ...]
-    groups_declared: bool
-    n_observed: int | None
-    callback: Callback | None
-    was_examined: bool  # built from values, and so with every check and search
-    # Only the host uses the rest, so they compile nothing anew.
-    scope: Scope = dataclasses.field(compare=False)
-    covered: Symmetries | None = dataclasses.field(default=None, compare=False)
-    twin: "tuple[Target, Posterior] | None" = dataclasses.field(default=None, compare=False)  # and whose it is
-    mass_moves: bool = dataclasses.field(default=False, compare=False)  # with the arguments, as the prior's may
-    parameters: Parameters | None = dataclasses.field(default=None, compare=False)
-    arrange: Callable[[Mapping[str, Array]], object] = dataclasses.field(default=dict, compare=False)
-    is_unconstrained: bool = dataclasses.field(default=False, compare=False)  # its sites are the sampler's own
-    argument_names: Sequence[str] = dataclasses.field(default=(), compare=False)
-    stored: tuple[Target, np.ndarray] | None = dataclasses.field(default=None, compare=False)  # log q at its draws
-
-    @property
-    def spent(self) -> int:
-        """Evaluations that count against the call that built it."""
-        return self.scope.allowance.meter.count * self.scope.allowance.is_of_call
-
 
 def _arguments(name: str, value: object) -> tuple[object, ...]:
     if not isinstance(value, tuple | list):
         raise InputError(f"{name} must be a tuple; for one argument write {name}=(data,).")
     return tuple(value)
-
-
-def _vet(source: Source, notes: list[str]) -> int:
-    """Raise on bad draws; return the flags of lesser faults, and add their notes."""
-    vetting.refuse_bad_draws(source)
-    on_bound = zip(source.target.sites, np.asarray(source.on_bound), strict=True)
-    notes += [
-        f"{name} lay on its bound in {count:,} draw{'s' * int(count > 1)}." for (name, _), count in on_bound if count
-    ]
-    differs, source.stored_log_q = compared_with_stored(source)
-    if not differs:
-        return 0
-    if source.origin.mismatch_error:
-        raise InputError(source.origin.mismatch_error)
-    notes.append("The log density that the sampler stored differs from this one by more than a constant.")
-    # With columns left out, the sampler may rightly have worked in other parameters.
-    return 0 if source.origin.left_out else int(Flag.MISMATCH)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -140,7 +89,7 @@ class Posterior:
         "_target",
     )
     _target: Target
-    _facts: _Facts
+    _facts: "Facts[Posterior]"
     _status: Array
     _digest: Digest  # of the observed values
     _modes: Modes | None  # None if only one mode is known
@@ -243,7 +192,7 @@ class Posterior:
         """From an ordinary Python function of NumPy arrays. The arguments are those of `Posterior`.
 
         `gradient(params, *args)` returns the derivatives of `log_density`, laid out as `params` is.
-        Without it, the draws cannot be checked against the density.
+        Without it, only a large mismatch between the draws and the density shows.
 
         With `vectorize`, both functions get many points at once, on a first axis of every parameter. Or `pool`
         spreads single points by its `map` method, as that of `multiprocessing.Pool` does. Both are as in emcee.
@@ -350,7 +299,7 @@ class Posterior:
                 )
             # The twin has the draws unrounded, so it is the one to judge them.
             with jax.enable_x64(precision.twin is not None or jax.enable_x64.value):
-                status |= _vet(precision.twin or source, notes)
+                status |= vet(precision.twin or source, notes)
         priors = audit(source, allow_improper, not traced)
         status |= priors.status
         scope = Scope(modes, source.kinds, source.recipe.model, source.binding, allowance or Allowance(Meter()))
@@ -405,22 +354,16 @@ class Posterior:
         scope: Scope,
         traced: bool = False,
     ) -> "Posterior":
-        target, faults = source.target, source.faults
         xp = jnp if traced else np
         self._rounding = xp.asarray(rounding, np.float32)
-        on_bound = xp.max(xp.asarray(source.on_bound))
-        many = on_bound > max(_FEW_ON_BOUND * target.draws.shape[0] * target.draws.shape[1], 1)
-        bound_flag = xp.where(many, int(Flag.ROUNDING), (on_bound > 0) * int(Flag.DRAWS_ON_BOUND))
-        self._status = xp.asarray(
-            int(status) | bound_flag | flag_if(xp.any(xp.asarray(faults.outside) > 0), Flag.INVALID_DRAWS), np.int32
-        )
+        self._status = xp.asarray(int(status) | bound_flags(source), np.int32)
         self._digest = xp.asarray(UNKNOWN if source.digest is None else source.digest, np.float32)
         self._n_divergent = xp.asarray(source.origin.n_divergent, np.int32)
         self._n_gradients = xp.asarray(source.origin.n_gradients, np.float32)
-        self._target = apply_groups(target, None if traced and groups == "auto" else groups, notes)
+        self._target = apply_groups(source.target, None if traced and groups == "auto" else groups, notes)
         declared = groups is not None and groups != "auto"
         self._prior_mass = xp.asarray(priors.mass, float)
-        self._facts = _Facts(
+        self._facts = Facts(
             source.binding,
             tuple(notes),
             tuple(priors.notes),
@@ -483,12 +426,12 @@ class Posterior:
             setattr(changed, name, value)
         return changed
 
-    def tree_flatten(self) -> tuple[_Leaves, _Facts]:
+    def tree_flatten(self) -> "tuple[_Leaves, Facts[Posterior]]":
         counts = self._status, self._n_divergent, self._n_gradients, self._rounding, self._digest, self._prior_mass
         return (self._target, self._modes, *counts), self._facts
 
     @classmethod
-    def tree_unflatten(cls, facts: _Facts, children: _Leaves) -> "Posterior":
+    def tree_unflatten(cls, facts: "Facts[Posterior]", children: _Leaves) -> "Posterior":
         posterior = object.__new__(cls)
         posterior._facts = facts
         posterior._target, posterior._modes = children[:2]

@@ -1,13 +1,18 @@
-"""Checks of a posterior that need its values, and so run only outside a trace."""
+"""Checks of the draws as a `Posterior` is built. All but `bound_flags` need values."""
 
 import numpy as np
 
+from jaxbridge._checks.flags import Flag, flag_if
+from jaxbridge._compute.arrays import array_module
 from jaxbridge._density.target import Target
 from jaxbridge._errors import InputError
+from jaxbridge._posterior.stored import compared_with_stored
 from jaxbridge._results.words import element_name
 from jaxbridge._sources.source import Source
+from jaxbridge._types import Status
 
 _SEARCHED_FOR_DEPENDENCE = 200  # parameters
+_FEW_ON_BOUND = 0.002  # of the draws; more, and the mass that rounding hides begins to show in log Z
 
 
 def _refuse_dependent(target: Target, joined: np.ndarray) -> None:
@@ -37,7 +42,7 @@ def _refuse_dependent(target: Target, joined: np.ndarray) -> None:
             )
 
 
-def refuse_bad_draws(source: Source) -> None:
+def _refuse_bad_draws(source: Source) -> None:
     target = source.target
     for (name, _), count in zip(target.sites, np.asarray(source.faults.outside), strict=True):
         if count:
@@ -48,3 +53,29 @@ def refuse_bad_draws(source: Source) -> None:
     if (lost := np.flatnonzero(~np.isfinite(joined).all(0))).size:
         raise InputError(f"{element_name(target.sites, lost[0])} is constant on its bound. Move it into the density.")
     _refuse_dependent(target, joined)
+
+
+def vet(source: Source, notes: list[str]) -> int:
+    """Raise on bad draws; return the flags of lesser faults, and add their notes."""
+    _refuse_bad_draws(source)
+    on_bound = zip(source.target.sites, np.asarray(source.on_bound), strict=True)
+    notes += [
+        f"{name} lay on its bound in {count:,} draw{'s' * int(count > 1)}." for (name, _), count in on_bound if count
+    ]
+    differs, source.stored_log_q = compared_with_stored(source)
+    if not differs:
+        return 0
+    if source.origin.mismatch_error:
+        raise InputError(source.origin.mismatch_error)
+    notes.append("The log density that the sampler stored differs from this one by more than a constant.")
+    # With columns left out, the sampler may rightly have worked in other parameters.
+    return 0 if source.origin.left_out else int(Flag.MISMATCH)
+
+
+def bound_flags(source: Source) -> Status:
+    """For draws that lie on a bound, or beyond it."""
+    xp, (chains, length) = array_module(source.on_bound, source.faults), source.target.draws.shape[:2]
+    on_bound = xp.max(xp.asarray(source.on_bound))
+    are_many = on_bound > max(_FEW_ON_BOUND * chains * length, 1)
+    outside = flag_if(xp.any(xp.asarray(source.faults.outside) > 0), Flag.INVALID_DRAWS)
+    return xp.where(are_many, int(Flag.ROUNDING), (on_bound > 0) * int(Flag.DRAWS_ON_BOUND)) | outside
