@@ -11,11 +11,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from numpyro.contrib.control_flow import scan
 from scipy import special, stats
 
 import jaxbridge as jb
 from jaxbridge._design.calibration import LEVEL, calibration_p_value
 from jaxbridge._design.result import Design
+from jaxbridge._design.simulate import Observing
 from tests.helpers import assert_recovers
 
 KEY, SIZES = jax.random.key(0), (10, 40)
@@ -107,6 +109,29 @@ def test_plots():
 def test_bad_input(options, message):
     with pytest.raises(jb.InputError, match=message):
         jb.design_analysis(KEY, MODELS, **{"observed": ["y"], "n_studies": 4} | options)
+
+
+def test_fixed_values_do_not_excuse_a_cut_that_the_simulation_would_ignore():
+    def one_sided():
+        mean, sd = numpyro.sample("mean", dist.Normal()), numpyro.sample("sd", dist.LogNormal())
+        numpyro.factor("positive", jax.numpy.where(mean > 0, 0, -np.inf))
+        numpyro.sample("y", dist.Normal(mean, sd).expand([40]))
+
+    with pytest.raises(jb.InputError, match="factor positive"):
+        jb.design_analysis(KEY, {"one": one_sided, "null": null}, observed=["y"], values={"one": {"sd": 1.0}})
+
+
+@pytest.mark.parametrize("size", [None, 10])
+def test_data_reach_the_carry_of_a_scan(size):
+    def autoregression():
+        scan(lambda last, _: (numpyro.sample("y", dist.Normal(0.5 * last)),) * 2, 0.0, None, length=len(Y))
+
+    def observing():
+        with Observing({"y": Y}, size), numpyro.handlers.seed(rng_seed=0):
+            autoregression()
+
+    exact = stats.norm.logpdf(Y, 0.5 * np.r_[0, Y[:-1]])[:size].sum()
+    assert numpyro.infer.util.log_density(observing, (), {}, {})[0] == pytest.approx(exact, rel=1e-5)
 
 
 def planned(save=None):

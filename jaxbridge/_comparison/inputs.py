@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 Results = Evidence | Sequence[Evidence]  # a list stands for a batch
 
 _HARMLESS_ROUNDING = 0.01  # in log_ml: 1% of a Bayes factor
+_ONE_VALUE = 5  # times the sum of two errors, within which two estimates from one set of draws are of one model
 _NOT_FINITE = "Its log_ml or its error is not a finite number. Estimate it again."
 _SAME_DATA = (
     "If the data are the same, only coded or aggregated differently, pass same_data=True. A binomial's likelihood has "
@@ -126,20 +127,26 @@ class Inputs:
         values = [numbers(getattr(evidence, field)) for evidence in self.estimates]
         return array_module(values).stack(values, axis=-1)
 
+    def _details(self, field: str) -> Array:
+        return array_module(self).stack([getattr(evidence.diagnostics, field) for evidence in self.estimates], -1)
+
     def _kin(self) -> Bool[Array, "*batch model model"] | None:
         """For each estimate, the first that rests on the same draws. None unless one is a restriction."""
         if not any(RESTRICTED in evidence.method for evidence in self.estimates):
             return None
         xp = array_module(self)
-        fits = xp.stack([evidence.diagnostics.fit for evidence in self.estimates], -1)
-        same = (fits[..., None] == fits[..., None, :]) & (fits[..., None] != 0)
+        fits, base = self._details("fit"), self._details("unrestricted")
+        error = xp.stack([numbers(e.diagnostics.shared_errors)[..., 0] for e in self.estimates], -1)
+        # Models can differ and yet have the same draws, as all those without parameters do.
+        agree = abs(base[..., None] - base[..., None, :]) <= _ONE_VALUE * (error[..., None] + error[..., None, :])
+        same = (fits[..., None] == fits[..., None, :]) & (fits[..., None] != 0) & agree
         return same & (xp.cumsum(same, -1) == 1)
 
     def log_ml(self) -> Float[Array, "*batch model"]:
         """Those that share their draws rest on one estimate of those draws' Z, so that its error cancels."""
         if (kin := self._kin()) is None:
             return self.stack("log_ml")
-        base = array_module(self).stack([numbers(e.diagnostics.unrestricted) for e in self.estimates], -1)
+        base = numbers(self._details("unrestricted"))
         return self.stack("log_ml") + (kin * (base[..., None, :] - base[..., None])).sum(-1)
 
     def error(self, slopes: Float[Array, "*batch sum model"]) -> Float[Array, "*batch sum"]:

@@ -32,6 +32,17 @@ def terms_in(formula: str) -> set[Term]:
     return found
 
 
+def _has_other_operators(formula: str) -> bool:
+    """Brackets around a sum, powers, nesting and the removal of a term all change which terms there are."""
+
+    def is_compound(factor: str) -> bool:
+        is_sum = factor.startswith("(") and "|" not in factor
+        return not factor or is_sum or any(len(_split(factor, operator)) > 1 for operator in "-/^%")
+
+    terms = terms_in(re.sub(r"-\s*1\b", "0", formula))
+    return any(map(is_compound, set().union(*terms)))
+
+
 def sides_of(term: str, names: Sequence[str], given: Terms, matched: bool) -> Bool[np.ndarray, "2 model"]:
     """The models with the term, and those without it.
 
@@ -48,6 +59,11 @@ def sides_of(term: str, names: Sequence[str], given: Terms, matched: bool) -> Bo
         raise InputError(
             f"The models' names ({listing(list(names))}) are no formulas, so they do not show their terms. Name the "
             'models as in "a + b + a:b", or pass terms={"full": ["a", "b"], ...}.'
+        )
+    if given is None and (unread := next(filter(_has_other_operators, names), None)):
+        raise InputError(
+            f"The formula {unread!r} needs more than +, * and : to give its terms. Write them out, or pass "
+            'terms={"full": ["a", "b", "a:b"], ...}.'
         )
     if wanted not in every:
         known = listing(sorted(":".join(sorted(each)) for each in every))

@@ -9,14 +9,15 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import ArrayLike, Int
 from numpyro import handlers
-from numpyro.primitives import Message, Messenger
+from numpyro.primitives import Message
 
 from jaxbridge._errors import InputError
 from jaxbridge._limits import MAX_VALUES, check_limit
 from jaxbridge._results.words import listing
 from jaxbridge._sources.numpyro.distributions import core_of, is_improper
-from jaxbridge._sources.numpyro.sites import Arguments, NumPyroModel, placeholder
+from jaxbridge._sources.numpyro.sites import Arguments, NumPyroModel, Trace, from_prior, term_of
 from jaxbridge._tracing.linalg import serially
+from jaxbridge._tracing.program import Program, spec_of
 from jaxbridge._types import Array, Count, Key
 
 Data = dict[str, Array]
@@ -28,17 +29,15 @@ _AT_ONCE = 500  # studies
 def _refuse_unfit(
     name: str, model: NumPyroModel, arguments: Arguments, observed: Sequence[str], values: Values
 ) -> None:
-    def stand_in(site: Message) -> jax.Array | None:
-        return (
-            placeholder(site)
-            if site["type"] == "sample" and not site["is_observed"] and is_improper(site["fn"])
-            else None
+    def run(number: Count) -> Trace:
+        return from_prior(
+            handlers.substitute(model, jax.tree.map(jnp.asarray, dict(values))), jax.random.key(number), arguments
         )
 
-    trace = handlers.trace(handlers.substitute(handlers.seed(model, 0), substitute_fn=stand_in)).get_trace(
-        *arguments[0], **arguments[1]
-    )
-    sites = {key: site for key, site in trace.items() if site["type"] == "sample"}
+    def varies(site: str) -> bool:
+        return any(Program(lambda number, _: term_of(run(number)[site]), spec_of(np.int32(0)), ()).used)
+
+    sites = {key: site for key, site in run(np.int32(0)).items() if site["type"] == "sample"}
     if unknown := [key for key in (*observed, *values) if key not in sites]:
         raise InputError(f"The model {name!r} has no site {unknown[0]!r}. Its sites are {listing(list(sites))}.")
     if given := [key for key in observed if sites[key]["is_observed"]]:
@@ -49,7 +48,7 @@ def _refuse_unfit(
         raise InputError(
             f"The prior of {flat[0]} in {name!r} is improper, so nothing can be drawn from it. Set it in values=."
         )
-    if not values and (others := [key for key, site in sites.items() if site["is_observed"]]):
+    if others := [key for key, site in sites.items() if site["is_observed"] and varies(key)]:
         kind = "factor" if isinstance(core_of(sites[others[0]]["fn"]), dist.Unit) else "observed site"
         raise InputError(
             f"The model {name!r} has the {kind} {others[0]}, which a simulation from its prior would ignore."
@@ -68,9 +67,7 @@ def simulated(
 
     def of_model(name: str, number: Count) -> Data:
         fixed = handlers.substitute(models[name], {site: jnp.asarray(x) for site, x in values.get(name, {}).items()})
-        trace = handlers.trace(handlers.seed(fixed, jax.random.fold_in(key, number))).get_trace(
-            *arguments[0], **arguments[1]
-        )
+        trace = from_prior(fixed, jax.random.fold_in(key, number), arguments)
         return {site: trace[site]["value"] for site in observed}
 
     for name, model in models.items():
@@ -107,15 +104,14 @@ def _first(distribution: dist.Distribution, value: Array, size: Count, name: str
     return distribution.expand(shape).mask((jnp.arange(shape[0]) < size).reshape(-1, *[1] * (len(shape) - 1)))
 
 
-class Observing(Messenger):
-    """Gives sites their data. With a `size`, only so many count, along their first axis."""
+class Observing(handlers.condition):
+    """Gives sites their data, also inside a `scan`. With a `size`, only so many count, along their first axis."""
 
     def __init__(self, data: Data, size: Count | None) -> None:
-        self.data, self.size = data, size
-        super().__init__()
+        self.size = size
+        super().__init__(data=jax.tree.map(jnp.asarray, data))
 
     def process_message(self, msg: Message) -> None:
-        if msg["type"] == "sample" and msg["name"] in self.data:
-            msg["value"], msg["is_observed"] = self.data[msg["name"]], True
-            if self.size is not None:
-                msg["fn"] = _first(msg["fn"], msg["value"], self.size, msg["name"])
+        super().process_message(msg)
+        if self.size is not None and msg["type"] == "sample" and msg["name"] in self.data:
+            msg["fn"] = _first(msg["fn"], msg["value"], self.size, msg["name"])

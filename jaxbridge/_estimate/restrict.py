@@ -26,6 +26,7 @@ from jaxbridge._mass.integrate import exact, mass_of, settled
 from jaxbridge._mass.region import mass_inside, points_inside
 from jaxbridge._methods.interface import DEFAULT_AIM, NEAR_ENOUGH
 from jaxbridge._modes.labelling import uniforms_for
+from jaxbridge._modes.landscape import evenly
 from jaxbridge._modes.values import site_values
 from jaxbridge._posterior.posterior import Posterior, as_posterior
 from jaxbridge._results.diagnostics import SHARED_ERRORS
@@ -39,6 +40,7 @@ from jaxbridge._types import Key
 
 _EXAMPLES = 32  # draws at which the condition is tried, to see which names it reads
 _FEWEST_COUNTED = 25  # effective draws inside; with fewer, the error of a share is itself a guess
+_ROUGHEST_PRIOR = 0.02  # the error of a whole prior's mass; a larger one shows a funnel that the chains did not cross
 _NEVER = (
     "The condition holds at none of the {side} draws, and no point was found at which it does. Check it; write it "
     "with <, > and & on the parameters, so that a distant region can be approached."
@@ -53,9 +55,17 @@ def _values_of(posterior: Posterior) -> Callable[[Rows, Collection[str] | None],
     return lambda points, names: values(points)
 
 
-def _counted(inside: Bool[np.ndarray, "chain draw"]) -> tuple[Mass, Float[np.ndarray, " stretch"]]:
-    """The share, and its error as it is spread over stretches of the chains, which shows how two shares covary."""
-    share, effective = inside.mean(), min(float(effective_size(inside.astype(float))), inside.size)
+def _counted(
+    inside: Bool[np.ndarray, "chain draw"], modes: np.ndarray | None = None
+) -> tuple[Mass, Float[np.ndarray, " stretch"]]:
+    """The share, and its error as it is spread over stretches of the chains, which shows how two shares covary.
+
+    `modes` numbers each draw's mode. They lie in blocks, which must not pass for slow mixing.
+    """
+    share, series = inside.mean(), inside.astype(float)
+    if modes is not None:
+        series -= (np.bincount(modes, inside.ravel()) / np.maximum(np.bincount(modes), 1))[modes].reshape(inside.shape)
+    effective = min(float(effective_size(series)), inside.size)
     stretches = np.array([part.mean() - share for part in np.array_split(inside.ravel(), SHARED_ERRORS - 1)])
     if share * effective < _FEWEST_COUNTED:
         return Mass(math.log(share) if share else -math.inf, math.inf), 0 * stretches
@@ -64,21 +74,21 @@ def _counted(inside: Bool[np.ndarray, "chain draw"]) -> tuple[Mass, Float[np.nda
     return Mass(math.log(share), error), stretches * error / max(float(np.linalg.norm(stretches)), 1e-30)
 
 
-def _whole_posterior(posterior: Posterior, evidence: Evidence, random: np.random.Generator) -> Rows:
-    """The draws, with each mode and each copy of it given its due."""
+def _whole_posterior(
+    posterior: Posterior, evidence: Evidence, random: np.random.Generator
+) -> tuple[Rows, np.ndarray | None]:
+    """The draws, with each mode and each copy of it given its due; and each one's mode."""
     modes, size = posterior._modes, posterior._target.size
     if modes is None:
-        return np.asarray(posterior._target.draws, float).reshape(-1, size)
+        return np.asarray(posterior._target.draws, float).reshape(-1, size), None
     count, shares = posterior._target.draws[..., 0].size, np.asarray(evidence.diagnostics.mode_shares)
-    parts = [np.reshape(part.draws, (-1, size)) for part in modes.parts]
-    pairs = zip(parts, shares if len(shares) else [1], strict=True)
-    points = np.vstack(
-        [part[np.linspace(0, len(part) - 1, int(share * count) + 1).astype(int)] for part, share in pairs]
-    )[:count]
+    counts = (shares * count).astype(int) + 1 if len(shares) else [count]
+    parts = [evenly(np.reshape(part.draws, (-1, size)), own) for part, own in zip(modes.parts, counts, strict=True)]
+    points = np.vstack(parts)[:count]
     if modes.symmetries:
         uniforms = random.random(np.shape(uniforms_for(modes.symmetries, count, points)))
         points = np.asarray(modes.symmetries.shuffled(points, uniforms)[0])
-    return points.astype(float)
+    return points.astype(float), np.repeat(np.arange(len(parts)), counts)[:count]
 
 
 def _share_of_draws(prior: object, condition: Condition, examples: ByName) -> Mass:
@@ -103,7 +113,7 @@ def _share_of_draws(prior: object, condition: Condition, examples: ByName) -> Ma
 
 
 def _share_of_model(posterior: Posterior, condition: Condition, random: np.random.Generator) -> Mass:
-    if (parameters := posterior._facts.parameters) is None:
+    if (parameters := posterior._facts.parameters) is None or posterior._facts.has_other_arguments:
         raise InputError("This Posterior does not show its prior, so pass draws from the prior in prior=.")
     prior, others = parameters.prior_of(condition.names), np.asarray(posterior._target.draws[0, -1], float)
 
@@ -112,8 +122,12 @@ def _share_of_model(posterior: Posterior, condition: Condition, random: np.rando
         points[:, prior.columns] = block
         return condition.margins(parameters.values(points, condition.names))
 
+    if prior.simulate:
+        share = _counted(condition.margins(prior.simulate(random))[None] == 0)[0]
+        if share.error < math.inf:
+            return exact(share, len(prior.columns))
     whole = mass_of(prior, random)
-    if not math.isfinite(whole.log) or (population := settled(prior, random)) is None:
+    if not math.isfinite(whole.log) or whole.error > _ROUGHEST_PRIOR or (population := settled(prior, random)) is None:
         raise InputError(
             f"The prior behind {listed(condition.names)} is improper, or could not be sampled, so the condition's "
             "share of it is not known. Give it a proper prior, or pass draws from it in prior=."
@@ -166,13 +180,13 @@ def restrict(
     def margins(points: Rows) -> Values:
         return holds.margins(values(points, holds.names))
 
-    draws = _whole_posterior(posterior, evidence, random)
-    share, spread = _counted((margins(draws) == 0).reshape(target.draws.shape[:2]))
+    draws, modes = _whole_posterior(posterior, evidence, random)
+    share, spread = _counted((margins(draws) == 0).reshape(target.draws.shape[:2]), modes)
     found = Mass(float(evidence.log_ml) + share.log, math.hypot(evidence.mcse, share.error))
     details = dataclasses.replace(
         evidence.diagnostics, shared_errors=np.append(evidence.mcse, spread).astype(np.float32)
     )
-    if share.error > max(NEAR_ENOUGH * DEFAULT_AIM, float(evidence.mcse)) and posterior._modes is None:
+    if share.error > max(NEAR_ENOUGH * DEFAULT_AIM, float(evidence.mcse)) and modes is None:
         whole = Integrand(functools.partial(evaluate_at, target, work=work), draws, np.arange(target.size))
         inside = mass_inside(whole, margins, points_inside(whole, margins, random), random)
         log_mass, mass_error = np.asarray(posterior._prior_mass, float)

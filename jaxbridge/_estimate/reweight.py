@@ -32,6 +32,7 @@ from jaxbridge._results.evidence import Evidence, stack, with_note
 from jaxbridge._tracing.state import hold, on_host, on_values, refusal
 from jaxbridge._types import Array, Key
 
+_OF_THE_CHANGED = ("improper", "normalisation", "n_observed")  # facts; the others are of the draws
 _UNDER_A_TRACE = "Modes that only the new arguments have are looked for outside jit, vmap and grad."
 
 
@@ -86,7 +87,7 @@ def _from_one(
             ]
             evidence, shown = parts.total(each)
             facts = dataclasses.replace(
-                origin._facts, improper=other._facts.improper, normalisation=other._facts.normalisation
+                origin._facts, **{name: getattr(other._facts, name) for name in _OF_THE_CHANGED}
             )
             seen = origin._replaced(
                 _digest=other._digest, _status=other._status, _prior_mass=other._prior_mass, _facts=facts

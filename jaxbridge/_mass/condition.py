@@ -11,11 +11,13 @@ from jaxbridge._compute.control import compiled
 from jaxbridge._errors import InputError
 from jaxbridge._files.text import listed
 from jaxbridge._tracing.callback import Values
-from jaxbridge._tracing.margin import margin_of
+from jaxbridge._tracing.margin import margins_of
 from jaxbridge._tracing.program import Program, next_occasion, spec_of
 from jaxbridge._types import Array
 
 ByName = Mapping[str, Array]
+
+_SOMETIMES = "The condition reads {!r} at some draws only. Join comparisons with & and |, and not with `and` and `or`."
 
 
 class _Draw(Mapping[str, Array]):
@@ -39,9 +41,10 @@ class _Draw(Mapping[str, Array]):
         return len(self._values)
 
 
-@compiled("program", slight=True)
-def _margins(program: Program, draws: ByName, inputs: PyTree[Array]) -> tuple[jax.Array, jax.Array]:
-    return jax.vmap(lambda draw: (program(draw, inputs).reshape(()), margin_of(program, draw, inputs)))(draws)
+@compiled("program", "n_typical", slight=True)
+def _margins(program: Program, draws: ByName, inputs: PyTree[Array], n_typical: int) -> tuple[jax.Array, jax.Array]:
+    holds = jax.vmap(program, (0, None))(draws, inputs).ravel()
+    return holds[n_typical:], margins_of(program, draws, inputs, n_typical)[n_typical:]
 
 
 class Condition:
@@ -73,7 +76,8 @@ class Condition:
                 )
         if not self.names:
             raise InputError("The condition reads no parameter, so it restricts nothing.")
-        self._example = {name: draws[0][name] for name in self.names}
+        self._examples = {name: np.asarray(examples[name], float) for name in self.names}
+        self._withheld = {name: _SOMETIMES.format(name) for name in examples if name not in self.names} | dict(withheld)
 
     def _at(self, draw: ByName) -> object:
         return self._function(self._arrange(_Draw(draw, self.names, self._withheld)))
@@ -81,8 +85,9 @@ class Condition:
     @functools.cached_property
     def _traced(self) -> tuple[Program, list[Array]] | None:
         next_occasion()
+        example = spec_of({name: values[0] for name, values in self._examples.items()})
         try:
-            return Program(lambda draw, _: self._at(draw), spec_of(self._example), ()).hoisted()
+            return Program(lambda draw, _: self._at(draw), example, ()).hoisted()
         except TypeError:  # Python's own `and`, or NumPy
             return None
 
@@ -93,5 +98,7 @@ class Condition:
             if self._traced is None:
                 rows = zip(*draws.values(), strict=True)
                 return np.where([bool(self._at(dict(zip(draws, row, strict=True)))) for row in rows], 0, -np.inf)
-            holds, margins = jax.device_get(_margins(self._traced[0], draws, (self._traced[1], ())))
+            (program, constants), count = self._traced, len(next(iter(self._examples.values())))
+            joined = {name: np.concatenate([self._examples[name], draws[name]]) for name in self.names}
+            holds, margins = jax.device_get(_margins(program, joined, (constants, ()), count))
         return np.where(holds, 0, np.minimum(np.nan_to_num(margins, nan=-np.inf, neginf=-np.inf), -1e-300))

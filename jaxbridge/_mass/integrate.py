@@ -18,7 +18,7 @@ _DRAWS, _PROPOSALS = 32, 24_000  # of each chain; and for the bridge
 _FEW, _AMONG_WALLS = 3, 4  # with more parameters than that, chains among walls need so many times the moves
 _ROUGHEST = 0.1  # an error above which a mass is of no use
 _UNDIMMED = 5.0  # a smaller fall of the log density, at the end of the floats, leaves mass beyond them
-_FAR = (600.0, 800.0, 1e12)  # the first two lie on either side of where a parameter on a log scale overflows
+_FAR = (708.0, 746.0, 1e12)  # the first two lie on either side of where a parameter on a log scale overflows
 _EXACT = 1e-6  # relative; a normal's log density is a quadratic to within rounding
 _SINGULAR = 1e-11  # of the largest curvature, in units of the posterior's widths
 _TELLING = 0.02  # an error below which a measurement tells the usual constants apart
@@ -30,7 +30,7 @@ def _runs_on(evaluate: Evaluate, point: np.ndarray) -> bool:
     """Whether the density fails to fall along some parameter's axis."""
     axes = np.vstack([np.eye(len(point)), -np.eye(len(point))])
     floor = evaluate(point[None])[0][0] - _UNDIMMED
-    before, after, furthest = (evaluate(point + distance * axes)[0] for distance in _FAR)
+    before, after, furthest = (evaluate(np.where(axes, far * axes, point))[0] for far in _FAR)
     return bool(np.any((furthest > floor) & (furthest < np.inf) | (before > floor) & ~np.isfinite(after)))
 
 
@@ -81,11 +81,14 @@ def _with_density(evaluate: Evaluate, points: Rows) -> Rows:
 
 
 def _starts(integrand: Integrand, random: np.random.Generator) -> Rows:
-    if integrand.uncut and (whole := Population(integrand.uncut, integrand.starts, random)).settle():
-        inside = _with_density(integrand.evaluate, whole.sample(_DRAWS)[0].reshape(-1, integrand.starts.shape[1]))
-        if len(inside) >= _FEWEST_INSIDE:
+    starts = random.permutation(integrand.starts)[:2000]
+    if integrand.uncut and (whole := Population(integrand.uncut, starts, random)).settle():
+        uncut = whole.sample(_DRAWS)[0].reshape(-1, starts.shape[1])
+        if len(inside := _with_density(integrand.evaluate, uncut)) >= _FEWEST_INSIDE:
             return inside
-    return _with_density(integrand.evaluate, random.permutation(integrand.starts)[:2000])
+        # A small region's other piece is mostly its mirror image, as for an order that may rise or fall.
+        starts = np.vstack([inside, starts, 2 * np.median(uncut, 0) - starts])
+    return _with_density(integrand.evaluate, starts)
 
 
 def settled(integrand: Integrand, random: np.random.Generator) -> Population | None:

@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from jaxbridge._methods.cost import FIRST_CALL
 from jaxbridge._methods.interface import DEFAULT_AIM, Method, Offer, Task
 from jaxbridge._methods.joint.method import OwnProposal
 from jaxbridge._methods.table import FALLBACK, METHODS
@@ -46,6 +47,12 @@ def _growth(task: Task, offer: Offer) -> float:
     return max(int(min(task.budget / max(offer.cost, 1) + bool(offer.paid), _MOST_GROWTH)), 1)
 
 
+def _price(offer: Offer, task: Task) -> tuple[float, float]:
+    """Error² × work, with nothing to gain below the aim. A target has to be met, whatever it costs."""
+    work = 1 if task.options.target_mcse else FIRST_CALL + offer.cost
+    return max(offer.error, task.forecast_aim) ** 2 * work, offer.cost
+
+
 def _best_offer(key: Key, task: Task) -> tuple[Offer, str, tuple[str, ...]]:
     """Take offers, cheapest method first, for as long as the next could be worth its compilation."""
     methods = [method for method in METHODS.values() if method.worth_trying_above is not None]
@@ -57,7 +64,7 @@ def _best_offer(key: Key, task: Task) -> tuple[Offer, str, tuple[str, ...]]:
         if not any(offer.error <= enough or offer.is_final for offer in offers):
             offers += method.offers(key, task)
     offers = offers or [Offer(FALLBACK.by_rule(task))]
-    chosen = min(offers, key=lambda offer: (not offer.is_final, max(offer.error, task.forecast_aim), offer.cost))
+    chosen = min(offers, key=lambda offer: (not offer.is_final, _price(offer, task)))
     forecasts = "; ".join(f"{offer.method} ±{offer.error:.2g}" for offer in offers if not math.isnan(offer.error))
     reason = claims.get(type(chosen.method)) or f"it came nearest to the aim of ±{task.aim:.2g} for the least work"
     notes = tuple(note for offer in offers for note in offer.notes)

@@ -8,6 +8,7 @@ from jaxbridge._density.target import Target
 from jaxbridge._tracing.counts import PRODUCTS_PER_OPERATION
 
 COMPILATION = 4e8  # of a small program
+FIRST_CALL = 4e9  # what tracing, the checks and the pilots take, whichever method then runs
 _TRIVIAL = 1e8  # a few tenths of a second, which no one waits for
 _ACCELERATION = 50  # of such work; a low guess
 _OPERATIONS_PER_SECOND = 5e8  # on two CPU cores, roughly; it serves only to warn of a long wait

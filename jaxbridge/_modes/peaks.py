@@ -76,6 +76,7 @@ class Search:
         self.land, self.labelling, self.symmetries, self.size = land, labelling, labelling.symmetries, draws.shape[2]
         self.metric = Metric.of(_within_stretches(draws))
         self.was_cut_off = False
+        self.doubt = _DOUBT + _DOUBT_PER_PARAMETER * self.size
         summaries = draws[..., self.symmetries.shared]
         self.ruler = Metric.of(_within_stretches(summaries))
         self.starts = Starts(land, guesses, self.metric.scale, np.random.default_rng(0))
@@ -100,7 +101,7 @@ class Search:
     def run(self, effort: Effort) -> None:
         """Search around the heaviest top that has not had its turn, until all that matter have."""
         for turn in range(2 * effort.modes):
-            waiting = [peak for peak in self.weighty() if not peak.searched]
+            waiting = [peak for peak in self.weighty() if not peak.searched and (peak.seen or self.is_heavy(peak))]
             if not waiting or (turn and self.is_spent(effort)):
                 return
             peak, heaviest = waiting[0], waiting[0] is self.weighty()[0]
@@ -115,17 +116,18 @@ class Search:
         if len(self.peaks) == 1:
             return self.peaks
         ranked = sorted(self.peaks, key=lambda peak: -peak.laplace.log_mass)
-        heaviest, doubt = ranked[0], _DOUBT + _DOUBT_PER_PARAMETER * self.size
+        heaviest = ranked[0]
 
         def is_like_heaviest(peak: Peak) -> bool:
             """A hopeful guess of one top's mass must not shut out another that is as high and as wide."""
-            return max(heaviest.end.height - peak.end.height, heaviest.at_top.log_mass - peak.at_top.log_mass) < doubt
+            gaps = heaviest.end.height - peak.end.height, heaviest.at_top.log_mass - peak.at_top.log_mass
+            return max(gaps) < self.doubt
 
-        return [
-            peak
-            for peak in ranked
-            if peak.laplace.log_mass >= heaviest.laplace.log_mass - doubt or is_like_heaviest(peak)
-        ]
+        return [peak for peak in ranked if self.is_heavy(peak) or is_like_heaviest(peak)]
+
+    def is_heavy(self, peak: Peak) -> bool:
+        """By its rough mass. A hierarchy's funnel has dozens of tops that are high and wide, but not heavy."""
+        return peak.laplace.log_mass >= max(each.laplace.log_mass for each in self.peaks) - self.doubt
 
     def _climb_from_draws(self, draws: Draws, agree: bool) -> None:
         count = self.land.lanes // 2 if agree else np.clip(2 * len(draws), LANES, 8 * LANES)

@@ -40,11 +40,17 @@ def _agree(first: Mass, second: Mass) -> bool:
     return abs(first.log - second.log) < _NEGLIGIBLE + _CHANCE * math.hypot(first.error, second.error)
 
 
+def _adds_nothing(reading: Mass | Integrand) -> bool:
+    if not isinstance(reading, Integrand) or reading.uncut is None:
+        return False
+    return np.allclose(reading.evaluate(reading.starts[:1])[0], reading.uncut(reading.starts[:1])[0])
+
+
 def _measured(part: Part) -> tuple[Mass, str]:
     """Its mass at a posterior draw of its parents, and any doubt of its meaning."""
     random, masses = np.random.default_rng(0), list[Mass]()
     try:
-        for reading in part.readings():
+        for reading in (readings := part.readings()):
             masses.append(
                 exact(mass_of(reading, random), len(reading.columns)) if isinstance(reading, Integrand) else reading
             )
@@ -52,7 +58,9 @@ def _measured(part: Part) -> tuple[Mass, str]:
                 break
     except (RuntimeError, np.linalg.LinAlgError):  # Stan refuses the part by itself, or its draws collapse
         return UNMEASURED, ""
-    return masses[0], part.doubt if all(_agree(masses[0], mass) for mass in masses) else _DEPENDENT
+    # A cut that does nothing under two values of its parents is there for other values of them.
+    is_idle = len(readings) > 1 and _agree(masses[0], Mass(0)) and _adds_nothing(readings[0])
+    return masses[0], _DEPENDENT if is_idle or not all(_agree(masses[0], mass) for mass in masses) else part.doubt
 
 
 def _total(masses: Sequence[Mass]) -> Mass:
@@ -85,7 +93,7 @@ def _judge(parts: Sequence[Part], source: Source, found: Audit) -> None:
         mass, doubt = _measured(part)
         parameters = [name for name in part.names if name in dict(source.target.sites)]
         if mass.log == math.inf:
-            found.improper += [name for name in parameters if name not in found.improper and not source.improper]
+            found.improper += parameters * set(parameters).isdisjoint(found.improper)
         elif math.isnan(mass.log):
             found.doubt(
                 f"{part.subject} is not known to integrate to one, and its mass could not be measured. If every "

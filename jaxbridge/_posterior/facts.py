@@ -34,6 +34,7 @@ class Facts(Generic[Twin]):
     covered: Symmetries | None = dataclasses.field(default=None, compare=False)
     twin: tuple[Target, Twin] | None = dataclasses.field(default=None, compare=False)  # and whose it is
     mass_moves: bool = dataclasses.field(default=False, compare=False)  # with the arguments, as the prior's may
+    has_other_arguments: bool = dataclasses.field(default=False, compare=False)  # than `parameters` was read under
     parameters: Parameters | None = dataclasses.field(default=None, compare=False)
     arrange: Callable[[Mapping[str, Array]], object] = dataclasses.field(default=dict, compare=False)
     is_unconstrained: bool = dataclasses.field(default=False, compare=False)  # its sites are the sampler's own

@@ -411,10 +411,11 @@ class Posterior:
         ]
         target = self._target.with_inputs((constants, (anchors, replaced)))
         modes = self._modes and dataclasses.replace(self._modes, verified=False)
-        changed = self._replaced(_target=target, _modes=modes, _digest=UNKNOWN)
+        facts = dataclasses.replace(self._facts, has_other_arguments=True)
+        changed = self._replaced(_target=target, _modes=modes, _digest=UNKNOWN, _facts=facts)
         if self._facts.mass_moves:
             changed._status = self._status | np.int32(Flag.UNNORMALISED_PRIOR)
-            changed._facts = dataclasses.replace(self._facts, normalisation=(MASS_MOVES,))
+            changed._facts = dataclasses.replace(facts, normalisation=(MASS_MOVES,))
         if twin is None or lacks_values(replaced):
             return changed
         with jax.enable_x64(True):

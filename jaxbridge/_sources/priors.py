@@ -1,6 +1,6 @@
 """What a front end says of its prior: the parts that it cannot prove to be normalised, and how to measure them."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -25,6 +25,7 @@ class Integrand(NamedTuple):
     Attributes:
         starts: Posterior draws of those parameters, which are `columns` of the whole vector.
         uncut: The same without the terms that cut it. Its draws reach pieces that the posterior's do not.
+        simulate: For a plain hierarchy, independent draws of the values asked for. Chains would not cross its funnel.
     """
 
     evaluate: Evaluate
@@ -32,6 +33,7 @@ class Integrand(NamedTuple):
     columns: np.ndarray
     uncut: Evaluate | None = None
     has_walls: bool = False
+    simulate: Callable[[np.random.Generator], Mapping[str, np.ndarray]] | None = None
 
 
 class Part(NamedTuple):

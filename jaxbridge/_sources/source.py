@@ -53,7 +53,7 @@ class Source:
     binding: Binding
     origin: Origin
     improper: tuple[str, ...] = ()
-    unnormalised: Mapping[str, str] = dataclasses.field(default_factory=dict)  # known faults: a sentence by name
+    unnormalised: dict[str, str] = dataclasses.field(default_factory=dict)  # known faults: a sentence by name
     prior_parts: Sequence[Part] = ()
     constants: Sequence[Constant] = ()
     free_terms: Collection[str] = ()  # the names of factors and potentials

@@ -14,10 +14,20 @@ from jaxbridge._types import Array
 
 _REDUCTIONS: dict[str, Callable[..., jax.Array]] = {"reduce_and": jnp.min, "reduce_or": jnp.max}
 _JOINS = {"and": jnp.minimum, "or": jnp.maximum}
+_POINTS = "points"
 _RESHAPINGS = {"broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze", "stack"}
 
 
-def _margins(closed: ClosedJaxpr, values: Sequence[Array], given: Sequence[Array]) -> list[jax.Array]:
+def _in_sds(gap: jax.Array, weight: jax.Array) -> jax.Array:
+    """Otherwise the units of two comparisons would decide which of them a search follows."""
+    typical = jnp.where(weight > 0, gap, 0)
+    variance = jax.lax.psum(weight * (typical - jax.lax.psum(weight * typical, _POINTS)) ** 2, _POINTS)
+    return gap * jnp.where(variance > 0, jax.lax.rsqrt(variance), 1)
+
+
+def _margins(
+    closed: ClosedJaxpr, values: Sequence[Array], given: Sequence[Array], weight: jax.Array
+) -> list[jax.Array]:
     """For each output: above zero where it is true, and further below zero the further it is from that."""
     jaxpr = closed.jaxpr
     known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *values], strict=True))
@@ -33,11 +43,11 @@ def _margins(closed: ClosedJaxpr, values: Sequence[Array], given: Sequence[Array
         name, inputs = eqn.primitive.name, list(map(value, eqn.invars))
         known.update(zip(eqn.outvars, bind(eqn, inputs), strict=True))
         if name in ("gt", "ge", "lt", "le"):
-            margins[eqn.outvars[0]] = (inputs[0].astype(float) - inputs[1]) * (1 if name.startswith("g") else -1)
+            gap = _in_sds(inputs[0].astype(float) - inputs[1], weight)
+            margins[eqn.outvars[0]] = gap if name.startswith("g") else -gap
         elif name == "jit":
-            margins.update(
-                zip(eqn.outvars, _margins(eqn.params["jaxpr"], inputs, list(map(margin, eqn.invars))), strict=True)
-            )
+            inner = _margins(eqn.params["jaxpr"], inputs, list(map(margin, eqn.invars)), weight)
+            margins.update(zip(eqn.outvars, inner, strict=True))
         elif (
             inputs and inputs[0].dtype == bool and (found := _combined(eqn, list(map(margin, eqn.invars)))) is not None
         ):
@@ -58,6 +68,12 @@ def _all_or_nothing(holds: jax.Array) -> jax.Array:
     return jnp.where(holds != 0, jnp.inf, -jnp.inf)
 
 
-def margin_of(condition: Program, point: PyTree[Array], inputs: PyTree[Array]) -> jax.Array:
-    leaves = list(map(jnp.asarray, jax.tree.leaves((point, inputs))))
-    return _margins(condition.closed, leaves, list(map(_all_or_nothing, leaves)))[0].reshape(())
+def margins_of(condition: Program, points: PyTree[Array], inputs: PyTree[Array], n_typical: int) -> jax.Array:
+    """At each of `points`. Each comparison is measured in its SDs over the first `n_typical` of them."""
+
+    def at(point: PyTree[Array], weight: jax.Array) -> jax.Array:
+        leaves = list(map(jnp.asarray, jax.tree.leaves((point, inputs))))
+        return _margins(condition.closed, leaves, list(map(_all_or_nothing, leaves)), weight)[0].reshape(())
+
+    weights = (jnp.arange(len(jax.tree.leaves(points)[0])) < n_typical) / n_typical
+    return jax.vmap(at, axis_name=_POINTS)(points, weights)

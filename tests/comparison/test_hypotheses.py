@@ -9,7 +9,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import jaxbridge as jb
 from benchmarks import restrictions
@@ -146,6 +146,47 @@ def test_the_error_that_restrictions_of_one_fit_share_cancels():
     assert jb.compare({"above": above, "full": full}).to_frame().log_bf_mcse.max() == pytest.approx(against_full.mcse)
 
 
+def test_models_without_parameters_stay_apart_beside_a_restriction():
+    def point(rate):
+        return jb.bridge_sample(KEY, jb.Posterior(lambda _, rate: dist.Normal(rate).log_prob(0.1), {}, args=(rate,)))
+
+    above = jb.restrict(KEY, Means(np.array([0.1])).posterior(0), lambda p: p["m"][0] > 0)
+    found = jb.compare({"zero": point(0.0), "two": point(2.0), "above": above}).probabilities
+    assert np.log(found[0] / found[1]) == pytest.approx(stats.norm.logpdf(0.1, [0, 2]) @ [1, -1], abs=1e-4)
+
+
+@pytest.mark.parametrize("front_end", ["numpyro", pytest.param("pymc", marks=slow)])
+def test_the_share_of_a_hierarchical_prior(front_end):
+    random, taus = np.random.default_rng(0), np.linspace(0.001, 40, 20_000)
+    y = random.normal(0, 4, 10)
+    log_weights = stats.norm.logpdf(y[:, None], 0, np.hypot(1, taus)).sum(0) + stats.halfcauchy.logpdf(taus)
+    tau = random.choice(taus, (4, 1000), p=special.softmax(log_weights)) + random.uniform(-0.001, 0.001, (4, 1000))
+    kept, shrunk = 1 / (1 + tau[..., None] ** -2), 1 / (1 + taus**-2)
+    draws = {"tau": tau, "t": random.normal(kept * y, kept**0.5)}
+
+    def model():
+        t = numpyro.sample("t", dist.Normal(0, numpyro.sample("tau", dist.HalfCauchy())).expand([10]))
+        numpyro.sample("y", dist.Normal(t), obs=y)
+
+    if front_end == "numpyro":
+        posterior = jb.Posterior.from_numpyro(model, draws, groups=None, modes="off")
+    else:
+        with (pm := pytest.importorskip("pymc")).Model() as written:
+            pm.Normal("y", pm.Normal("t", 0, pm.HalfCauchy("tau", pm.Data("width", 1.0)), shape=10), observed=y)
+        posterior = jb.Posterior.from_pymc(written, draws, groups=None, modes="off")
+    inside = special.logsumexp(log_weights + stats.norm.logsf(1, shrunk * y[2], shrunk**0.5), b=taus[1] - taus[0])
+    share = integrate.quad(lambda tau: stats.halfcauchy.pdf(tau) * stats.norm.sf(1 / tau), 0, np.inf)[0]
+    assert_recovers(jb.restrict(KEY, posterior, lambda p: p["t"][2] > 1), inside - np.log(share), 0.015)
+
+
+@slow
+def test_units_do_not_decide_which_piece_of_a_region_is_found():
+    means, beyond = Means(np.zeros(2)), np.array([2.9, 4.3])
+    shares = [1 - stats.norm.cdf(beyond, 0, sd).prod() for sd in (0.5**0.5, 1)]
+    found = jb.restrict(KEY, means.posterior(0), lambda p: (p["m"][0] > 2.9) | (p["m"][1] / 1000 > 0.0043))
+    assert_recovers(found, means.log_z + np.log(shares[0] / shares[1]), 0.03)
+
+
 def test_bad_restrictions_are_named():
     means = Means(np.array([0.1]))
     posterior = means.posterior(0)
@@ -156,6 +197,8 @@ def test_bad_restrictions_are_named():
     ):
         with pytest.raises(jb.InputError, match=words):
             jb.restrict(KEY, posterior, condition)
+    with pytest.raises(jb.InputError, match="draws from the prior"):
+        jb.restrict(KEY, posterior.with_args(y=np.array([0.2])), lambda p: p["m"][0] > 0)
     plain = jb.Posterior(lambda x: -(x**2), posterior.draws["m"][..., 0], modes="off")
     with pytest.raises(jb.InputError, match="draws from the prior"):
         jb.restrict(KEY, plain, lambda x: x > 0)
@@ -206,6 +249,16 @@ def test_inclusion_by_term():
     with pytest.raises(jb.InputError, match="no formulas"):
         named.inclusion(term="full")
     assert named.inclusion(term="x", terms={"full": ["x"], "null": []}).log_bf == pytest.approx(1)
+
+
+@pytest.mark.parametrize("formula", ["(a + b) * c", "(a + b)**2", "a*b - a:b", "a/b"])
+def test_a_formula_that_is_not_read_is_refused(formula):
+    def among(name):
+        return jb.compare({"y ~ b": jb.Evidence(0.0, 0.0), name: jb.Evidence(2.0, 0.0)}).inclusion(term="a")
+
+    assert among("y ~ a + I(b**2) + (1 + a | g) - 1").log_bf == pytest.approx(2)
+    with pytest.raises(jb.InputError, match="terms="):
+        among(f"y ~ {formula}")
 
 
 @slow

@@ -7,7 +7,7 @@ import numpyro
 import numpyro.distributions as dist
 import pytest
 from numpyro.distributions import constraints
-from scipy import stats
+from scipy import special, stats
 
 import jaxbridge as jb
 from jaxbridge._posterior import audit
@@ -76,6 +76,67 @@ def test_a_cut_that_depends_on_another_parameter_is_in_doubt():
 
     posterior = examined(model, {"x": np.abs(DRAWS["m"][..., 0]), "mu": DRAWS["m"][..., 1]})
     assert posterior._status and "depends on other parameters" in posterior._facts.normalisation[0]
+
+
+def cut(holds):
+    numpyro.factor("cut", jnp.where(holds, 0.0, -jnp.inf))
+
+
+def test_a_likelihood_of_single_numbers_is_not_divided_out():
+    def survival(n_censored):
+        rate = numpyro.sample("rate", dist.Gamma(2.0, 2.0))
+        numpyro.sample("y", dist.Exponential(rate), obs=Y)
+        numpyro.factor("censored", -n_censored * rate * 3.0)
+
+    total = 2 + Y.sum() + 12
+    draws = {"rate": np.random.default_rng(0).gamma(5, 1 / total, (4, 1000))}
+    assert "likelihood of a single number" in examined(survival, draws, model_args=(4,))._facts.normalisation[0]
+    vouched = examined(survival, draws, model_args=(4,), allow_improper="censored")
+    assert_recovers(jb.bridge_sample(KEY, vouched), np.log(4) + special.gammaln(5) - 5 * np.log(total), 0.003)
+    with pytest.raises(jb.InputError, match="censored may be a likelihood"):
+        jb.restrict(KEY, vouched, lambda p: p["rate"] > 0.4)
+
+
+def test_a_cut_in_large_units_beside_a_flat_prior():
+    def model():
+        cut(numpyro.sample("ms", dist.Normal(0, 1000)) > 0)
+        numpyro.sample("flat", dist.ImproperUniform(constraints.real, (), ()))
+
+    posterior = examined(model, {"ms": 700 + 40 * ALL[:2000, 0][None], "flat": ALL[:2000, 1][None]})
+    assert posterior._facts.improper == ("flat",)
+    assert posterior._prior_mass[0] == pytest.approx(-np.log(2), abs=1e-3)
+
+
+@slow
+def test_a_small_region_in_two_pieces():
+    def model():
+        steps = jnp.diff(numpyro.sample("x", dist.Normal(0, 2).expand([6])))
+        cut((steps > 0).all() | (steps < 0).all())
+
+    found, error = examined(
+        model, {"x": np.random.default_rng(0).normal(np.arange(6) - 2.5, 0.1, (4, 500, 6))}
+    )._prior_mass
+    assert abs(found - np.log(2 / 720)) < 3 * error < 0.1
+
+
+def test_a_cut_that_bites_only_under_other_parents_is_in_doubt():
+    def model():
+        cut(numpyro.sample("x", dist.Normal(numpyro.sample("mu", dist.Normal(0, 10)))) < 8)
+
+    posterior = examined(model, {"x": DRAWS["m"][..., 0], "mu": DRAWS["m"][..., 1]})
+    assert posterior._status and "depends on other parameters" in posterior._facts.normalisation[0]
+
+
+def test_a_cut_that_cannot_be_measured_is_in_doubt():
+    pytest.importorskip("funsor")
+
+    def model():
+        m = numpyro.sample("m", dist.Normal().expand([3]).to_event())
+        cut(m[0] < m[1])
+        numpyro.sample("y", dist.Normal(m[numpyro.sample("z", dist.Bernoulli(0.5))]), obs=0.3)
+
+    posterior = examined(model, groups=None)
+    assert posterior._status and "cannot be measured" in posterior._facts.normalisation[0]
 
 
 @pytest.mark.parametrize(("term", "improper"), [(lambda s: -s, ()), (lambda s: -jnp.log(s), ("s",))])

@@ -92,7 +92,7 @@ class Annealed(Method):
     power: float = 1.0
 
     name: ClassVar[str] = "annealed"
-    worth_trying_above: ClassVar[float] = 1.5  # it must compile a gradient's loop, which about doubles a first call
+    worth_trying_above: ClassVar[float] = 2  # a call takes about four times as long with it, so it must halve the error
 
     def run(self, key: Key, task: Task) -> Run:
         if task.target.program.gradient is None:

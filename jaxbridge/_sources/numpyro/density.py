@@ -20,6 +20,7 @@ from jaxbridge._sources.numpyro.sites import (
     Trace,
     ValueOf,
     placeholder,
+    term_of,
     with_values,
 )
 from jaxbridge._sources.source import Source
@@ -120,10 +121,7 @@ def at_sites(model: NumPyroModel, sites: Sites, binding: Binding, source: Source
 
         args, kwargs = binding.arguments(inputs)[:2]
         trace = handlers.trace(with_values(model, value_of)).get_trace(*args, **kwargs)
-        terms = {
-            name: jnp.sum(trace[name]["fn"].log_prob(trace[name]["value"])) + jnp.sum(jacobians.get(name, 0.0))
-            for name in (*places, *sites.factors)
-        }
+        terms = {name: term_of(trace[name]) + jnp.sum(jacobians.get(name, 0.0)) for name in (*places, *sites.factors)}
         return terms, {name: jnp.asarray(trace[name]["value"]) for name in (*places, *sites.derived)}
 
     return at

@@ -12,15 +12,14 @@ from numpyro.primitives import Message
 
 from jaxbridge._density.build import build_target
 from jaxbridge._errors import InputError
-from jaxbridge._results.words import NOT_CHECKED, listing
 from jaxbridge._sources import constant
 from jaxbridge._sources.draws import as_floats, by_chain, refuse_discrete
-from jaxbridge._sources.numpyro.density import as_model, at_sites
+from jaxbridge._sources.numpyro.density import as_model
 from jaxbridge._sources.numpyro.distributions import core_of, layers_of, unmasked
 from jaxbridge._sources.numpyro.masks import settle_masks, without_absent
+from jaxbridge._sources.numpyro.priors import with_priors
 from jaxbridge._sources.numpyro.sites import Arguments, NumPyroModel, Sites, read_sites, with_values
 from jaxbridge._sources.source import Doubt, Origin, Source, names_of_arguments, one_draw
-from jaxbridge._sources.terms import Terms
 from jaxbridge._tracing.program import Binding, trace_with
 from jaxbridge._types import Array
 
@@ -66,22 +65,6 @@ def _with_a_parameter(model: NumPyroModel) -> NumPyroModel:
     return extended
 
 
-def _with_terms(source: Source, model: NumPyroModel, sites: Sites, arguments: Arguments) -> Source:
-    """Only a model with factors is traced for this, and only one of those that cut or penalise is measured."""
-    in_pieces = sites.discrete or any(site.in_control_flow or site.kept is not None for site in sites.latents.values())
-    is_reparameterised = any(site.is_angle or name.endswith("_shared_latent") for name, site in sites.latents.items())
-    unchecked = [] if is_reparameterised else sites.factors
-    if not (in_pieces or is_reparameterised):
-        at, inputs = at_sites(model, sites, source.binding, source), source.binding.inputs(arguments)
-        source.parameters = terms = Terms(source.target, at, inputs, sites.improper, sites.has_likelihood)
-        source.prior_parts, unchecked = (list(terms.parts()), terms.unchecked_cuts()) if sites.factors else ([], [])
-    if unchecked:
-        source.origin.notes.append(
-            f"{NOT_CHECKED}: whether the factor {listing(unchecked)} cuts a prior. It counts as a likelihood."
-        )
-    return source
-
-
 def numpyro_source(
     model: NumPyroModel,
     draws: Mapping[str, object],
@@ -123,6 +106,6 @@ def numpyro_source(
             argument_names=names_of_arguments(model),
             free_terms=sites.factors,
         )
-        return _with_terms(source, model, sites, arguments)
+        return with_priors(source, model, sites, arguments)
 
     return trace_with(model, arguments, build)

@@ -20,7 +20,7 @@ from jaxbridge._sources.numpyro.distributions import core_of, is_improper, is_ma
 from jaxbridge._statistics.digest import Digest, digest_of
 from jaxbridge._tracing.program import Binding, Program
 from jaxbridge._tracing.state import surely
-from jaxbridge._types import Array
+from jaxbridge._types import Array, Key
 
 NumPyroModel: TypeAlias = Callable[..., object]
 Trace: TypeAlias = Mapping[str, Message]
@@ -79,6 +79,20 @@ def placeholder(site: Message) -> jax.Array | None:
 def with_values(model: NumPyroModel, value_of: ValueOf) -> NumPyroModel:
     """The model with its latents supplied. Observed and deterministic sites stay the model's own."""
     return handlers.substitute(handlers.seed(model, 0), substitute_fn=lambda s: value_of(s) if is_latent(s) else None)
+
+
+def from_prior(model: NumPyroModel, key: Key, arguments: Arguments) -> Trace:
+    """One run of the model. Nothing can be drawn from a flat prior, so its site gets some value."""
+
+    def stand_in(site: Message) -> jax.Array | None:
+        return placeholder(site) if is_latent(site) and site["value"] is None and is_improper(site["fn"]) else None
+
+    run = handlers.substitute(handlers.seed(model, key), substitute_fn=stand_in)
+    return handlers.trace(run).get_trace(*arguments[0], **arguments[1])
+
+
+def term_of(site: Message) -> jax.Array:
+    return jnp.sum(site["fn"].log_prob(site["value"]) * (1 if site["scale"] is None else site["scale"]))
 
 
 class _MarkDirection(Messenger):

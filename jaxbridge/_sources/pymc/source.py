@@ -1,14 +1,15 @@
 """A PyMC model with its draws."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import jax.numpy as jnp
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from numpyro.distributions import constraints
 from pymc.logprob.utils import CheckParameterValue
-from pytensor.graph import Variable
+from pytensor.graph import Variable, clone_replace
 from pytensor.graph.traversal import ancestors, graph_inputs
 
 from jaxbridge._density.support import constrain
@@ -22,6 +23,8 @@ from jaxbridge._sources.source import Origin, Source
 from jaxbridge._sources.terms import ByName, Terms
 from jaxbridge._statistics.digest import digest_of
 from jaxbridge._types import Array
+
+_PRIOR_DRAWS = 50_000  # PyMC makes them one at a time
 
 
 def _observed(model: pm.Model, data: Mapping[str, Array]) -> list[Array] | None:
@@ -49,13 +52,18 @@ def _terms(source: Source, model: pm.Model, density: Density, found: Audit, with
             name: term + jnp.sum(jacobians.get(name, 0.0)) - found.excess.get(name, 0) for name, term in terms.items()
         }, values
 
+    def simulate(names: Collection[str], random: np.random.Generator) -> dict[str, np.ndarray]:
+        given = {variable: pt.as_tensor(density.data[name]) for name, variable in density.holders.items()}
+        variables = clone_replace([model[name] for name in names], given, rebuild_strict=False)
+        return dict(zip(names, pm.draw(variables, _PRIOR_DRAWS, random), strict=True))
+
     def has_density(potential: Variable) -> bool:
         inner = ancestors([potential], blockers=model.basic_RVs)
         return any(v.owner and isinstance(v.owner.op, CheckParameterValue) for v in inner if v not in model.basic_RVs)
 
     densities = [potential.name for potential in model.potentials if has_density(potential)]
-    inputs, unproved = list(density.data.values()), found.improper + found.cut
-    return Terms(source.target, at, inputs, unproved, bool(model.observed_RVs), densities, withheld)
+    inputs, has_likelihood = list(density.data.values()), bool(model.observed_RVs)
+    return Terms(source.target, at, inputs, simulate, found.improper, has_likelihood, found.cut, densities, withheld)
 
 
 def source_of(model: pm.Model, density: Density, origin: Origin, withheld: Mapping[str, str]) -> Source:
@@ -71,7 +79,7 @@ def source_of(model: pm.Model, density: Density, origin: Origin, withheld: Mappi
         raise InputError(f"The density does not depend on {source.origin.left_out[0]}, so its integral is infinite.")
     terms = _terms(source, model, density, found, withheld) if model.free_RVs else None
     notes = origin.notes + found.notes + source.origin.notes * (terms is None)
-    parts = list(terms.parts(found.cut)) if terms and (found.cut or model.potentials) else []
+    parts = list(terms.parts()) if terms and (found.cut or model.potentials) else []
     if terms and model.potentials and (unchecked := terms.unchecked_cuts()):
         notes.append(
             f"{NOT_CHECKED}: whether the potential {listing(unchecked)} cuts a prior. It counts as a likelihood."
