@@ -105,10 +105,13 @@ def main() -> None:
     parser.add_argument("--out", type=Path, default=Path("benchmark-results/calibration"))
     parser.add_argument("--cells", nargs="+", choices=CELLS, default=CELLS)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    parser.add_argument("--most-groups", type=int, default=1000, help="leave out larger hierarchies")
     parser.add_argument("--share", type=float, default=1, help="of the seeds, for a quicker run")
     arguments, results = parser.parse_args(), {}
     arguments.out.mkdir(parents=True, exist_ok=True)
     for name in arguments.cells:
+        if name.startswith("groups") and int(name.split()[1]) > arguments.most_groups:
+            continue
         make, auto_seeds, others = CELLS[name]
         target = make()
         for method in (method for method in ("auto", *others) if method in arguments.methods):

@@ -121,12 +121,12 @@ def test_documented_code_runs(page, tmp_path, monkeypatch, capsys):
 
 
 def assert_prints(printed, shown):
-    """Draws differ between versions of the samplers. So the headline must agree in words, and roughly in value."""
-    number = r"-?\d[\d,]*\.?\d*(?:e[-+]?\d+)?"
-    got, expected = printed.splitlines()[0], shown.splitlines()[0]
-    assert re.sub(number, "", got).split() == re.sub(number, "", expected).split()
-    first = [[float(found.replace(",", "")) for found in re.findall(number, line)[:1]] for line in (got, expected)]
-    assert first[0] == pytest.approx(first[1], rel=0.1, abs=0.1)
+    """Draws differ between versions of samplers. So each line must agree in words, and roughly in its first value."""
+    number = r"[-+]?\d[\d,]*\.?\d*(?:e[-+]?\d+)?"
+    for got, expected in zip(printed.splitlines(), shown.splitlines(), strict=True):
+        assert re.sub(number, "", got).split() == re.sub(number, "", expected).split()
+        first = [[float(found.replace(",", "")) for found in re.findall(number, line)[:1]] for line in (got, expected)]
+        assert first[0] == pytest.approx(first[1], rel=0.15, abs=0.1), got
 
 
 def test_every_flag_is_documented():

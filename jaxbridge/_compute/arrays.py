@@ -89,9 +89,12 @@ def log_sum_exp(x: Array) -> Array:
     return np.log(np.exp(x - top).sum()) + top
 
 
-def softmax(x: Array) -> Array:
-    scaled = namespace(x).exp(x - x.max())
-    return scaled / scaled.sum()
+def softmax(x: Array, axis: int | None = None) -> Array:
+    """The barriers hide the pattern from XLA's CUDA compiler, which would try tilings of all around it for minutes."""
+    xp = namespace(x)
+    apart = jax.lax.optimization_barrier if xp is jnp else np.asarray
+    scaled = xp.exp(x - apart(x.max(axis, keepdims=True)))
+    return scaled / apart(scaled.sum(axis, keepdims=True))
 
 
 def largest(x: Array, count: int) -> Array:

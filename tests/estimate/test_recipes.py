@@ -137,7 +137,7 @@ def test_a_batch_is_as_precise_as_plain_calls(all_stay_compiled):
     widths = np.linspace(0.25, 0.35, 4)
     draws = jax.tree.map(lambda *each: np.stack(each), *map(chain_draws, range(4), widths))
     batch = jb.bridge_batch(KEY, lambda key, member: chain(*member), (draws, widths))
-    assert_recovers(batch, log_z(widths), 0.003)
+    assert_recovers(batch, log_z(widths), 0.01)  # the default aim, at which a plain call stops too
 
 
 @slow

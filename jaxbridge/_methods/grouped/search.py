@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxbridge._compute.arrays import softmax
 from jaxbridge._compute.chunks import Work
 from jaxbridge._compute.control import compiled, repeat
 from jaxbridge._density.target import Target
@@ -153,7 +154,7 @@ def _refit(key: jax.Array, target: Target, mixture: Mixture, spread: float, rate
         particles = jax.vmap(conditional.sample)(jax.random.split(key, _BLOCK_SIZE))
         scored = jax.vmap(conditional.score)(particles)
         # Normalising within a block removes Z_s, which varies with the shared parameters.
-        weight = jnp.nan_to_num(jax.nn.softmax(group_log_q(target, shared, particles, work) - scored.log_g, 0))
+        weight = jnp.nan_to_num(softmax(group_log_q(target, shared, particles, work) - scored.log_g, 0))
         chi_square = jnp.maximum(_BLOCK_SIZE * (weight**2).sum(0) - 1, 0)
         return jax.tree.map(jnp.nan_to_num, mixtures.sums_of(scored, weight)), chi_square / _BLOCKS
 

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
+from jaxbridge._compute.arrays import softmax
 from jaxbridge._compute.trees import pytree
 from jaxbridge._methods.grouped.mixture import student_constant
 from jaxbridge._methods.joint.normal import Normal, gram_factor
@@ -78,7 +79,7 @@ class SharedProposal:
         powers, enough = 0.7 ** jnp.arange(24), min(20 + 5 * len(old.mean), log_l.size / 4)
         sizes = jnp.asarray(jax.vmap(lambda power: weight_ess(power * log_l))(powers))
         power = powers[jnp.argmax((sizes >= enough).at[-1].set(True))]
-        weight = jax.nn.softmax(power * log_l)
+        weight = softmax(power * log_l)
         mean, effective = weight @ points, 1 / jnp.sum(weight**2)
         trust = effective / (effective + len(mean) ** 2 / 2 + 5)
         # While tempered, the way on is unknown: stay wide along the last move.

@@ -1,4 +1,4 @@
-"""Real fits of brms and rstan, through the R function."""
+"""Real fits of brms, rstan and CmdStanR, through the R function."""
 
 import json
 import os
@@ -14,9 +14,11 @@ from scipy import optimize, special, stats
 from benchmarks import brms
 
 pytestmark = pytest.mark.slow
-PRELUDE = """
+BRMS = """
 suppressMessages({library(brms); library(bridgesampling)})
 if (system.file("include", package = "BH") == "") rstan::rstan_options(boost_lib = "/usr/include")
+"""
+PRELUDE = """
 command <- c(commandArgs(TRUE)[1], "-m", "jaxbridge")
 eval(parse(text = system2(command[1], c(command[-1], "r"), stdout = TRUE)))
 report <- function(...) cat("\\n", jsonlite::toJSON(list(...), auto_unbox = TRUE, digits = NA), "\\n", sep = "")
@@ -24,14 +26,14 @@ set.seed(1)
 """
 
 
-@pytest.fixture(autouse=True)
-def needs_brms():
-    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", "find.package('brms')"]).returncode:
-        pytest.skip("needs R with brms")
+def needs(package):
+    if not shutil.which("Rscript") or subprocess.run(["Rscript", "-e", f"find.package('{package}')"]).returncode:
+        pytest.skip(f"needs R with {package}")
 
 
-def in_r(folder, code):
-    (folder / "test.R").write_text(PRELUDE + code)
+def in_r(folder, code, package="brms"):
+    needs(package)
+    (folder / "test.R").write_text(BRMS * (package == "brms") + PRELUDE + code)
     environment = os.environ | {"PYTHONPATH": str(Path(brms.__file__).parents[1])}
     run = subprocess.run(["Rscript", "test.R", sys.executable], cwd=folder, env=environment, capture_output=True)
     assert run.returncode == 0, run.stderr.decode()
@@ -39,6 +41,7 @@ def in_r(folder, code):
 
 
 def test_crossed_random_effects(tmp_path):
+    needs("brms")
     result = brms.runs_in_r(tmp_path, repetitions=1).set_index("tool").loc["jaxbridge"]
     truth, error = brms.reference(brms.simulate())
     assert abs(result.log_ml - truth) < 3 * np.hypot(result.error, error) < 0.15
@@ -93,3 +96,14 @@ def test_rstan_fits_go_into_bayes_factor_and_post_prob(tmp_path):
     exact = stats.norm.logpdf(3, 0, np.hypot(1, [3, 0.5]))
     assert found["bf"] == pytest.approx(exact[0] - exact[1], abs=0.01)
     assert found["probabilities"] == pytest.approx(special.softmax(exact), abs=0.002)
+
+
+def test_a_fit_of_cmdstanr(tmp_path):
+    code = """
+        program <- cmdstanr::cmdstan_model(cmdstanr::write_stan_file("data { real y; } parameters { real<lower=0> m; }
+                                                                      model { m ~ normal(0, 3); y ~ normal(m, 1); }"))
+        report(ours = unclass(jaxbridge(program$sample(list(y = 3), refresh = 0, seed = 1), command = command)))
+        """
+    found = in_r(tmp_path, code, "cmdstanr")["ours"]
+    exact = stats.norm.logpdf(3, 0, 10**0.5) + stats.norm.logcdf(2.7 / 0.9**0.5) + np.log(2)
+    assert found["reliable"] and abs(found["logml"] - exact) < 3 * found["mcse"] < 0.0375

@@ -1,0 +1,63 @@
+"""Every figure of docs/benchmarks.md. Run `python -m benchmarks [STUDY ...]`, with nothing else running.
+
+Each study prints into a file of its own in benchmark-results/. One that has finished is not run again.
+"""
+
+import argparse
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+DATA = Path(os.environ.get("JAXBRIDGE_DATA", Path(__file__).parents[2] / "shared" / "data"))
+PAPER = DATA / "igt" / "busemeyer_stout_2002"
+STUDIES = {
+    "calibration": ["calibration", "--methods", "auto", "--share", "0.25", "--most-groups", "100"],
+    "everyday": ["everyday.study", "--seeds", "1", "--methods"],
+    "modes": ["modes"],
+    "mismatch": ["mismatch"],
+    "gradients": ["gradients"],
+    "restrictions": ["restrictions"],
+    "gambling": ["igt_models", "seeds", PAPER, "--models", "ev", "vpp", "--seeds", "6"],
+    "speed": ["speed", PAPER, "--parts", "first", "bridge"],
+    "costly": ["costly"],
+    "brms": ["brms"],
+    "recipes": ["recipes"],
+    "design": ["design", "t_test", "crossed", "power", "memory"],
+    "accelerator": [
+        "accelerator",
+        "normal",
+        "warp3",
+        "grouped",
+        "flow",
+        "annealed",
+        "ev",
+        "ev_batch",
+        "walk",
+        "t_test",
+    ],
+}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("studies", nargs="*", help=f"of {', '.join(STUDIES)}; by default, all")
+    names, failed = parser.parse_args().studies or STUDIES, []
+    if unknown := set(names) - set(STUDIES):
+        parser.error(f"there is no study {min(unknown)}")
+    (folder := Path("benchmark-results")).mkdir(exist_ok=True)
+    for name in names:
+        path, (module, *arguments) = folder / f"{name}.txt", STUDIES[name]
+        if not path.exists():
+            run = subprocess.run([sys.executable, "-m", f"benchmarks.{module}", *arguments], stdout=subprocess.PIPE)
+            if run.returncode:
+                failed.append(name)
+                print(run.stdout.decode())
+                continue
+            path.write_bytes(run.stdout)
+        print(f"## {name}\n\n{path.read_text()}", flush=True)
+    return f"NOT MEASURED: {', '.join(failed)}." if failed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())
