@@ -75,7 +75,7 @@ CASES = {
     "flow": (lambda: by_method("flow"), 4500, 1),
     "annealed": (lambda: by_method("annealed"), 1000, 0.1),
     "ev": (ev, 15_000, 1),
-    "ev_batch": (ev_batch, 30_000, 20),
+    "ev_batch": (ev_batch, 90_000, 22),
     "walk": (walk, 5000, 2),
     "t_test": (t_test, 85_000, 3),
 }
