@@ -122,7 +122,7 @@ def test_documented_code_runs(page, tmp_path, monkeypatch, capsys):
 
 def assert_prints(printed, shown):
     """Draws differ between versions of samplers. So each line must agree in words, and roughly in its first value."""
-    number = r"[-+]?\d[\d,]*\.?\d*(?:e[-+]?\d+)?"
+    number = r"[-+]?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?"
     for got, expected in zip(printed.splitlines(), shown.splitlines(), strict=True):
         assert re.sub(number, "", got).split() == re.sub(number, "", expected).split()
         first = [[float(found.replace(",", "")) for found in re.findall(number, line)[:1]] for line in (got, expected)]
