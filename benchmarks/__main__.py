@@ -4,22 +4,17 @@ Each study prints into a file of its own in benchmark-results/. One that has fin
 """
 
 import argparse
-import os
 import subprocess
 import sys
 from pathlib import Path
 
-DATA = Path(os.environ.get("JAXBRIDGE_DATA", Path(__file__).parents[2] / "shared" / "data"))
-PAPER = DATA / "igt" / "busemeyer_stout_2002"
 STUDIES = {
     "calibration": ["calibration", "--methods", "auto", "--share", "0.25", "--most-groups", "100"],
     "everyday": ["everyday.study", "--seeds", "1", "--methods"],
     "modes": ["modes"],
     "mismatch": ["mismatch"],
-    "gradients": ["gradients"],
     "restrictions": ["restrictions"],
-    "gambling": ["igt_models", "seeds", PAPER, "--models", "ev", "vpp", "--seeds", "6"],
-    "speed": ["speed", PAPER, "--parts", "first", "bridge"],
+    "speed": ["speed", "--parts", "first"],
     "costly": ["costly"],
     "brms": ["brms"],
     "recipes": ["recipes"],
