@@ -10,13 +10,12 @@ from pathlib import Path
 
 STUDIES = {
     "calibration": ["calibration", "--methods", "auto", "--share", "0.25", "--most-groups", "100"],
-    "everyday": ["everyday.study", "--seeds", "1", "--methods"],
+    "everyday": ["everyday.study", "--halves", "untuned", "--seeds", "1", "--methods"],
     "modes": ["modes"],
     "mismatch": ["mismatch"],
     "restrictions": ["restrictions"],
     "speed": ["speed", "--parts", "first"],
-    "costly": ["costly"],
-    "brms": ["brms"],
+    "brms": ["brms", "--repetitions", "4"],
     "recipes": ["recipes"],
     "design": ["design", "t_test", "crossed", "power", "memory"],
     "accelerator": [
