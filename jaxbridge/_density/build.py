@@ -1,7 +1,7 @@
 """From a model and its constrained draws to a `Target`."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from types import EllipsisType
 from typing import NamedTuple, Protocol
 
@@ -10,14 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxbridge._compute.arrays import namespace, uncompiled
 from jaxbridge._compute.chunks import Work, map_points
 from jaxbridge._compute.control import compiled
 from jaxbridge._density import support
-from jaxbridge._density.target import Sites, Target
+from jaxbridge._density.target import Sites, Target, unflatten
 from jaxbridge._errors import InputError
 from jaxbridge._tracing.program import Binding, Program, spec_of
 from jaxbridge._tracing.state import hold
-from jaxbridge._types import Array, Chains
+from jaxbridge._types import Array, Points
 
 Index = jax.Array | EllipsisType
 
@@ -116,10 +117,10 @@ def trace_model(model: Model, binding: Binding, draws: dict[str, Array]) -> Trac
         total = as_scalar(model(visit, binding.arguments(inputs[1])))
         return sum((jnp.sum(terms) for terms in jacobians.values()), total)
 
-    inverse, inverse_constants = Program(to_real_line, draw, binding.specs).hoisted()
+    inverse, inverse_constants = Program(to_real_line, draw, binding.specs).hoisted(rolls=True)
     free = spec_of(inverse.output)
     anchors = [spec if kinds[name] == "angle" else None for name, spec in zip(draw, free, strict=True)]
-    forward, constants = Program(density, free, (anchors, binding.specs)).hoisted()
+    forward, constants = Program(density, free, (anchors, binding.specs)).hoisted(rolls=True)
     sites = tuple((name, spec.shape) for name, spec in zip(draw, free, strict=True))
     return Traced(sites, tuple(kinds[name] for name in draw), inverse, forward, inverse_constants, constants)
 
@@ -142,43 +143,51 @@ def values_program(model: Model, binding: Binding, sites: Sites, kinds: tuple[st
         return [values[name] for name in names]
 
     anchors = [spec if kind == "angle" else None for kind, spec in zip(kinds, free, strict=True)]
-    return Program(values_at, free, (anchors, binding.specs)).hoisted()
+    return Program(values_at, free, (anchors, binding.specs)).hoisted(rolls=True)
 
 
-def _are_few(to_real_line: Program, kinds: tuple[str, ...], draws: dict[str, Array], inputs: PyTree[Array]) -> bool:
-    return sum(site.size for site in draws.values()) < _FEW_VALUES
+def _are_few(to_real_line: Program, rows: Points, inputs: PyTree[Array]) -> bool:
+    return rows.size < _FEW_VALUES
 
 
-@compiled("to_real_line", "kinds", slight=_are_few)
-def _unconstrain(
-    to_real_line: Program, kinds: tuple[str, ...], draws: dict[str, jax.Array], inputs: PyTree[Array]
-) -> tuple[Chains, list[jax.Array | None], Faults]:
-    chains, length = next(iter(draws.values())).shape[:2]
-    joined = {name: site.reshape(chains * length, *site.shape[2:]) for name, site in draws.items()}
-    free = map_points(
-        lambda i: to_real_line({name: site[i] for name, site in joined.items()}, inputs),
-        chains * length,
-        4 * sum(site[0].size * site.dtype.itemsize for site in joined.values()),
-        Work.plan(),
-    )
+@compiled("to_real_line", slight=_are_few)
+def _unconstrain(to_real_line: Program, rows: Points, inputs: PyTree[Array]) -> jax.Array:
+    """It takes and gives flat points, since each array that passes through a loop is compiled by itself."""
+    specs, layout = jax.tree.flatten(to_real_line.specs[0])
 
-    def count(test: Callable[[jax.Array], jax.Array]) -> jax.Array:
-        return jnp.stack([test(site).reshape(len(site), -1).any(1).sum() for site in free])
+    def at(i: jax.Array) -> jax.Array:
+        free = to_real_line(jax.tree.unflatten(layout, unflatten(rows[i], [spec.shape for spec in specs])), inputs)
+        return jnp.concatenate([site.ravel() for site in free])
 
-    finished, anchors = zip(*map(support.finish, free, kinds, range(len(free))), strict=True)
-    flat = jnp.concatenate([site.reshape(chains, length, -1) for site in finished], axis=-1)
-    return flat, list(anchors), Faults(count(jnp.isnan), count(jnp.isinf))
+    return map_points(at, len(rows), 4 * rows.shape[1] * rows.dtype.itemsize, Work.plan())
+
+
+def _joined(sites: Sequence[Array]) -> Points:
+    return namespace(sites).concatenate([site.reshape(len(site), -1) for site in sites], 1)
+
+
+@uncompiled
+def _finished(rows: Points, traced: Traced) -> tuple[Points, list[Array | None], Faults]:
+    xp, free = namespace(rows), unflatten(rows, dict(traced.sites).values())
+
+    def count(test: Callable[[Array], Array]) -> Array:
+        return xp.stack([test(site).reshape(len(site), -1).any(1).sum(dtype=np.int32) for site in free])
+
+    finished, anchors = zip(*jax.device_get([*map(support.finish, free, traced.kinds, range(len(free)))]), strict=True)
+    return _joined(finished), list(anchors), Faults(count(xp.isnan), count(xp.isinf))
 
 
 def place_draws(traced: Traced, draws: dict[str, Array], inputs: list[Array]) -> tuple[Target, Faults]:
     """Map the draws to the real line, at the working precision."""
-    with np.errstate(over="ignore"):  # what float32 cannot hold is noticed later, and moves the work to float64
-        draws = {name: site.astype(jnp.result_type(float)) for name, site in draws.items()}
+    chains, length = next(iter(draws.values())).shape[:2]
     # The draws stay where they are on the real line when an argument moves.
-    held = jax.tree.map(hold, (draws, (traced.inverse_constants, inputs)))
-    flat, anchors, faults = _unconstrain(traced.to_real_line, traced.kinds, *held)
-    flat, faults = jax.device_get((flat, faults))  # slicing a NumPy array compiles nothing
-    return Target(flat, (traced.constants, (anchors, inputs)), None, traced.density, traced.sites), faults
+    sites, held = jax.tree.map(hold, (jax.tree.leaves(draws), (traced.inverse_constants, inputs)))
+    with np.errstate(over="ignore"):  # what float32 cannot hold is noticed later, and moves the work to float64
+        sites = [site.astype(jnp.result_type(float)) for site in jax.device_get(sites)]
+    rows = _joined([site.reshape(chains * length, *site.shape[2:]) for site in sites])
+    rows, anchors, faults = _finished(_unconstrain(traced.to_real_line, rows, held), traced)
+    inputs_of_density = traced.constants, (anchors, inputs)
+    return Target(rows.reshape(chains, length, -1), inputs_of_density, None, traced.density, traced.sites), faults
 
 
 def build_target(

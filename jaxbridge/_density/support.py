@@ -11,6 +11,8 @@ from jax.scipy.stats import norm
 from numpyro.distributions import constraints
 from numpyro.distributions.transforms import biject_to
 
+from jaxbridge._compute.arrays import namespace
+from jaxbridge._compute.control import compiled
 from jaxbridge._compute.trees import pytree
 from jaxbridge._errors import InputError
 from jaxbridge._tracing.state import on_values
@@ -195,18 +197,28 @@ def unconstrain(x: jax.Array, constraint: Support, kind: str) -> jax.Array:
     return jnp.where(misses.any() & jnp.isfinite(u).all(), jnp.nan, u)
 
 
-def finish(u: jax.Array, kind: str, site: int) -> tuple[jax.Array, jax.Array | None]:
+@compiled(slight=True)
+def _cut_open(angles: Array) -> tuple[jax.Array, jax.Array]:
+    """Cut the circle opposite the draws, so that a mode at ±π stays in one piece."""
+    anchor = jnp.arctan2(jnp.sin(angles).mean(0), jnp.cos(angles).mean(0))
+    return ndtri(jnp.clip(_wrap(angles - anchor) / (2 * math.pi) + 0.5, 1e-6, 1 - 1e-6)), anchor
+
+
+@compiled(slight=True)
+def _with_radii(u: Array, site: int) -> jax.Array:
+    return u * jnp.exp(_RADIUS_SD * jax.random.normal(jax.random.key(site), (*u.shape[:-1], 1), u.dtype))
+
+
+def finish(u: Array, kind: str, site: int) -> tuple[Array, Array | None]:
     """The part of the map that needs all draws (on axis 0). Returns them and the anchor for `constrain`."""
     if kind == "angle":
-        # Cut the circle opposite the draws, so that a mode at ±π stays in one piece.
-        anchor = jnp.arctan2(jnp.sin(u).mean(0), jnp.cos(u).mean(0))
-        return ndtri(jnp.clip(_wrap(u - anchor) / (2 * math.pi) + 0.5, 1e-6, 1 - 1e-6)), anchor
+        return _cut_open(u)
     if kind == "sphere":
-        noise = jax.random.normal(jax.random.key(site), (*u.shape[:-1], 1), u.dtype)
-        return u * jnp.exp(_RADIUS_SD * noise), None
+        return _with_radii(u, site), None
     if kind == "real":
         return u, None
     # A draw on a bound takes the place of the nearest one inside.
-    finite = jnp.isfinite(u)
-    lowest, highest = jnp.where(finite, u, jnp.inf).min(0), jnp.where(finite, u, -jnp.inf).max(0)
-    return jnp.where(u == -jnp.inf, lowest, jnp.where(u == jnp.inf, highest, u)), None
+    xp = namespace(u)
+    finite = xp.isfinite(u)
+    lowest, highest = xp.where(finite, u, np.inf).min(0), xp.where(finite, u, -np.inf).max(0)
+    return xp.where(u == -np.inf, lowest, xp.where(u == np.inf, highest, u)), None

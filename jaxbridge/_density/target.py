@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Collection
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,12 @@ def zero_if_invalid(log_density: jax.Array) -> tuple[jax.Array, jax.Array]:
     """Read NaN and +inf as zero density, and say where they were."""
     invalid = ~(log_density < jnp.inf)
     return namespace(log_density).where(invalid, -jnp.inf, log_density), invalid
+
+
+def unflatten(x: Array, shapes: Collection[tuple[int, ...]]) -> list[Array]:
+    """The sites that lie end to end along the last axis."""
+    parts = namespace(x).split(x, np.cumsum([math.prod(shape) for shape in shapes])[:-1], -1)
+    return [part.reshape(x.shape[:-1] + shape) for part, shape in zip(parts, shapes, strict=True)]
 
 
 @pytree
@@ -58,11 +65,7 @@ class Target:
         return sum(math.prod(shape) for _, shape in self.sites)
 
     def unflatten(self, x: Array) -> list[Array]:
-        ends = np.cumsum([math.prod(shape) for _, shape in self.sites]).tolist()
-        return [
-            x[..., end - math.prod(shape) : end].reshape(x.shape[:-1] + shape)
-            for (_, shape), end in zip(self.sites, ends, strict=True)
-        ]
+        return unflatten(x, [shape for _, shape in self.sites])
 
     def log_q(self, x: jax.Array) -> jax.Array:
         return self.program(self.unflatten(x), self.inputs)

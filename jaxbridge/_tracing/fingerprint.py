@@ -1,7 +1,7 @@
 """What a traced program computes, as a value that is equal only for programs that compute the same."""
 
 import hashlib
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -111,6 +111,15 @@ class _Reader:
         except TypeError:
             return object()
         return type(value), value
+
+
+def alike(eqns: Sequence[JaxprEqn]) -> list[list[JaxprEqn]]:
+    """Equations of one primitive, gathered by what they compute."""
+    reader = _Reader(read_rules=True)
+    kinds: dict[Hashable, list[JaxprEqn]] = {}
+    for eqn in eqns:
+        kinds.setdefault(reader.parameters(eqn), []).append(eqn)
+    return list(kinds.values())
 
 
 def fingerprint(jaxpr: Jaxpr) -> Hashable:

@@ -22,6 +22,7 @@ from jaxbridge._tracing.devices import gathered, off_mesh
 from jaxbridge._tracing.fingerprint import digest, fingerprint
 from jaxbridge._tracing.linalg import Serially
 from jaxbridge._tracing.rejecting import Rejecting
+from jaxbridge._tracing.rolled import rolled
 from jaxbridge._tracing.state import hold, on_values
 from jaxbridge._types import Array
 
@@ -74,22 +75,26 @@ class Program:
         flat = jax.core.eval_jaxpr(self.closed.jaxpr, self.closed.consts, *jax.tree.leaves((point, inputs)))
         return jax.tree.unflatten(jax.tree.structure(self.output), flat)
 
-    def hoisted(self) -> tuple["Program", list[Array]]:
+    def hoisted(self, rolls: bool = False) -> tuple["Program", list[Array]]:
         """The same program with inputs `(constants, inputs)`, and those constants.
 
         Captured arrays then are not baked into compiled code, and captured tracers get derivatives.
-        Equal programs give one and the same object, and so share what was compiled for it.
+        Equal programs give one and the same object, and so share what was compiled for it. With `rolls`, its
+        repeated steps are taken as one, after which the program no longer shows which output reads which input.
         """
         # Copies: while JAX's float32 version of a NumPy array lives, JAX serves it again, even after an edit.
         constants = [gathered(c) if isinstance(c, jax.Array) else np.array(c) for c in self.closed.consts]
         point, inputs = self.specs
 
         def explicit(point: PyTree[Array], inputs: PyTree[Array]) -> PyTree[jax.Array]:
-            flat = _Batchable().run(self.closed.jaxpr, inputs[0], jax.tree.leaves((point, inputs[1])))
+            jaxpr, known, given = self.closed.jaxpr, inputs[0], jax.tree.leaves((point, inputs[1]))
+            if rolls and not jaxpr.effects:
+                (jaxpr, known), given = rolled(self._pruned()[0]), [*known, *given]
+            flat = _Batchable().run(jaxpr, known, given)
             return jax.tree.unflatten(jax.tree.structure(self.output), flat)
 
         layout = jax.tree.structure((self.specs, self.output))
-        key = (fingerprint(self.closed.jaxpr), layout, jax.enable_x64.value)
+        key = (fingerprint(self.closed.jaxpr), layout, jax.enable_x64.value, rolls)
         return _kept(key, lambda: Program(explicit, point, (spec_of(constants), inputs), afresh=False)), constants
 
     @functools.cached_property

@@ -59,7 +59,7 @@ def _replay(model: NumPyroModel, sites: Sites, binding: Binding, point: Point) -
         whole = [name for name in whole if jnp.shape(trace[name]["value"]) == sites.latents[name].shape]
         return energy, {name: sites.latents[name].in_order(trace[name]["value"]) for name in whole}
 
-    return Program(replay, spec_of(jax.tree.map(lambda site: site[0], point)), binding.specs).hoisted()
+    return Program(replay, spec_of(jax.tree.map(lambda site: site[0], point)), binding.specs).hoisted(rolls=True)
 
 
 @compiled("program", "coarse", slight=True)
