@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -52,7 +52,16 @@ _DRAWS_PER_PARAMETER = 10  # with fewer, a normal fitted to all parameters fails
 _FEWEST_EVALUATIONS = 100_000  # for its search and a first estimate
 _DEPENDENT = "The groups proved dependent at some draws, so the method is joint."
 
-_Repairing = tuple[Count | int, Scalar | float, GroupedPlan, Ratios]
+
+class _Turn(NamedTuple):
+    """One estimate, with what the first one showed of the draws."""
+
+    number: Count
+    goes_on: Truth
+    plan: GroupedPlan
+    ratios: Ratios
+    missed: Float[Array, " group"]
+    doubt: Truth
 
 
 def _point_counts(groups: int) -> tuple[int, int]:
@@ -110,22 +119,19 @@ def _refitted(plan: GroupedPlan, log_l: jax.Array) -> GroupedPlan:
     return dataclasses.replace(plan, key=key, shared=shared, mixture=plan.mixture.moved_to(shared.normal))
 
 
-def _repair(start: _Repairing, most: int, target: Target, work: Work) -> _Repairing:
-    """Wrong group draws mean wrong shared ones, so move the proposals until the weights are even."""
+def _settled(plan: GroupedPlan, target: Target, work: Work) -> tuple[GroupedPlan, Float[Array, " group"]]:
+    """With mixtures that follow the shared parameters. Each group's chi-square says how many particles it needs."""
+    settle_key, key = jax.random.split(plan.key)
+    mixture, chi_square = search.settle(settle_key, target, plan.mixture, _unsharded(work))
+    bar = _novelty_bar(target, mixture, _unsharded(work))
+    return dataclasses.replace(plan, key=key, mixture=mixture, novel=bar), chi_square
 
-    def step(state: _Repairing) -> _Repairing:
-        number, _, plan, ratios = state
-        settle_key, plan = jax.random.split(plan.key)[0], _refitted(plan, ratios.proposal)
-        plan = dataclasses.replace(plan, mixture=search.settle(settle_key, target, plan.mixture, work)[0])
-        return number + 1, summary(weight_ess)(ratios.proposal), plan, plan.ratios(target, work)
 
-    def uneven(state: _Repairing) -> Truth:
-        number, before, plan, ratios = state
-        ess = summary(weight_ess)(ratios.proposal)
-        gaining = (ess > 1.3 * before) | (ess < 0.05 * plan.n_proposals)
-        return (number < most) & gaining & (ess < _GOOD_ESS * plan.n_proposals)
-
-    return repeat_while(uneven, step, start) if most and len(start[2].shared.lean) else start
+@summary
+def _is_worth_repair(log_l: Array, before: Array, is_first: Truth) -> Truth:
+    """Whether the weights are uneven, and the last repair did something for them."""
+    ess = weight_ess(log_l)
+    return (ess < _GOOD_ESS * log_l.size) & (is_first | (ess > 1.3 * weight_ess(before)) | (ess < 0.05 * log_l.size))
 
 
 def _least_time(plan: GroupedPlan, checks: Checks, task: Task) -> Scalar:
@@ -160,11 +166,16 @@ def _groups_of(task: Task) -> int:
     return task.target.split.count
 
 
-def _prepare(key: Key, task: Task) -> tuple[GroupedPlan, Checks, Float[Array, " group"]]:
-    """A plan that lacks only its number of particles, and each group's chi-square, which says how many it needs."""
+def _unsharded(work: Work) -> Work:
+    """For the search, which is a small part of the work, in many short steps."""
+    return dataclasses.replace(work, mesh=None)
+
+
+def _prepare(key: Key, task: Task) -> tuple[GroupedPlan, Checks]:
+    """A plan whose mixtures have a component at each mode. It has yet to be settled, and to get its particles."""
     target, work, announce = task.target, task.work, task.announce
     groups, (chains, length) = _groups_of(task), target.draws.shape[:2]
-    verify_key, explore_key, settle_key, key = jax.random.split(key, 4)
+    verify_key, explore_key, key = jax.random.split(key, 3)
     announce("checking the draws")
     probe = probe_draws(target, PROBED_DRAWS, work)
     shared_index = target.separate(np.arange(target.size))[0]
@@ -172,20 +183,15 @@ def _prepare(key: Key, task: Task) -> tuple[GroupedPlan, Checks, Float[Array, " 
     checks = check_draws(target, probe, shared_index, work)
 
     announce("searching each group for modes")
-    # The search is not sharded: it is a small part of the work, in many short steps.
-    alone = dataclasses.replace(work, mesh=None)
     shared, mixture, seeds = _fit(target, checks.time)
-    mixture, chi_square = search.settle(
-        settle_key, target, search.explore(explore_key, target, mixture, seeds, alone), alone
-    )
+    mixture = search.explore(explore_key, target, mixture, seeds, _unsharded(work))
     work.meter.add(3 * SPLIT_CHECKS)
-    checks = checks.adding(bad_split(split_fails(verify_key, target, probe, mixture, alone)))
+    checks = checks.adding(bad_split(split_fails(verify_key, target, probe, mixture, _unsharded(work))))
     checks = checks.adding(few_draws(chains * (length // 2), 2 * (len(shared_index) + len(seeds[0])) + 1))
 
     n_draws, default = _point_counts(groups)
     draws, n_proposals = thin(target.draws[:, length // 2 :], n_draws)[0], task.options.n_proposals or default
-    bar = _novelty_bar(target, mixture, alone)
-    return GroupedPlan(key, shared, mixture, draws, bar, np.int32(0), n_proposals), checks, chi_square
+    return GroupedPlan(key, shared, mixture, draws, np.zeros(groups, draws.dtype), np.int32(0), n_proposals), checks
 
 
 def _has_one_level(task: Task) -> bool:
@@ -209,29 +215,34 @@ class Grouped(Method):
     uses_doubted_draws: ClassVar[bool] = False
 
     def run(self, key: Key, task: Task) -> Run:
-        target, work, rounds = task.target, task.work, np.int32(self.rounds)
-        plan, checks, _ = task.once("groups", lambda: _prepare(key, task))
-        if self.refits:
-            task.announce("refitting the proposal")
-            pilot = dataclasses.replace(plan, rounds=np.int32(max(self.rounds // 2, 2))).ratios(target, work)
-            plan = _refitted(plan, pilot.proposal)
+        target, rounds, pilots = task.target, np.int32(self.rounds), int(self.refits)
+        plan, checks = task.once("groups", lambda: _prepare(key, task))
+        repairs = self.repairs if len(plan.shared.lean) else 0
+
+        def turn(last: _Turn) -> _Turn:
+            """The pilot, the estimate and its repairs are turns of one loop, so that a trace holds each stage once."""
+            xp, number = namespace(last.number), last.number + 1
+            plan = when(number > 0, lambda plan: _refitted(plan, last.ratios.proposal), last.plan)
+            now = xp.where(number < pilots, max(self.rounds // 2, 2), rounds).astype(np.int32) if pilots else rounds
+            plan = dataclasses.replace(_settled(plan, target, task.work)[0], rounds=now)
+            ratios, novel_mass = plan.survey(target, task.work)
+            missed, disagree = _judge(ratios, novel_mass, min(task.n_draws, 1024))
+            doubt, is_first = missed.any() | disagree | task.is_doubted | (checks.rhat > MAX_RHAT), number == pilots
+            missed, doubt = xp.where(is_first, missed, last.missed), xp.where(is_first, doubt, last.doubt)
+            # Wrong group draws mean wrong shared ones, so move the proposals until the weights are even.
+            mends = doubt & _is_worth_repair(ratios.proposal, last.ratios.proposal, is_first)
+            return _Turn(number, (number < pilots) | (mends & (number < pilots + repairs)), plan, ratios, missed, doubt)
+
         task.announce(f"bridging with {ROUND * self.rounds} particles")
-        plan = dataclasses.replace(plan, rounds=rounds)
-        ratios, novel_mass = plan.survey(target, work)
-        missed, disagree = _judge(ratios, novel_mass, min(task.n_draws, 1024))
-        doubt = missed.any() | disagree | task.is_doubted | (checks.rhat > MAX_RHAT)
-        start: _Repairing = 0, 0.0, plan, ratios
-        repeats, _, plan, ratios = when(doubt, lambda state: _repair(state, self.repairs, target, work), start)
+        posterior, proposal = (np.zeros(n, plan.draws.dtype) for n in (plan.draws.shape[:2], (1, plan.n_proposals)))
+        blank = Ratios(posterior, proposal, np.int32(0), np.int32(0))
+        start = _Turn(np.int32(-1), np.True_, plan, blank, plan.novel, np.False_)
+        repeats, _, plan, ratios, missed, doubt = repeat_while(lambda last: last.goes_on, turn, start)
         details: dict[str, Array | Count] = {"missed_mass": missed, "particles": ROUND * rounds}
         found = Findings(
             ratios, checks.adding(missed_modes(missed.any())), doubt, details, _least_time(plan, checks, task)
         )
-        return Run(
-            dataclasses.replace(plan, rounds=rounds),
-            found,
-            repeats + self.refits,
-            plan.mixture.mean.shape[1] > LOCAL_SIZE,
-        )
+        return Run(dataclasses.replace(plan, rounds=rounds), found, repeats, plan.mixture.mean.shape[1] > LOCAL_SIZE)
 
     @classmethod
     def by_rule(cls, task: Task) -> Self:
@@ -240,7 +251,8 @@ class Grouped(Method):
 
     @classmethod
     def tuned(cls, key: Key, task: Task) -> Offer:
-        plan, _, chi_square = task.once("groups", lambda: _prepare(key, task))
+        plan = task.once("groups", lambda: _prepare(key, task))[0]
+        chi_square = task.once("chi-square", lambda: _settled(plan, task.target, task.work)[1])
         affordable = min(task.evaluations_left / plan.block_size - 2 * ROUND, MAX_PARTICLES)
         needed = max(int(min(np.nansum(np.asarray(chi_square)) / _PARTICLE_VARIANCE, affordable)), 2 * ROUND)
         rounds = math.ceil((task.options.particles or needed) / ROUND)

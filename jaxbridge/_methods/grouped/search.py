@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxbridge._compute.arrays import softmax
 from jaxbridge._compute.chunks import Work
-from jaxbridge._compute.control import compiled, repeat
+from jaxbridge._compute.control import compiled, repeat, when
 from jaxbridge._density.target import Target
 from jaxbridge._methods.grouped import mixture as mixtures
 from jaxbridge._methods.grouped.mixture import BODY, DRAWS, FIRST_FOUND, FOUND, LOCAL, WIDE, Mixture, times
@@ -217,7 +217,9 @@ def explore(key: jax.Array, target: Target, mixture: Mixture, seeds: jax.Array, 
 
     def add(i: Count, state: Exploring) -> Exploring:
         mixture, _ = _refit(jax.random.fold_in(refit_key, i), target, state[0], 0.0, np.float32(1), work)
-        return _add_component(jax.random.fold_in(climb_key, i), target, mixture, state[1], FIRST_FOUND + i, work)
+        key = jax.random.fold_in(climb_key, i)
+        return when(
+            i < FOUND, lambda both: _add_component(key, target, *both, FIRST_FOUND + i, work), (mixture, state[1])
+        )
 
-    mixture, _ = repeat(FOUND, add, (mixture, _scatter(start_key, target, mixture, seeds, work)))
-    return _refit(jax.random.fold_in(refit_key, FOUND), target, mixture, 0.0, np.float32(1), work)[0]
+    return repeat(FOUND + 1, add, (mixture, _scatter(start_key, target, mixture, seeds, work)))[0]
