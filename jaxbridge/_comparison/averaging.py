@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Bool, Float, PyTree, PyTreeDef
 
-from jaxbridge._comparison.inputs import combined_error, numbers
+from jaxbridge._comparison.inputs import Inputs, numbers
 from jaxbridge._compute.arrays import array_module
 from jaxbridge._compute.trees import pytree
 from jaxbridge._errors import InputError
@@ -66,20 +66,20 @@ def average(
     values: Mapping[str, PyTree[ArrayLike]],
     names: tuple[str, ...],
     probabilities: Float[Array, " model"],
-    errors: Float[Array, " model"],
+    inputs: Inputs,
 ) -> tuple[PyTree[Array], PyTree[Array]]:
-    """Σ p_j·v_j, and its error √Σ (p_j·(v_j - average)·mcse_j)²."""
+    """Σ p_j·v_j, and its error. Its slope in log Z_j is p_j·(v_j - average)."""
     leaves, structure = _across_models(values, names, "values")
     means, mcses = [], []
     for arrays in leaves:
         if len({array.shape for array in arrays} - {()}) > 1:
             shapes = listing([str(array.shape) for array in arrays])
             raise InputError(f"values have shapes {shapes}. Give every model one shape, or a scalar.")
-        xp = array_module(arrays, probabilities, errors)
+        xp = array_module(arrays, probabilities)
         stacked = xp.stack(xp.broadcast_arrays(*map(numbers, arrays)), axis=-1)
         mean = xp.sum(probabilities * stacked, axis=-1)
         means.append(mean)
-        mcses.append(combined_error(probabilities * (stacked - mean[..., None]) * errors))
+        mcses.append(inputs.error((probabilities * (stacked - mean[..., None]))[..., None, :])[..., 0][()])
     return jax.tree.unflatten(structure, means), jax.tree.unflatten(structure, mcses)
 
 

@@ -121,7 +121,7 @@ class Comparison(Derived):
         Each value is a scalar, an array or a dict of them. Returns `.value`, `.mcse` and `.reliable`.
         """
         self._require_single("average()")
-        value, mcse = averaging.average(values, self.names, self.probabilities, self._inputs.stack("mcse"))
+        value, mcse = averaging.average(values, self.names, self.probabilities, self._inputs)
         return averaging.Average(value, mcse, self.reliable)
 
     def mix(

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Collection, Mapping
+from typing import TypeAlias
 
 import jax
 import numpy as np
@@ -38,6 +39,8 @@ from jaxbridge._tracing.callback import Rows, Values
 from jaxbridge._tracing.state import outermost, refusal
 from jaxbridge._types import Key
 
+Stretches: TypeAlias = Float[np.ndarray, " stretch"]
+
 _EXAMPLES = 32  # draws at which the condition is tried, to see which names it reads
 _FEWEST_COUNTED = 25  # effective draws inside; with fewer, the error of a share is itself a guess
 _ROUGHEST_PRIOR = 0.02  # the error of a whole prior's mass; a larger one shows a funnel that the chains did not cross
@@ -55,9 +58,11 @@ def _values_of(posterior: Posterior) -> Callable[[Rows, Collection[str] | None],
     return lambda points, names: values(points)
 
 
-def _counted(
-    inside: Bool[np.ndarray, "chain draw"], modes: np.ndarray | None = None
-) -> tuple[Mass, Float[np.ndarray, " stretch"]]:
+def _scaled(stretches: Stretches, error: float) -> Stretches:
+    return stretches * error / max(float(np.linalg.norm(stretches)), 1e-30)
+
+
+def _counted(inside: Bool[np.ndarray, "chain draw"], modes: np.ndarray | None = None) -> tuple[Mass, Stretches]:
     """The share, and its error as it is spread over stretches of the chains, which shows how two shares covary.
 
     `modes` numbers each draw's mode. They lie in blocks, which must not pass for slow mixing.
@@ -71,7 +76,7 @@ def _counted(
         return Mass(math.log(share) if share else -math.inf, math.inf), 0 * stretches
     # One more draw outside is allowed for, so that a share of one has an error too.
     error = math.sqrt((1 - share + 1 / effective) / (share * effective))
-    return Mass(math.log(share), error), stretches * error / max(float(np.linalg.norm(stretches)), 1e-30)
+    return Mass(math.log(share), error), _scaled(stretches, error)
 
 
 def _whole_posterior(
@@ -91,7 +96,7 @@ def _whole_posterior(
     return points.astype(float), np.repeat(np.arange(len(parts)), counts)[:count]
 
 
-def _share_of_draws(prior: object, condition: Condition, examples: ByName) -> Mass:
+def _share_of_draws(prior: object, condition: Condition, examples: ByName) -> tuple[Mass, Stretches]:
     draws = read_draws(prior) if is_draw_source(prior) else prior
     draws = draws if isinstance(draws, Mapping) else dict.fromkeys(list(condition.names)[:1], draws)
     if missing := condition.names - set(draws):
@@ -103,13 +108,13 @@ def _share_of_draws(prior: object, condition: Condition, examples: ByName) -> Ma
     inside = (
         condition.margins({name: array.reshape(-1, *examples[name].shape[1:]) for name, array in arrays.items()}) == 0
     )
-    share = _counted(inside.reshape(-1, shape[-1]))[0]
+    share, spread = _counted(inside.reshape(-1, shape[-1]))
     if share.error == math.inf:
         raise InputError(
             f"The condition holds at {inside.sum()} of the prior's {inside.size:,} draws, too few to give its share. "
             "Check it, and pass more draws, or none if the model shows its prior."
         )
-    return share
+    return share, spread
 
 
 def _share_of_model(posterior: Posterior, condition: Condition, random: np.random.Generator) -> Mass:
@@ -171,7 +176,10 @@ def restrict(
     values = _values_of(posterior)
     examples = values(draws[:: math.ceil(len(draws) / _EXAMPLES)], None)
     holds = Condition(condition, examples, facts.arrange, getattr(facts.parameters, "withheld", {}))
-    of_prior = _share_of_model(posterior, holds, random) if prior is None else _share_of_draws(prior, holds, examples)
+    if prior is None:
+        of_prior, prior_spread = _share_of_model(posterior, holds, random), np.zeros(SHARED_ERRORS - 1)
+    else:
+        of_prior, prior_spread = _share_of_draws(prior, holds, examples)
     if evidence is None:
         evidence = estimate(key, posterior, as_options(), work)
     elif not isinstance(evidence, Evidence) or evidence.shape or evidence.diagnostics.fit != fit_digest(target):
@@ -183,6 +191,8 @@ def restrict(
     draws, modes = _whole_posterior(posterior, evidence, random)
     share, spread = _counted((margins(draws) == 0).reshape(target.draws.shape[:2]), modes)
     found = Mass(float(evidence.log_ml) + share.log, math.hypot(evidence.mcse, share.error))
+    # Restrictions of one fit mostly share the prior's draws as well.
+    spread = _scaled(spread - prior_spread, math.hypot(*spread, *prior_spread))
     details = dataclasses.replace(
         evidence.diagnostics, shared_errors=np.append(evidence.mcse, spread).astype(np.float32)
     )

@@ -15,7 +15,7 @@ _FEWEST_TO_FIT = 30  # draws
 _FREE_CROSSINGS = 80  # chains that cross between two modes this often weigh them well enough themselves
 _MOST_AMBIGUOUS = 0.03  # of the draws; with more between two clouds, they are one mode that mixes badly
 _DOUBT, _DOUBT_PER_PARAMETER = 7.0, 0.1  # how far the log of a rough mass may be too low, for a share of 1%
-_MOST_IN_VAIN = 2  # tops that prove to be no modes, after which only heavy ones are sampled
+_MOST_FALSE_TOPS = 2  # tops that prove to be no modes, after which only heavy ones are sampled
 _PLAIN_SHARE = 3.0  # a top that is within this of the heaviest is kept, whatever its draws suggest
 
 
@@ -107,7 +107,7 @@ def gather(search: Search, draws: Draws, effort: Effort) -> tuple[list[Cloud], l
     visited = len(clouds := _visited(search, draws))
     waiting = [peak for peak in search.weighty() if not peak.seen]
     for turn, peak in enumerate(waiting):
-        is_futile = turn - (len(clouds) - visited) >= _MOST_IN_VAIN * effort.allowance and not search.is_heavy(peak)
+        is_futile = turn - (len(clouds) - visited) >= _MOST_FALSE_TOPS * effort.allowance and not search.is_heavy(peak)
         if turn == effort.modes or is_futile or (turn and search.is_spent(effort, alert=len(clouds) > 1)):
             return clouds, waiting[turn:]
         cloud = settled(search, peak, clouds)

@@ -144,6 +144,14 @@ def test_the_error_that_restrictions_of_one_fit_share_cancels():
     assert_near(opposed := jb.bayes_factor(above, below), np.log(share / (1 - share)), 0.016)
     assert opposed.mcse == pytest.approx(1 / np.sqrt(20_000 * share * (1 - share)), rel=0.15)
     assert jb.compare({"above": above, "full": full}).to_frame().log_bf_mcse.max() == pytest.approx(against_full.mcse)
+    sides = jb.compare({"above": above, "below": below})
+    assert sides.average({"above": 1, "below": 0}).mcse == pytest.approx(opposed.mcse * share * (1 - share), rel=0.01)
+
+
+def test_opposed_restrictions_add_the_errors_of_the_prior_draws_that_they_share():
+    posterior, prior = Means(np.array([0.1])).posterior(0, (4, 5000)), np.random.default_rng(0).normal(size=(1000, 1))
+    above, below = (jb.restrict(KEY, posterior, lambda p, s=s: s * p["m"][0] > 0, prior=prior) for s in (1, -1))
+    assert jb.bayes_factor(above, below).mcse == pytest.approx(2 * np.sqrt(1 / 1000 + 1 / 20_000), rel=0.1)
 
 
 def test_models_without_parameters_stay_apart_beside_a_restriction():
