@@ -17,6 +17,7 @@ STUDIES = {
     "speed": ["speed", "--parts", "first"],
     "brms": ["brms", "--repetitions", "4"],
     "recipes": ["recipes"],
+    "costly": ["costly"],
     "design": ["design", "t_test", "crossed", "power", "memory"],
     "accelerator": [
         "accelerator",

@@ -65,7 +65,7 @@ def assert_near(factor, truth, ceiling):
     assert np.all(np.abs(factor.log_bf - truth) < 3 * factor.mcse), (truth, factor)
 
 
-@pytest.mark.parametrize("front_end", ["numpyro", "pymc", pytest.param("stan", marks=slow)])
+@pytest.mark.parametrize("front_end", ["numpyro", *(pytest.param(name, marks=slow) for name in ("pymc", "stan"))])
 def test_the_sleep_data(front_end, tmp_path):
     posterior = sleep_posterior(front_end, SCALE, tmp_path)
     full = jb.bridge_sample(KEY, posterior)
