@@ -11,6 +11,7 @@ PROPOSALS_PER_DRAW = 8  # they need no MCMC and no gradient, and beyond this the
 _FEWEST_PROPOSALS, _MOST_PROPOSALS = 4000, 2**18
 _FEWEST_POINTS = 400  # with fewer, the error is itself a guess
 _DRAWS_SHARE = 0.25  # of few points; enough to show mass that the proposal lacks
+_SHARE_OF_SPENT = 0.25  # of the evaluations so far; saving more gains little time, and stakes much on a forecast
 _STEP = 0.85  # between the numbers of points that are weighed
 
 
@@ -40,7 +41,8 @@ def needed_counts(task: Task, pilot: Pilot, n_draws: int, per_point: int, cost: 
     if task.options.n_proposals:
         return counts
     points, most = n_draws / counts.stride + counts.proposals, counts.proposals
-    fewest = max((trivial_work(task.work) / cost - task.work.meter.count) / per_point, _FEWEST_POINTS)
+    spent = task.work.meter.count
+    fewest = max(max(trivial_work(task.work) / cost - spent, _SHARE_OF_SPENT * spent) / per_point, _FEWEST_POINTS)
     while (points := _STEP * points) >= fewest:
         fewer = _shared_out(task, points, n_draws, most)
         if not pilot.error(n_draws, *fewer) <= (task.forecast_aim if task.aims else task.aim):
