@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbridge._compute.arrays import namespace, sum_by
-from jaxbridge._density.target import SHARED
+from jaxbridge._density.target import SHARED, unflatten
 from jaxbridge._modes.charts import Chart, Plain
 from jaxbridge._types import Array, Points
 
@@ -201,6 +201,4 @@ class Symmetries:
 
     def portions(self, uniforms: Float[Array, "point uniform"]) -> list[Array]:
         """Those for each relabelling, shaped as its labels are, and lastly those for the flips."""
-        shapes = [*(each.labels.shape for each in self.relabellings), (len(self.flips),)]
-        parts = namespace(uniforms).split(uniforms, np.cumsum([math.prod(shape) for shape in shapes])[:-1].tolist(), 1)
-        return [part.reshape(len(uniforms), *shape) for part, shape in zip(parts, shapes, strict=True)]
+        return unflatten(uniforms, [*(each.labels.shape for each in self.relabellings), (len(self.flips),)])

@@ -1,11 +1,11 @@
 """The modes of a posterior, as a user sees them."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxbridge._checks.modes import SLIGHT_SHARE, Shares
+from jaxbridge._density.target import unflatten
 from jaxbridge._types import Array
 
 _LISTED = 6
@@ -30,11 +30,10 @@ def modes_of(
     shares: Shares, visits: Shares, points: Array, sites: tuple[tuple[str, tuple[int, ...]], ...]
 ) -> tuple[Mode, ...]:
     """The heaviest first."""
-    ends = np.cumsum([math.prod(shape) for _, shape in sites])
 
     def mode(number: int) -> Mode:
-        values = np.split(np.asarray(points)[number], ends[:-1])
-        point = {name: value.reshape(shape) for (name, shape), value in zip(sites, values, strict=True)}
+        values = unflatten(np.asarray(points)[number], [shape for _, shape in sites])
+        point = {name: value for (name, _), value in zip(sites, values, strict=True)}
         return Mode(float(shares[number]), float(visits[number]), point)
 
     return tuple(mode(number) for number in np.argsort(-np.asarray(shares)) if shares[number] or visits[number])
