@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import operator
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -17,7 +17,7 @@ from jaxbridge._errors import InputError, warn
 from jaxbridge._results import tables, words
 from jaxbridge._results.batch import Batched, as_truth, has_values
 from jaxbridge._results.evidence import RESTRICTED, Evidence, broadcast, stack
-from jaxbridge._statistics.digest import differ
+from jaxbridge._statistics.digest import Digest, differ, differ_in_number
 from jaxbridge._tracing.state import on_values
 from jaxbridge._types import Array
 
@@ -33,6 +33,11 @@ _SAME_DATA = (
     "If the data are the same, only coded or aggregated differently, pass same_data=True. A binomial's likelihood has "
     "a coefficient that its single trials lack, so take that out first."
 )
+_OTHER_ROWS = (
+    "Fit every model to the same rows. To set groups that were fitted apart against one fit to everyone, pass "
+    "jb.stack([first, second]).sum(). " + _SAME_DATA
+)
+_OTHER_NUMBER = "The models observe different numbers of values, so they describe different data. " + _OTHER_ROWS
 _OTHER_VALUES = (
     "The models observe different values, so their marginal likelihoods are on different scales. A transformed "
     "response needs its Jacobian: for log(y), subtract sum(log(y)) from log_ml, or give y a lognormal likelihood. "
@@ -197,15 +202,15 @@ class Inputs:
             each = [f"{label} has {size}" for label, size in sizes.items()]
             found.append(
                 f"The models observe different numbers of values ({words.listing(each)}), so they describe different "
-                f"data. Fit every model to the same rows. {_SAME_DATA}"
+                f"data. {_OTHER_ROWS}"
             )
         return tuple(found)
 
-    def other_values(self) -> Bool[Array, "*batch"]:
+    def other_values(self, test: Callable[[Digest, Digest], Array] = differ) -> Bool[Array, "*batch"]:
         """Where two models observe different values."""
         digests = [evidence.diagnostics.observed for evidence in self.estimates]
         pairs = itertools.combinations(digests, 2)
-        return functools.reduce(operator.or_, itertools.starmap(differ, pairs), np.array(False)) & (not self.same_data)
+        return functools.reduce(operator.or_, itertools.starmap(test, pairs), np.array(False)) & (not self.same_data)
 
     def sound(self) -> list[Bool[Array, "*batch"]]:
         """For each model, whether its estimate can be trusted."""
@@ -219,8 +224,10 @@ class Inputs:
 
     def reasons(self) -> tuple[str, ...]:
         found = list(self.conflicts())
-        if not found and (other := np.asarray(self.other_values())).any():
-            found.append(words.about_members(other, _OTHER_VALUES))
+        if not found:
+            in_number = np.asarray(self.other_values(differ_in_number))
+            others = {_OTHER_NUMBER: in_number, _OTHER_VALUES: np.asarray(self.other_values()) & ~in_number}
+            found += [words.about_members(where, text) for text, where in others.items() if where.any()]
         for label, evidence in zip(self.labels, self.estimates, strict=True):
             faults = {text: where & evidence.reliable for text, where in _own_faults(evidence).items()}
             own = [words.about_members(where, text) for text, where in faults.items() if where.any()]

@@ -19,7 +19,23 @@ from jaxbridge._methods.interface import Run
 from jaxbridge._posterior.posterior import Posterior
 from jaxbridge._results.evidence import Evidence
 from jaxbridge._results.record import Record
-from jaxbridge._tracing.state import on_values
+from jaxbridge._statistics.digest import Digest, digest_of
+from jaxbridge._tracing.state import hold, on_values
+
+
+def _is_data(argument: object) -> bool:
+    return hasattr(type(argument), "_observed_values")
+
+
+def _digest(posterior: Posterior) -> Digest:
+    """Where the model does not show what it observes, an argument such as `IGTData` may."""
+    binding = posterior._facts.binding
+    if not any(map(_is_data, jax.tree.leaves(binding.arguments(binding.specs), _is_data))):
+        return posterior._digest
+    arguments = binding.arguments(jax.tree.map(hold, posterior._target.inputs[1][1]))
+    given = digest_of([each._observed_values() for each in jax.tree.leaves(arguments, _is_data) if _is_data(each)])
+    xp = array_module(given, posterior._digest)
+    return xp.where(xp.isnan(posterior._digest), given, posterior._digest)
 
 
 def labelled(
@@ -43,14 +59,17 @@ def labelled(
     many = many_divergences(count, n_draws, xp.asarray(evidence.diagnostics.worst_ess), *needs)
     status = xp.asarray(evidence.status) | posterior._status | many | some_divergences(count, many)
     log_mass, mass_error = xp.asarray(posterior._prior_mass)
-    digest = xp.broadcast_to(posterior._digest, (*evidence.shape, len(posterior._digest)))
+    model_error = xp.broadcast_to(xp.hypot(posterior._rounding, mass_error), evidence.shape)
+    digest = xp.broadcast_to(_digest(posterior), (*evidence.shape, len(posterior._digest)))
     found, mode_sites = (posterior._modes.notes, posterior._modes.sites) if posterior._modes else ((), ())
     return dataclasses.replace(
         evidence,
         log_ml=(evidence.log_ml - log_mass).astype(evidence.log_ml.dtype),
-        mcse=xp.hypot(evidence.mcse, xp.hypot(posterior._rounding, mass_error)).astype(evidence.mcse.dtype),
+        mcse=xp.hypot(evidence.mcse, model_error).astype(evidence.mcse.dtype),
         status=(status | rounding_matters(posterior._rounding, evidence.mcse)).astype(np.int32),
-        diagnostics=dataclasses.replace(evidence.diagnostics, n_divergent=count, observed=digest),
+        diagnostics=dataclasses.replace(
+            evidence.diagnostics, n_divergent=count, observed=digest, model_error=model_error
+        ),
         method=method,
         _record=Record(
             listed,

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbridge._compute.trees import pytree
+from jaxbridge._statistics.digest import UNKNOWN, Digest
 from jaxbridge._types import Array
 
 Numbers: TypeAlias = Float[Array, "*batch"]  # one for each member of a result
@@ -53,6 +54,7 @@ class Diagnostics:
         fit: A digest of the draws, by which a comparison finds a restriction's kin; 0 if there is none.
         unrestricted: The estimate of those draws' own log Z that `log_ml` rests on.
         shared_errors: Its error, and that of a share of the draws, stretch by stretch.
+        model_error: The part of `mcse` that all fits of the model share: its prior's measured mass, and rounding.
     """
 
     n_draws: Counts = filled_with(0)
@@ -75,8 +77,9 @@ class Diagnostics:
     mode_shares: Float[Array, "*batch mode"] = filled_with(0.0, (0,))
     mode_visits: Float[Array, "*batch mode"] = filled_with(0.0, (0,))
     mode_points: Float[Array, "*batch mode value"] = filled_with(0.0, (0, 0))
-    observed: Float[Array, "*batch 3"] = filled_with(np.nan, (3,))
+    observed: Digest = filled_with(np.nan, UNKNOWN.shape)
     n_evaluations: Counts = filled_with(-1)
     fit: Counts = filled_with(0)
     unrestricted: Numbers = filled_with(0.0)
     shared_errors: Float[Array, "*batch error"] = filled_with(0.0, (SHARED_ERRORS,))
+    model_error: Numbers = filled_with(0.0)

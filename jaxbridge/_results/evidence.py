@@ -20,6 +20,7 @@ from jaxbridge._results.batch import Batched, as_truth, has_values
 from jaxbridge._results.diagnostics import Counts, Diagnostics, Numbers, filled_with
 from jaxbridge._results.modes import Mode, about_shares, modes_of
 from jaxbridge._results.record import Record
+from jaxbridge._statistics.digest import together
 from jaxbridge._types import Array
 
 if TYPE_CHECKING:
@@ -134,6 +135,39 @@ class Evidence(Batched):
         xp = array_module(self, other)
         failed = cross_check_failed(self.log_ml - other.log_ml, xp.hypot(self.mcse, other.mcse))
         return dataclasses.replace(self, status=self.status | failed)
+
+    def sum(self) -> "Evidence":
+        """The evidence of independent data sets together, each with parameters of its own: over a batch's first axis.
+
+        It is reliable if every member is, and it can be compared with one fit to all of the data.
+
+        >>> print(f"{stack([Evidence(-10.0, 0.03), Evidence(-12.0, 0.04)]).sum().mcse:.2f}")
+        0.05
+        """
+        if not self.shape or self.shape == (self.settings.get("repetitions"),):
+            raise InputError("sum() needs a batch with a member for each data set, as jb.stack([first, second]) is.")
+        xp, whole = array_module(self), self._aligned()
+        details, status = whole.diagnostics, xp.asarray(whole.status)
+        shared = xp.asarray(details.model_error, float)  # it does not average out
+        own = xp.maximum(xp.asarray(whole.mcse, float) ** 2 - shared**2, 0)
+        # The reasons quote the diagnostics, so these are of the first member at fault.
+        shown = whole[(xp.argmax(status & FAULTS != 0, 0), *np.indices(self.shape[1:]))]
+        totals = dataclasses.replace(
+            shown.diagnostics,
+            **{name: getattr(details, name).sum(0) for name in ("n_draws", "n_proposals", "model_error")},
+            observed=together(details.observed),
+            n_evaluations=np.int32(-1),
+            fit=np.int32(0),
+        )
+        summed = dataclasses.replace(
+            shown,
+            log_ml=xp.asarray(whole.log_ml, float).sum(0),
+            mcse=xp.sqrt(own.sum(0) + shared.sum(0) ** 2),
+            status=xp.bitwise_or.reduce(status, 0),
+            diagnostics=totals,
+            _record=self._record.repeated(len(self)),
+        )
+        return summed._aligned()
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole result to a JSON file that `jaxbridge.load` reads.

@@ -15,3 +15,11 @@ class Record:
     sites: tuple[tuple[str, tuple[int, ...]], ...] = ()  # names and shapes of the flat vector's parts
     version: str = __version__
     mode_sites: tuple[tuple[str, tuple[int, ...]], ...] = ()  # the same for the points of modes, which are constrained
+
+    def repeated(self, count: int) -> "Record":
+        """For the sum of so many results. Each has its own data, and its own constant for an improper prior."""
+        settings = {name: value for name, value in self.settings if name not in ("data", "batch")}
+        if isinstance(size := settings.get("n_observed"), int):
+            settings["n_observed"] = count * size
+        improper = tuple(f"{name} in each of {count} parts" if count > 1 else name for name in self.improper)
+        return dataclasses.replace(self, settings=tuple(settings.items()), improper=improper)

@@ -34,6 +34,7 @@ class Fit:
     """A hierarchical model with draws from its posterior, as `fit` returns it."""
 
     model: Model
+    _data: IGTData
     _trials: Trials
     _prior: GroupPrior
     _draws: Draws
@@ -57,6 +58,7 @@ class Fit:
         if (free := self._prior.is_free(len(self.model.parameters))).any():
             sites["mu"] = draws.mu[..., free, 0]
         args = jax.tree.map(lambda x: jnp.asarray(x, self._trials.dtype), (self._trials, self._prior, centring))
+        args += (self._data,)  # for the result to record
         # Sixteen chains from scattered starts have looked for other modes of the group, and the bridge searches
         # each participant. A search by gradients would take several times as long as both.
         return Posterior(_density(self.model), sites, support=_support, args=args, groups={"scores": 1}, modes="off")
@@ -132,12 +134,15 @@ def fit(
     model, group_prior, trials = as_model(model), GroupPrior.named(prior, width), trials_of(data)
     check_model(model, trials)
     group_prior = dataclasses.replace(group_prior, fixed=_fixed_rows(model, fixed or {}))
-    return Fit(model, trials, group_prior, *sample(generator(key), model, trials, group_prior, num_samples, progress))
+    draws, centring = sample(generator(key), model, trials, group_prior, num_samples, progress)
+    return Fit(model, data, trials, group_prior, draws, centring)
 
 
 @functools.lru_cache(32)  # the same function is compiled only once
 def _density(model: Model) -> Callable[..., jax.Array]:
-    def log_density(draw: Mapping[str, jax.Array], trials: Trials, prior: GroupPrior, centring: Centring) -> jax.Array:
+    def log_density(
+        draw: Mapping[str, jax.Array], trials: Trials, prior: GroupPrior, centring: Centring, data: IGTData
+    ) -> jax.Array:
         sigma, free = draw["sigma"][:, None], np.flatnonzero(prior.is_free(len(model.parameters)))
         mu = prior.held(jnp.zeros_like(sigma).at[free, 0].set(draw.get("mu", 0.0)))
         values, participants = centring.place(model, mu, sigma, draw["scores"])
@@ -147,6 +152,6 @@ def _density(model: Model) -> Callable[..., jax.Array]:
     return log_density
 
 
-def _support(trials: Trials, prior: GroupPrior, centring: Centring) -> dict[str, constraints.Constraint]:
+def _support(trials: Trials, prior: GroupPrior, centring: Centring, data: IGTData) -> dict[str, constraints.Constraint]:
     sigma = constraints.interval(0.0, prior.largest_sd) if prior.name == "paper" else constraints.positive
     return {"sigma": sigma}

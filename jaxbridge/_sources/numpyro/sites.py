@@ -67,6 +67,10 @@ def is_latent(site: Message) -> bool:
     return site["type"] == "sample" and not site["is_observed"]
 
 
+def is_observed(site: Message) -> bool:
+    return site["type"] == "sample" and site["is_observed"]
+
+
 def placeholder(site: Message) -> jax.Array | None:
     """Some value in a continuous latent's support; not every prior can be sampled."""
     if site["fn"].support is None:
@@ -143,15 +147,15 @@ def _is_doubtful_likelihood(site: Message) -> bool:
 
 
 def _observed(trace: Trace) -> list[Array] | None:
-    """The observed values. None if a site's value says nothing of the data, as a factor's does not."""
+    """The observed values, with NaN where they are masked. None if a site hides its data, as a factor does."""
     values = []
-    for site in trace.values():
-        if site["type"] != "sample" or not site["is_observed"]:
-            continue
-        opaque = is_masked(site["fn"]) or isinstance(core_of(site["fn"]), dist.Unit)
+    for site in filter(is_observed, trace.values()):
+        opaque = isinstance(core_of(site["fn"]), dist.Unit)
         if opaque or site["scale"] is not None or isinstance(site["fn"].support, constraints.multinomial):
             return None
         value = np.asarray(site["value"]) if not isinstance(site["value"], jax.Array) else site["value"]
+        if is_masked(site["fn"]):
+            value = jnp.where(unmasked(site["fn"]), value, jnp.nan)
         shape = np.broadcast_shapes(value.shape, site["fn"].shape())
         values.append(value if value.shape == shape else jnp.broadcast_to(value, shape))
     return values
@@ -197,7 +201,8 @@ def read_sites(model: NumPyroModel, binding: Binding, arguments: Arguments) -> S
         trace = handlers.trace(_MarkDirection(with_values(model, value_of))).get_trace(*args, **kwargs)
         _read(trace, sites)
         observed = _observed(trace)
-        sites.n_observed = None if observed is None else sum(value.size for value in observed)
+        has_masks = any(is_masked(site["fn"]) for site in trace.values() if is_observed(site))
+        sites.n_observed = None if observed is None or has_masks else sum(value.size for value in observed)
         return observed or []
 
     observed = Program(read, jax.ShapeDtypeStruct((), jnp.result_type(float), weak_type=True), binding.specs)
