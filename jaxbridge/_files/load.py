@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-from jaxbridge._errors import InputError
 from jaxbridge._files import limits, text
 from jaxbridge._files.delimited import Delimited
 from jaxbridge._files.r_tables import is_r_data, r_tables
@@ -11,11 +10,6 @@ from jaxbridge._files.table import Table
 
 _COMPRESSED = (".gz", ".bz2", ".xz", ".zst")
 _SUFFIXES = (".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".xlsm", ".xls", ".ods", ".rdata", ".rda", ".rds")
-_OTHER_FORMATS = {
-    b"MATLAB": "a MATLAB file",
-    b"$FL2": "an SPSS file",
-    b"%PDF": "a PDF",
-}
 
 
 def plain_name(path: Path) -> Path:
@@ -35,21 +29,14 @@ def data_files(folder: Path) -> list[Path]:
 
 def load_tables(path: Path) -> list[Table]:
     content, source, label = text.read_bytes(path, limits.MAX_FILE_BYTES), str(path), plain_name(path).stem
-    for magic, description in _OTHER_FORMATS.items():
-        if content.startswith(magic):
-            raise InputError(f"{source} is {description}, which cannot be read. Save it as CSV or .xlsx.")
     if is_workbook(content):
         return workbook_tables(content, source)
     if is_r_data(content):
         return r_tables(content, source, label)
-    return [_text_table(content, source, label)]
-
-
-def _text_table(content: bytes, source: str, label: str) -> Table:
     notes: list[str] = []
     decoded = text.decode(content, source, notes)
     file = Delimited(decoded, source, most_rows=limits.MAX_ROWS, most_cells=limits.MAX_CELLS)
     rows = list(file)
     if file.comments:
         notes.append(f"{source}: rows that begin with # were taken as comments: {text.listed(file.comments)}.")
-    return Table(source, label, rows, notes, is_text=True, ends_mid_line=text.ends_mid_line(decoded))
+    return [Table(source, label, rows, notes, is_text=True, ends_mid_line=text.ends_mid_line(decoded))]

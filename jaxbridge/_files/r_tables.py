@@ -11,6 +11,7 @@ from jaxbridge._errors import InputError
 from jaxbridge._files import limits
 from jaxbridge._files.numbers import number_as_text
 from jaxbridge._files.table import Row, Table
+from jaxbridge._files.text import decode
 
 if TYPE_CHECKING:
     from rdata.parser import RObject
@@ -54,12 +55,8 @@ def _kind(node: RObject | None) -> str:
 
 
 def _string(node: RObject) -> str:
-    if node.value is None:
-        return "NA"
-    try:
-        return node.value.decode().strip()
-    except UnicodeDecodeError:
-        return node.value.decode("cp1252", errors="backslashreplace").strip()
+    stored = b"NA" if node.value is None else node.value
+    return (stored.decode() if stored.isascii() else decode(stored, "A string in the R file", [])).strip()
 
 
 def _pairs(node: RObject | None) -> Iterator[tuple[str, RObject]]:

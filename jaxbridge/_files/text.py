@@ -1,92 +1,50 @@
 """From the bytes of a file to its text, however the file was saved."""
 
-import bz2
-import codecs
-import gzip
-import importlib
 import io
-import lzma
 import re
-import sys
-import zlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from types import ModuleType
+
+import chardet
+from xopen import xopen
 
 from jaxbridge._errors import InputError
 from jaxbridge._files import limits
 
 MISSING = frozenset({"", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "."})
 
-_OPENERS: dict[bytes, Callable[[io.BytesIO], io.BufferedIOBase]] = {
-    b"\x1f\x8b": lambda stream: gzip.GzipFile(fileobj=stream),
-    b"BZh": bz2.BZ2File,
-    b"\xfd7zXZ\0": lzma.LZMAFile,
-    b"\x28\xb5\x2f\xfd": lambda stream: zstd().ZstdFile(stream),
-}
-_BYTE_ORDER_MARKS = {  # UTF-32 first: its mark begins with UTF-16's
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_UTF16_SAMPLE = 400  # bytes
+# A few names among numbers are too little to tell code pages apart, so only the commonest is a candidate.
+_CERTAIN, _GUESSED = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-32"), ("utf-16-le", "utf-16-be", "cp1252")
 _LONGEST_CELL, _LONGEST_NAME = 40, 200  # characters that a message quotes
 
 
-def zstd() -> ModuleType:
-    return importlib.import_module("compression.zstd" if sys.version_info >= (3, 14) else "backports.zstd")
-
-
 def read_bytes(path: Path, limit: int) -> bytes:
-    """The file's content, unpacked if it is gzip, bzip2, xz or zstd. Sizes are measured, never believed."""
+    """The file's content, unpacked if it is compressed. Sizes are measured, never believed."""
+    if not path.is_file():
+        raise InputError(f"{path}: {'not a regular file' if path.exists() else 'no such file'}.")
+    limits.check(str(path), "bytes", path.stat().st_size, limit)
+    stored, content = io.BytesIO(path.read_bytes()), io.BytesIO()  # with no name, so that the content decides
     try:
-        if not path.is_file():
-            raise InputError(f"{path}: {'not a regular file' if path.exists() else 'no such file'}.")
-        limits.check(str(path), "bytes", path.stat().st_size, limit)
-        content = path.read_bytes()
-    except OSError as error:
-        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
-    opener = next((opener for magic, opener in _OPENERS.items() if content.startswith(magic)), None)
-    if opener is None:
-        return content
-    try:
-        with opener(io.BytesIO(content)) as stream:
-            size = limits.Budget(f"What {path} unpacks to", "bytes", limit)
-            while block := stream.read(2**20):  # a first pass that keeps nothing
-                size.spend(len(block))
-            stream.seek(0)
-            return stream.read()
-    except (OSError, EOFError, zlib.error, lzma.LZMAError, zstd().ZstdError, MemoryError) as error:
+        with xopen(stored, "rb", threads=0) as stream:
+            while content.tell() <= limit and (block := stream.read(2**20)):
+                content.write(block)
+    except Exception as error:  # each kind of compression has errors of its own
         raise InputError(f"{path} is compressed, but damaged or cut off. Copy it again.") from error
+    limits.check(f"What {path} unpacks to", "bytes", content.tell(), limit)
+    return content.getvalue()
 
 
 def decode(content: bytes, source: str, notes: list[str]) -> str:
     """Text with plain line ends. An encoding that had to be guessed is noted."""
-    encoding = _encoding(content)
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8":
-            raise InputError(f"{source} is damaged or cut off: it is not valid {encoding}.") from error
-        text = content.decode("cp1252", errors="backslashreplace")
-        notes.append(f"{source} is not UTF-8 and was read as Windows-1252; check any accented names.")
-    if "\0" in text:
+    encoding = chardet.detect(
+        content, max_bytes=len(content) + 1, include_encodings=_CERTAIN + _GUESSED, compat_names=False
+    )["encoding"]
+    if encoding is None or "\0" in (text := content.decode(encoding, "backslashreplace")):
         raise InputError(f"{source} is not a text file, or is damaged. Save it as CSV.")
-    text = text.replace("\ufeff", "").removesuffix("\x1a")
-    return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-
-
-def _encoding(content: bytes) -> str:
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if content.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows as a zero in every other byte.
-    even, odd = content[0:_UTF16_SAMPLE:2], content[1:_UTF16_SAMPLE:2]
-    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
-        if 2 * high.count(0) > len(high) and 10 * low.count(0) < len(low):
-            return encoding
-    return "utf-8"
+    if encoding in _GUESSED:
+        name = encoding.upper().replace("CP", "Windows-")
+        notes.append(f"{source} is not UTF-8 and was read as {name}; check any accented names.")
+    return re.sub(r"\r\r?\n|\r", "\n", text.replace("\ufeff", "").removesuffix("\x1a"))
 
 
 def lines(text: str) -> Iterator[str]:
