@@ -1,6 +1,6 @@
 """The same trials read the same however they were saved, and broken ones are refused with their place."""
 
-import gzip
+import io
 import itertools
 import json
 import shutil
@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import rdata
+from xopen import xopen
 
 from jaxbridge import InputError
-from jaxbridge._files.text import zstd
-from jaxbridge.igt._files import read_groups, read_igt
+from jaxbridge.igt import read_igt
 
 NAMES = ("007", "José", "7")
 CHOICE = np.array([[1, 2, 3, 4, 2, 1], [4, 4, 2, 1, 3, 3], [2, 3, 1, 4, 4, 2]])
@@ -53,6 +53,12 @@ def read(tmp_path):
     return read
 
 
+def packed_as(kind, content):
+    with xopen(packed := io.BytesIO(), "wb", compresslevel=1, threads=0, format=kind) as stream:
+        stream.write(content)
+    return packed.getvalue()
+
+
 def named(values):
     return pd.DataFrame(values, index=NAMES, columns=[f"Trial_{trial}" for trial in range(1, 7)])
 
@@ -63,8 +69,8 @@ def write_wide(folder, as_text, suffix=""):
 
 
 SAME_LONG = {
-    **{code: TEXT.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")},
-    "gzip": gzip.compress(TEXT.encode()),
+    **{code: TEXT.encode(code) for code in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")},
+    **{kind: packed_as(kind, TEXT.encode()) for kind in ("gz", "bz2", "xz", "zst")},
     "windows": TEXT.replace("\n", "\r\n"),
     "old mac": TEXT.replace("\n", "\r"),
     "no last line end": TEXT.rstrip(),
@@ -104,6 +110,41 @@ def test_a_long_table_reads_the_same_in_any_form(read, form):
 @pytest.mark.parametrize("name", ["#1", "#Ann", "NA", "1e3", "Sum"])
 def test_names_stay_as_typed(read, name):
     assert_trials(read(TEXT.replace("007", name)), (name, *NAMES[1:]))
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("name", ["Zoë", "Ñu", "Müller", "Ann’s €"])
+def test_only_a_guessed_encoding_is_noted(read, name, encoding):
+    assert_trials(data := read(TEXT.replace("José", name).encode(encoding)), ("007", name, "7"))
+    assert any("Windows-1252" in note for note in data.notes) == (encoding == "cp1252")
+
+
+@pytest.mark.parametrize("encoding", ["cp1251", "cp932", "gbk"])
+def test_another_code_page_garbles_no_number(read, encoding):
+    data = read(TEXT.replace("José", "Иван" if encoding == "cp1251" else "山田、表").encode(encoding))
+    assert_trials(data, ("007", data.subjects[1], "7"))
+    assert any("Windows-1252" in note for note in data.notes)
+
+
+def test_the_content_decides_what_is_unpacked(tmp_path):
+    (tmp_path / "unpacked by the browser.csv.gz").write_bytes(TEXT.encode())
+    assert_trials(read_igt(tmp_path))
+
+
+@pytest.mark.parametrize("trial", [1, 3, 6])
+@pytest.mark.parametrize("typed", ["ANN", "Ann.", "Ánn"])
+@pytest.mark.parametrize("dropped", [[], ["trial"]])
+def test_a_name_that_is_mistyped_once_is_shown_with_its_like(read, trial, typed, dropped):
+    table = LONG.replace("José", "Ann")
+    table.loc[5 + trial, "subjID"] = typed
+    with pytest.raises(InputError, match=f"(?=.*'Ann')(?=.*'{typed}').*spell the name one way"):
+        read(table.drop(columns=dropped).to_csv())
+
+
+@pytest.mark.parametrize("dropped", [[], ["trial"]])
+def test_like_names_that_played_every_trial_are_two_people(read, dropped):
+    table = LONG.replace({"007": "ab", "José": "AB"}).drop(columns=dropped)
+    assert_trials(read(table.to_csv()), ("ab", "AB", "7"))
 
 
 BROKEN_LONG = {
@@ -232,7 +273,7 @@ def test_r_files(tmp_path, options):
 
 def test_an_r_file_packed_with_zstd(tmp_path):
     rdata.write_rds(path := tmp_path / "long.rds", LONG.astype({"subjID": object}), compression=None)
-    path.write_bytes(packed := zstd().compress(path.read_bytes()))
+    path.write_bytes(packed := packed_as("zst", path.read_bytes()))
     assert_trials(read_igt(path))
     path.write_bytes(packed[:-9])
     with pytest.raises(InputError, match="cut off"):
@@ -339,6 +380,6 @@ def test_ahn(shared_data):
     data, expected = read_igt(path), pd.read_csv(path, sep="\t")
     assert data.subjects == tuple(expected.subjID.astype(str).unique())
     np.testing.assert_array_equal(data.gain[np.arange(100) < data.n_trials[:, None]], expected.gain / 100)
-    sizes = {name.removeprefix("IGTdata_"): group.n_subjects for name, group in read_groups(path.parent)[0].items()}
-    assert sizes == {"amphetamine": 38, "healthy_control": 48, "heroin": 43}
-    np.testing.assert_array_equal(read_igt(path.parent).gain[-43:], data.gain)
+    everyone = read_igt(path.parent)
+    assert everyone.n_subjects == 38 + 48 + 43
+    np.testing.assert_array_equal(everyone.gain[-43:], data.gain)

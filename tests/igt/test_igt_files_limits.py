@@ -1,10 +1,7 @@
 """Small files that unpack to huge ones, and arbitrary bytes."""
 
-import bz2
 import contextlib
-import gzip
 import io
-import lzma
 import struct
 import tracemalloc
 import zipfile
@@ -17,9 +14,8 @@ from hypothesis import strategies as st
 
 from jaxbridge import InputError
 from jaxbridge._files import limits
-from jaxbridge._files.text import zstd
 from jaxbridge.igt._files import coding, read_igt
-from tests.igt.test_igt_files import GAIN, LONG, TEXT, WIDE, named, write_ods, write_wide
+from tests.igt.test_igt_files import GAIN, LONG, TEXT, WIDE, named, packed_as, write_ods, write_wide
 
 MEGABYTE = 2**20
 
@@ -48,14 +44,12 @@ def workbook_with(change):
     return bytearray(content.getvalue())
 
 
-@pytest.mark.parametrize(
-    "compress", [gzip.compress, bz2.compress, zstd().compress, lambda b: lzma.compress(b, preset=0)]
-)
-def test_a_compressed_r_file_is_measured(tmp_path, monkeypatch, compress):
+@pytest.mark.parametrize("kind", ["gz", "bz2", "xz", "zst"])
+def test_a_compressed_r_file_is_measured(tmp_path, monkeypatch, kind):
     monkeypatch.setattr(limits, "MAX_FILE_BYTES", MEGABYTE)
-    packed = compress(b"RDX3\nX\n" + bytes(16 * MEGABYTE)) + compress(b"")  # its end declares nothing
+    packed = packed_as(kind, b"RDX3\nX\n" + bytes(16 * MEGABYTE)) + packed_as(kind, b"")  # its end declares nothing
     assert_refused_in_little_memory(tmp_path / "a.rdata", packed, "unpacks.*limit")
-    assert_refused_in_little_memory(tmp_path / "a.rdata", compress(packed), "not a text file")
+    assert_refused_in_little_memory(tmp_path / "a.rdata", packed_as(kind, packed), "not a text file")
 
 
 def test_lengths_declared_in_an_r_file_are_not_believed(tmp_path):

@@ -4,6 +4,6 @@ A file becomes tables of text (`jaxbridge._files`), tables become cells by parti
 numbers (`coding`), and `read` decides which files and tables make up the data set.
 """
 
-from jaxbridge.igt._files.read import read_groups, read_igt
+from jaxbridge.igt._files.read import read_igt
 
-__all__ = ["read_groups", "read_igt"]
+__all__ = ["read_igt"]

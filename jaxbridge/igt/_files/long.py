@@ -1,5 +1,6 @@
 """Long tables: a header, then one row for each trial."""
 
+import difflib
 import itertools
 
 from jaxbridge._errors import InputError
@@ -7,9 +8,10 @@ from jaxbridge._files.numbers import read_number, whole_number
 from jaxbridge._files.table import HEADER_SEARCH_ROWS, Row, Table, below_header
 from jaxbridge._files.text import MISSING, listed, shown
 from jaxbridge.igt._files.coding import Participant, is_deck
-from jaxbridge.igt._files.names import TRIAL_PARTS, column_role, is_summary, same_letters
+from jaxbridge.igt._files.names import TRIAL_PARTS, bare_letters, column_role, is_summary, same_letters
 
 _HEADER_SEARCH_COLUMNS = 1000  # only a wide table has more
+_ONE_SPELLING = "If they are one participant, spell the name one way."
 
 
 def find_header(table: Table) -> int | None:
@@ -108,18 +110,16 @@ def _rows_by_participant(table: Table, rows: list[Row], columns: dict[str, int])
         typed = table.cell(row, columns["subject"]).text
         return spellings.setdefault(same_letters(typed), typed)
 
-    for name, group in itertools.groupby(rows, name_in):
-        run = list(group)
-        cell = table.cell(run[0], columns["subject"])
+    runs = [(name, list(group)) for name, group in itertools.groupby(rows, name_in)]
+    for name, run in runs:
         # With a trial column a name lost here and there shows as a skipped trial, so NA may be initials.
         if not name or (name.lower() in MISSING and "trial" not in columns):
-            raise cell.error("the participant's name is missing. Give it in every row.")
-        if name in by_name and "trial" not in columns:
-            raise cell.error(
-                f"participant {shown(name)} appears again after others. "
-                "Add a trial column, or give different people different names."
+            raise table.cell(run[0], columns["subject"]).error(
+                "the participant's name is missing. Give it in every row."
             )
         by_name.setdefault(name, []).extend(run)
+    if "trial" not in columns:
+        _check_runs(table, runs, columns["subject"])
     last = table.cell(rows[-1], columns["subject"])
     if len(by_name) == len(rows) > 1:
         raise last.error("every row has another name, so this column does not name the participants.")
@@ -128,6 +128,21 @@ def _rows_by_participant(table: Table, rows: list[Row], columns: dict[str, int])
         if previous.startswith(last.text):
             raise last.error(f"the file seems cut off in the middle of the name {shown(previous)}.")
     return by_name
+
+
+def _check_runs(table: Table, runs: list[tuple[str, list[Row]]], column: int) -> None:
+    """Without trial numbers, only the names say where one participant's trials end."""
+    longest, seen = max(len(run) for _, run in runs), {runs[0][0]}
+    for (previous, above), (name, run) in itertools.pairwise(runs):
+        cell = table.cell(run[0], column)
+        if bare_letters(name) == bare_letters(previous) and min(len(above), len(run)) < longest:
+            raise cell.error(f"{shown(name)} follows {shown(previous)}. {_ONE_SPELLING} If not, add a trial column.")
+        if name in seen:
+            raise cell.error(
+                f"participant {shown(name)} appears again after {shown(previous)}. "
+                "Add a trial column, or give different people different names."
+            )
+        seen.add(name)
 
 
 def _in_trial_order(table: Table, by_name: dict[str, list[Row]], column: int) -> dict[str, list[Row]]:
@@ -149,6 +164,14 @@ def _in_trial_order(table: Table, by_name: dict[str, list[Row]], column: int) ->
             if trial(row) > first + position:
                 raise table.cell(row, column).error(
                     f"participant {shown(name)} has trial {trial(row)} but no trial {first + position}. "
-                    "The model learns from every trial, so none may be skipped."
+                    + _why_skipped(name, first + position, {who: set(map(trial, own)) for who, own in ordered.items()})
                 )
     return ordered
+
+
+def _why_skipped(name: str, skipped: int, trials: dict[str, set[int]]) -> str:
+    """A mistyped name holds the skipped trial, and none that the participant has."""
+    others = {bare_letters(other): other for other, own in trials.items() if skipped in own and not own & trials[name]}
+    for like in difflib.get_close_matches(bare_letters(name), others, n=1):
+        return f"That trial is there under {shown(others[like])}. {_ONE_SPELLING}"
+    return "The model learns from every trial, so none may be skipped."

@@ -35,6 +35,11 @@ def same_letters(name: str) -> str:
     return unicodedata.normalize("NFC", name)
 
 
+def bare_letters(name: str) -> str:
+    """A key under which Ann, ANN, Ánn and "Ann." are one name, and 1.1 and 11 are two."""
+    return re.sub(r"(?<!\d)[\W_]|[\W_](?!\d)", "", unicodedata.normalize("NFKD", name).casefold())
+
+
 def table_role(label: str) -> tuple[str, str] | None:
     """What a wide table holds and the set it belongs to: lo_100 gives ("loss", "100")."""
     words = [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])|\d+|[^\W_]", label)]

@@ -36,13 +36,6 @@ def read_igt(path: str | os.PathLike[str], *, payoffs: Literal["auto", "raw", "s
     Raises:
         InputError: If the data are broken, ambiguous or over a limit. The message says where.
     """
-    groups, notes = read_groups(path, payoffs)
-    data = pool(groups, str(path))
-    return dataclasses.replace(data, notes=(*data.notes, *notes))
-
-
-def read_groups(path: str | os.PathLike[str], payoffs: str = "auto") -> tuple[dict[str, IGTData], list[str]]:
-    """The groups of participants, each named after its table, and notes on what else was found."""
     if payoffs not in ("auto", "raw", "scaled"):
         raise InputError(f'payoffs must be "auto", "raw" or "scaled", got {payoffs!r}.')
     path = Path(os.path.expanduser(path))
@@ -74,7 +67,8 @@ def read_groups(path: str | os.PathLike[str], payoffs: str = "auto") -> tuple[di
     labels = {table.source: table.label for table in wanted}
     if len({labels[source] for source in found}) == len(found):
         found = {labels[source]: data for source, data in found.items()}
-    return found, notes
+    data = pool(found, str(path))
+    return dataclasses.replace(data, notes=(*data.notes, *notes))
 
 
 def _what_instead(tables: list[Table]) -> str:
