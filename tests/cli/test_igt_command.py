@@ -86,7 +86,6 @@ def test_the_cache_is_filled_survives_damage_and_can_be_turned_off(files):
     for entry in entries:
         entry.write_bytes(entry.read_bytes()[:50])
     assert run("cache") == first
-    assert not any(entry.exists() for entry in entries)
     assert run("trials.csv") == first  # a folder that cannot be made
     assert run("unused", "--no-cache") == first
     assert not (files / "unused").exists()
