@@ -1,9 +1,11 @@
 """A saved batch resumes if the call is the same, and says what differs if it is not."""
 
+import contextlib
 import errno
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -12,10 +14,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from filelock import SoftFileLock
 
 import jaxbridge as jb
+from jaxbridge._estimate.batch import folder as folders
 from jaxbridge._estimate.batch import stamp
 from tests.estimate.saving_worker import Y, log_density, maker, truth
+from tests.estimate.test_batches import _host_is_loopback
 from tests.helpers import KEY, assert_recovers
 
 # Commit f0685ae wrote it, with JAX 0.10: `bridge_batch(KEY, maker(), Y[:2], save=folder)`, a member to a file.
@@ -53,7 +58,7 @@ def test_a_run_that_is_killed_resumes(tmp_path):
         finally:
             worker.send_signal(signal.SIGKILL)
     assert worker.returncode == -signal.SIGKILL
-    (kept,) = tmp_path.iterdir()
+    (kept,) = tmp_path.glob("members-*")  # it died with the lock in its hand
     written = kept.stat().st_mtime_ns
     assert len(jb.load(kept)) < len(Y)
     assert_recovers(jb.bridge_batch(KEY, maker(), Y, save=tmp_path), truth(Y), CEILING)
@@ -123,6 +128,54 @@ def test_a_folder_of_the_first_release_resumes(tmp_path):
     assert any("could not be verified" in note for note in batch.notes)
     assert files_of(FIRST_RELEASE).items() < files_of(tmp_path).items()
     assert sum(len(jb.load(file)) for file in tmp_path.iterdir()) == len(Y)
+
+
+def overtake(monkeypatch, rival):
+    """Once the next run has found its folder empty, `rival` does all its work."""
+    finished = folders.Folder.finished
+
+    def look_and_wait(*args):
+        found = finished(*args)
+        monkeypatch.undo()
+        rival()
+        return found
+
+    monkeypatch.setattr(folders.Folder, "finished", look_and_wait)
+
+
+@pytest.mark.parametrize("shift", [0, 1], ids=["the same data", "other data"])
+def test_a_run_that_is_overtaken_never_replaces_other_results(whole, tmp_path, monkeypatch, shift):
+    overtake(monkeypatch, lambda: shutil.copytree(whole, tmp_path, dirs_exist_ok=True))
+    with pytest.raises(jb.InputError, match="the data differ") if shift else contextlib.nullcontext():
+        jb.bridge_batch(KEY, maker(), Y + shift, save=tmp_path)
+    assert files_of(tmp_path) == files_of(whole)
+
+
+def test_nothing_is_written_while_another_run_writes(tmp_path, monkeypatch):
+    lock = SoftFileLock(tmp_path / ".lock")
+    overtake(monkeypatch, lambda: (lock.acquire(), monkeypatch.setattr(folders, "_PATIENCE", 0.1)))
+    with pytest.raises(jb.InputError, match="Another run is writing"):
+        jb.bridge_batch(KEY, maker(), Y, save=tmp_path)
+    with pytest.raises(jb.InputError, match="Another run is writing"):
+        jb.bridge_batch(KEY, never_called, Y, save=tmp_path)
+    lock.release()
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.skipif(not _host_is_loopback(), reason="gloo listens on the host name's address, which is not loopback")
+@pytest.mark.slow
+def test_hosts_agree_on_what_is_left(tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    command = [sys.executable, "-m", "tests.estimate.resuming_worker", tmp_path, str(port)]
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": "1", "JAX_ENABLE_COMPILATION_CACHE": "0"}
+    hosts = [subprocess.Popen([*command, rank], cwd=Path(__file__).parents[2], env=environment) for rank in "01"]
+    try:
+        assert [host.wait(500) for host in hosts] == [0, 0]
+    finally:
+        for host in hosts:
+            host.kill()
 
 
 def disk_is_full(descriptor):

@@ -39,7 +39,7 @@ def prepared(batch: Batch, given: Recipe | None, save: Path | None) -> Callable[
 
     On a CPU the first chunk is compiled and run meanwhile, so that the caller can prepare another batch.
     """
-    folder = None if save is None else Folder(save, batch.first, batch.count)
+    folder = None if save is None else Folder(save, batch.first, batch.count, batch.work.mesh)
     batch = dataclasses.replace(batch, data=jax.tree.map(np.asarray, batch.data))
     example, recipe = tuned(batch, 1 if given else None) if folder or not given else (None, given)
     recipe = given or recipe
@@ -51,7 +51,8 @@ def prepared(batch: Batch, given: Recipe | None, save: Path | None) -> Callable[
     done: dict[range, Evidence] = {}
     if folder and example:
         options = chosen(recipe._options) | ({} if batch.proposal is None else {"proposal": batch.proposal})
-        inputs = Inputs(batch.key, batch.first, batch.data, options, example, batch.posterior, batch.work)
+        locally = dataclasses.replace(batch.work, mesh=None)  # hosts may have different files to verify
+        inputs = Inputs(batch.key, batch.first, batch.data, options, example, batch.posterior, locally)
         done = folder.finished(inputs, lambda members: later.improved(members, run(members)))
     waiting = list(_chunks(done, batch.count, first_pass.width))
     has_threads = batch.work.threads > 1
