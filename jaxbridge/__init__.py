@@ -1,5 +1,6 @@
 """Marginal likelihoods with honest errors, by bridge sampling in JAX."""
 
+from jaxbridge import _interrupt  # noqa: F401  first, since the rest takes seconds
 from jaxbridge._comparison.factor import bayes_factor
 from jaxbridge._comparison.models import compare
 from jaxbridge._comparison.savage_dickey import savage_dickey

@@ -54,8 +54,6 @@ def _check(arguments: argparse.Namespace) -> None:
     igt_shared.check(arguments)
     if len(dict(arguments.fix)) < len(arguments.fix):
         raise jb.InputError("--fix names one mean twice.")
-    output.check_writable(arguments.save, [arguments.data])
-    output.check_writable(arguments.csv, [arguments.data, arguments.save])
 
 
 def _fit(
@@ -111,6 +109,7 @@ def run(arguments: argparse.Namespace) -> bool:
     """Print the results, and return whether all of them are reliable."""
     _check(arguments)
     with igt_shared.loaded(arguments) as (key, data):
+        output.check_outputs([arguments.save], [arguments.csv])
         if arguments.level == "individual":
             evidence, check = igt.individual_evidence(key, data, progress=True)
             report = _Report(evidence, output.participant_table(data.subjects, evidence, check), {}, {})

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import os
 import re
 import runpy
 import zlib
@@ -60,28 +59,27 @@ def _models(text: str) -> list[igt.Model]:
     return models
 
 
-def _check(arguments: argparse.Namespace, models: list[igt.Model]) -> None:
+def _check(arguments: argparse.Namespace) -> None:
     igt_shared.check(arguments)
     hierarchical = (arguments.prior, arguments.prior_width, arguments.target_mcse)
     if arguments.level == "individual" and any(value is not None for value in hierarchical):
         raise InputError(
             "--prior, --prior-width and --target-mcse apply to the hierarchical level. Leave out --level individual."
         )
-    others = [arguments.data, *(Path(item.strip()) for item in arguments.models.split(",") if item.endswith(".py"))]
-    if folder := arguments.save:
-        existing = folder if folder.exists() else folder.resolve().parent
-        if not (existing.is_dir() and os.access(existing, os.W_OK)):
+    if arguments.plot:
+        igt_plots.check(arguments.plot)
+
+
+def _check_outputs(arguments: argparse.Namespace, models: list[igt.Model]) -> None:
+    folder, saved = arguments.save, []
+    if folder:
+        if folder.is_file():
             raise InputError(
                 f"Cannot write into {folder}. --save takes a folder, and puts a file for each model in it."
             )
+        folder.mkdir(exist_ok=True)
         saved = [folder / f"{model.name}.json" for model in models]
-        for path in saved if folder.exists() else ():
-            output.check_writable(path, others)
-        others += [folder, *saved]
-    output.check_writable(arguments.csv, others)
-    output.check_writable(arguments.plot, [*others, arguments.csv])
-    if arguments.plot:
-        igt_plots.check(arguments.plot)
+    output.check_outputs(saved, [arguments.csv, arguments.plot])
 
 
 def _each(models: list[igt.Model], estimate: Callable[[igt.Model], Evidence]) -> Ranking:
@@ -137,9 +135,8 @@ class _Job:
     def _saved(self, model: igt.Model, evidence: Evidence) -> Evidence:
         if folder := self.arguments.save:
             try:
-                folder.mkdir(exist_ok=True)
                 igt_shared.with_fingerprint(evidence, self.data).save(folder / f"{model.name}.json")
-            except OSError as error:  # the result is still good, and will be printed
+            except (OSError, InputError) as error:  # the result is still good, and will be printed
                 self.all_saved = False
                 note(f"Warning: {model.name} was not saved. {error}")
         return evidence
@@ -154,12 +151,13 @@ def _other_priors(arguments: argparse.Namespace, prior: GroupPrior) -> dict[str,
 def run(arguments: argparse.Namespace) -> bool:
     """Print the comparison, and return whether every model gave a reliable result."""
     models, individual = _models(arguments.models), arguments.level == "individual"
-    _check(arguments, models)
+    _check(arguments)
     prior = GroupPrior.named(
         arguments.prior or PRIORS[0], 1.0 if arguments.prior_width is None else arguments.prior_width
     )
     other_priors = _other_priors(arguments, prior)
     with igt_shared.loaded(arguments) as (key, data):
+        _check_outputs(arguments, models)
         job = _Job(arguments, prior, key, data)
         ranking = _each(models, job.individual if individual else job.hierarchical)
         if not ranking.results:

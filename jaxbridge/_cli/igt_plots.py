@@ -1,5 +1,6 @@
 """What `jaxbridge igt --plot` draws."""
 
+import io
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,7 +11,7 @@ from jaxbridge import InputError
 from jaxbridge._cli import output
 from jaxbridge._cli.igt_ranking import Ranking
 from jaxbridge._extras import require
-from jaxbridge._files.atomic import atomic_write
+from jaxbridge._files.writing import write_whole
 from jaxbridge.igt import IGTData
 
 if TYPE_CHECKING:
@@ -38,8 +39,8 @@ def write(path: Path, ranking: Ranking, data: IGTData, others: Mapping[str, Rank
     if not all(each.sound.all() for each in (ranking, *others.values()) if each.results):
         ax.set_title("× NOT RELIABLE", loc="right", color=_ALERT, fontsize="medium", fontweight="bold")
     ax.legend(frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
-    with atomic_write(path) as stream:
-        figure.savefig(stream, format=path.suffix[1:].lower())
+    figure.savefig(image := io.BytesIO(), format=path.suffix[1:].lower())
+    write_whole(path, image.getvalue())
 
 
 def _models(ax: "Axes", ranking: Ranking, others: Mapping[str, Ranking]) -> None:

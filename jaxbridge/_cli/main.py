@@ -7,9 +7,11 @@ from collections.abc import Sequence
 
 from jaxbridge._cli import cache, compare, ev, igt, r, stan
 from jaxbridge._errors import InputError, ReliabilityWarning
+from jaxbridge._files.writing import keeping_inputs
+from jaxbridge._interrupt import INTERRUPTED
 from jaxbridge._version import __version__
 
-_NOT_RELIABLE, _BAD_INPUT, _INTERRUPTED = 1, 2, 130
+_NOT_RELIABLE, _BAD_INPUT = 1, 2
 # Warnings that only repeat what a result holds. Each command prints that itself, once.
 _PRINTED_WITH_RESULTS = r"The [\w -]+ is not reliable\. |.*The chains missed (posterior mass|\d+% of the)"
 
@@ -41,12 +43,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.filterwarnings("ignore", _PRINTED_WITH_RESULTS, ReliabilityWarning)
         warnings.showwarning = lambda message, *_, **__: print(f"Warning: {message}", file=sys.stderr)
         try:
-            with cache.compiled_programs(kept=not arguments.no_cache):
+            with cache.compiled_programs(kept=not arguments.no_cache), keeping_inputs():
                 reliable = arguments.run(arguments)
         except (InputError, OSError, ImportError) as error:
             print(f"jaxbridge: error: {error}", file=sys.stderr)
             return _BAD_INPUT
-        except KeyboardInterrupt:
+        except KeyboardInterrupt:  # where another program calls `main`
             print("jaxbridge: interrupted", file=sys.stderr)
-            return _INTERRUPTED
+            return INTERRUPTED
     return _NOT_RELIABLE if arguments.strict and not reliable else 0

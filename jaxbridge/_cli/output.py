@@ -14,13 +14,28 @@ from jaxbridge._checks.flags import Flag
 from jaxbridge._comparison.factor import BayesFactor
 from jaxbridge._comparison.savage_dickey import SavageDickey
 from jaxbridge._errors import InputError
-from jaxbridge._files.atomic import atomic_write
-from jaxbridge._results import words
+from jaxbridge._files.writing import check_replaceable, is_stream, write_whole
+from jaxbridge._results import files, words
 from jaxbridge._results.evidence import Evidence
 
 Result = Evidence | BayesFactor | SavageDickey
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+
+
+def check_outputs(results: Sequence[Path | None], others: Sequence[Path | None] = ()) -> None:
+    """Once the inputs have been read, refuse what would otherwise be refused after minutes of work."""
+    named = set()
+    for path in filter(None, [*results, *others]):
+        (files.check_destination if path in results else check_replaceable)(path)
+        if is_stream(path):
+            continue
+        final = Path(os.path.realpath(path))
+        if final.is_dir() or not final.parent.is_dir() or not os.access(final.parent, os.W_OK):
+            raise InputError(f"Cannot write {path}. Name a file in a folder that exists and is writable.")
+        if final in named:
+            raise InputError(f"{path} is named twice, and would be overwritten. Choose another output file.")
+        named.add(final)
 
 
 def check_writable(path: Path | None, others: list[Path | None]) -> None:
@@ -80,8 +95,7 @@ def write_table(path: Path, subjects: Sequence[str], columns: Mapping[str, Seque
     writer.writerow(["subject", *columns])
     for name, *cells in zip(subjects, *columns.values(), strict=True):
         writer.writerow(["'" + name if name.lstrip(" ").startswith(_FORMULA_STARTS) else name, *cells])
-    with atomic_write(path) as stream:
-        stream.write(text.getvalue().encode())
+    write_whole(path, text.getvalue().encode())
 
 
 def write_csv(path: Path, subjects: tuple[str, ...], bridge: Evidence, check: Evidence) -> None:

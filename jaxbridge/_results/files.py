@@ -5,11 +5,12 @@ import json
 import math
 import os
 from collections.abc import Mapping
+from pathlib import Path
 
 import numpy as np
 
 from jaxbridge._errors import InputError
-from jaxbridge._files.atomic import atomic_write
+from jaxbridge._files.writing import check_replaceable, is_stream, write_whole
 from jaxbridge._limits import MAX_RESULT_FILE_BYTES, check_limit
 from jaxbridge._results.record import Record
 
@@ -47,6 +48,21 @@ def _encode_setting(value: object) -> object:
     return value
 
 
+def _holds_result(path: Path) -> bool:
+    try:
+        with open(path, "r+b") as file:  # as an output, so that a command does not count it among its inputs
+            return path.stat().st_size <= MAX_RESULT_FILE_BYTES and json.load(file)["format"] == FORMAT
+    except (ValueError, TypeError, KeyError, RecursionError):
+        return False
+
+
+def check_destination(path: Path) -> None:
+    """A result replaces only a saved result or an empty file."""
+    check_replaceable(path)
+    if path.is_file() and not is_stream(path) and path.stat().st_size and not _holds_result(path):
+        raise InputError(f"{path} exists and is not a saved result. Choose another name, or delete that file first.")
+
+
 def save(
     path: str | os.PathLike[str],
     estimate: Mapping[str, np.ndarray],
@@ -71,9 +87,5 @@ def save(
     document = {"format": FORMAT, "version": FORMAT_VERSION, "sha256": checksum(content), "content": content}
     data = json.dumps(document, separators=(",", ":"), allow_nan=False).encode() + b"\n"
     check_limit("The size of this file in bytes", len(data), MAX_RESULT_FILE_BYTES, SAVE_IN_SLICES)
-    try:
-        with atomic_write(path) as stream:
-            stream.write(data)
-    except OSError as error:
-        # Name the user's file rather than the scratch file.
-        raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from error
+    check_destination(Path(path))
+    write_whole(Path(path), data)

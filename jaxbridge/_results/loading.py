@@ -106,7 +106,7 @@ def load(path: str | os.PathLike[str]) -> Evidence:
     except (ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
         cause = f"{error} is missing or unknown" if isinstance(error, KeyError) else str(error)
         raise InputError(
-            f"{path} is damaged ({cause[:_LONGEST_CAUSE]}). Restore it from a copy, or estimate and save again."
+            f"{path} is damaged ({cause[:_LONGEST_CAUSE]}). Restore it from a copy, or delete it and estimate again."
         ) from error
     raise InputError(
         f"{path} has format version {version}, and this jaxbridge reads up to {FORMAT_VERSION}. "

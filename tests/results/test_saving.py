@@ -148,3 +148,45 @@ def test_saving_needs_values_and_a_folder(tmp_path):
         jax.jit(lambda x: jb.Evidence(x, 0.1).save(tmp_path / "a.json"))(1.0)
     with pytest.raises(FileNotFoundError, match="a.json"):
         jb.Evidence(0.0, 0.1).save(tmp_path / "absent" / "a.json")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [b'{"y": [28, 8, -3]}', b"mu\n0.5\n", b"[1]", b"\x89HDF", b'{"note": "jaxbridge.evidence"}', SINGLE + SINGLE],
+    ids=["data", "draws", "list", "binary", "mention", "log of results"],
+)
+def test_no_other_file_is_replaced(tmp_path, content):
+    (path := tmp_path / "a.json").write_bytes(content)
+    (link := tmp_path / "link.json").symlink_to(path)
+    for name in (path, link):
+        with pytest.raises(jb.InputError, match="not a saved result"):
+            jb.Evidence(0.0, 0.1).save(name)
+    assert path.read_bytes() == content
+
+
+@pytest.mark.parametrize(
+    "content", [b"", SINGLE, json.dumps(json.loads(SINGLE), indent=2, sort_keys=True).encode()], ids=len
+)
+def test_a_result_or_an_empty_file_is_replaced_unless_it_is_protected(tmp_path, content):
+    (path := tmp_path / "a.json").write_bytes(content)
+    path.chmod(0o444)
+    with pytest.raises(jb.InputError, match="write-protected"):
+        jb.Evidence(-2.5, 0.1).save(path)
+    assert path.read_bytes() == content
+    path.chmod(0o644)
+    jb.Evidence(-2.5, 0.1).save(path)
+    assert jb.load(path).log_ml == -2.5
+
+
+@pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="streams have no names here")
+@pytest.mark.parametrize("mode", ["a", "w"])
+def test_a_log_behind_a_stream_is_added_to(tmp_path, monkeypatch, mode):
+    with open(log := tmp_path / "job.log", mode) as stream, monkeypatch.context() as patch:
+        patch.setattr("sys.stdout", stream)
+        (name := tmp_path / "stdout").symlink_to(f"/dev/fd/{stream.fileno()}")  # as /dev/stdout is
+        print("before")
+        jb.Evidence(-2.5, 0.1).save(name)
+        print("after")
+    before, saved, after = log.read_text().splitlines()
+    assert (before, after) == ("before", "after")
+    assert json.loads(saved)["content"]["estimate"]["log_ml"]["values"] == [-2.5]
