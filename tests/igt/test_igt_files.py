@@ -141,6 +141,13 @@ def test_a_name_that_is_mistyped_once_is_shown_with_its_like(read, trial, typed,
         read(table.drop(columns=dropped).to_csv())
 
 
+def test_a_stray_row_is_no_participant(read):
+    table = LONG.drop(columns="trial")
+    table.loc[6, "subjID"] = "Jsoé"
+    with pytest.raises(InputError, match="row 9.*'José' follows 'Jsoé'"):
+        read(table.to_csv())
+
+
 @pytest.mark.parametrize("dropped", [[], ["trial"]])
 def test_like_names_that_played_every_trial_are_two_people(read, dropped):
     table = LONG.replace({"007": "ab", "José": "AB"}).drop(columns=dropped)

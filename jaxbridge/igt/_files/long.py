@@ -135,7 +135,9 @@ def _check_runs(table: Table, runs: list[tuple[str, list[Row]]], column: int) ->
     longest, seen = max(len(run) for _, run in runs), {runs[0][0]}
     for (previous, above), (name, run) in itertools.pairwise(runs):
         cell = table.cell(run[0], column)
-        if bare_letters(name) == bare_letters(previous) and min(len(above), len(run)) < longest:
+        fewer, more = sorted([len(above), len(run)])
+        is_stray_row = fewer == 1 and more == longest - 1
+        if is_stray_row or (fewer < longest and bare_letters(name) == bare_letters(previous)):
             raise cell.error(f"{shown(name)} follows {shown(previous)}. {_ONE_SPELLING} If not, add a trial column.")
         if name in seen:
             raise cell.error(
