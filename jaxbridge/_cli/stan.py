@@ -18,8 +18,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("draws", type=Path, nargs="+", metavar="DRAWS", help="CSV files of draws, or their folder")
     add("--seed", type=int, default=0, metavar="N", help="default: 0")
     add("--target-mcse", type=float, metavar="ERROR", help="work on until the error is this small")
+    add(
+        "--prior-terms",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help='a parameter or a "line 12" whose statement belongs to the prior; it can be repeated',
+    )
     add("--allow-improper", action="store_true", help="an improper or unnormalised prior is meant")
-    add("--vouch", action="append", default=[], metavar="NAME", help="the same for one parameter; it can be repeated")
+    add(
+        "--vouch",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="the same for one parameter or line; it can be repeated",
+    )
     add(
         "--modes", choices=("auto", "thorough", "off"), default="auto", help="the search for other modes; default: auto"
     )
@@ -39,6 +52,7 @@ def run(arguments: argparse.Namespace) -> bool:
             arguments.model,
             arguments.draws,
             data=arguments.data,
+            prior_terms=arguments.prior_terms,
             allow_improper=arguments.allow_improper or arguments.vouch,
             modes=arguments.modes,
         )

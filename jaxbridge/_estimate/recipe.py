@@ -18,8 +18,12 @@ from jaxbridge._methods.interface import Options
 from jaxbridge._modes import words
 from jaxbridge._modes.members import lacks_copies, under_symmetries
 from jaxbridge._modes.symmetry import Symmetries
-from jaxbridge._posterior.facts import MASS_MOVES
 from jaxbridge._posterior.posterior import Posterior
+
+_OTHER_PRIOR = (
+    "A density here must be measured, and is not the one that the recipe measured, or reads values that are traced. "
+    "Use a plain call; or give the density every constant, and name it in allow_improper=."
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,21 +38,34 @@ class Examined:
     has_unrelated_modes: bool
     improper: tuple[str, ...]
     prior_mass: tuple[float, ...]
+    audited: str
 
     @classmethod
     def of(cls, posterior: Posterior) -> "Examined":
         facts, modes = posterior._facts, posterior._modes
         symmetries = (modes and modes.symmetries) or None
         status, notes = int(posterior._status) & OF_THE_MODEL, modes.notes[:1] if modes and symmetries else ()
-        status |= Flag.UNNORMALISED_PRIOR * facts.mass_moves
-        normalisation = (MASS_MOVES,) if facts.mass_moves else facts.normalisation
         mass, unrelated = tuple(np.asarray(posterior._prior_mass).tolist()), bool(modes and modes.sites)
-        return cls(status, normalisation, symmetries, facts.covered or None, notes, unrelated, facts.improper, mass)
+        covered = facts.covered or None
+        return cls(
+            status, facts.normalisation, symmetries, covered, notes, unrelated, facts.improper, mass, facts.audited
+        )
+
+    def _with_verdict(self, posterior: Posterior) -> Posterior:
+        """That of the audit holds only for the very terms, and the very values in them, that it measured."""
+        facts, status = posterior._facts, posterior._status & ~np.int32(OF_THE_MODEL)
+        if not facts.audited:
+            return posterior
+        if facts.audited != self.audited:
+            facts = dataclasses.replace(facts, normalisation=(_OTHER_PRIOR,))
+            return posterior._replaced(_status=status | np.int32(Flag.UNSUITED_RECIPE), _facts=facts)
+        facts = dataclasses.replace(facts, normalisation=self.normalisation, improper=self.improper)
+        return posterior._replaced(_status=status | self.status, _facts=facts, _prior_mass=jnp.array(self.prior_mass))
 
     def applied_to(self, posterior: Posterior) -> Posterior:
         """The symmetries are verified on its own draws."""
-        settled = Flag.UNNORMALISED_PRIOR | Flag.IMPROPER_PRIOR * (not self.improper)
-        target, modes, status = posterior._target, None, posterior._status & ~np.int32(settled) | self.status
+        posterior = self._with_verdict(posterior)
+        target, modes, status = posterior._target, None, posterior._status
         if posterior._facts.scope.setting != "off":
             if self.symmetries:
                 modes = under_symmetries(target, posterior._rounding, self.symmetries, self.notes)
@@ -58,10 +75,8 @@ class Examined:
             # If one data set has unrelated modes, so may any other, and a trace cannot search for them.
             status |= unresolved_modes(self.has_unrelated_modes)
         notes = tuple(words.BY_RECIPE if note == words.UNDER_A_TRACE else note for note in posterior._facts.notes)
-        facts = dataclasses.replace(
-            posterior._facts, normalisation=self.normalisation, notes=notes, improper=self.improper
-        )
-        return posterior._replaced(_modes=modes, _status=status, _facts=facts, _prior_mass=jnp.array(self.prior_mass))
+        facts = dataclasses.replace(posterior._facts, notes=notes)
+        return posterior._replaced(_modes=modes, _status=status, _facts=facts)
 
 
 @jax.tree_util.register_static

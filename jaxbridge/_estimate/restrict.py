@@ -22,9 +22,10 @@ from jaxbridge._estimate.entry import at_working_precision
 from jaxbridge._estimate.finishing import fit_digest
 from jaxbridge._estimate.options import as_options
 from jaxbridge._files.text import listed
+from jaxbridge._mass.bridged import UNMEASURED
 from jaxbridge._mass.condition import ByName, Condition
-from jaxbridge._mass.integrate import exact, mass_of, settled
-from jaxbridge._mass.region import mass_inside, points_inside
+from jaxbridge._mass.integrate import agree, drawn, mass_of
+from jaxbridge._mass.region import cut_line, cut_to, mass_inside, points_inside
 from jaxbridge._methods.interface import DEFAULT_AIM, NEAR_ENOUGH
 from jaxbridge._modes.labelling import uniforms_for
 from jaxbridge._modes.landscape import evenly
@@ -33,7 +34,7 @@ from jaxbridge._posterior.posterior import Posterior, as_posterior
 from jaxbridge._results.diagnostics import SHARED_ERRORS
 from jaxbridge._results.evidence import RESTRICTED, Evidence, with_note
 from jaxbridge._sources.draw_files import is_draw_source, read_draws
-from jaxbridge._sources.priors import Integrand, Mass
+from jaxbridge._sources.priors import Integrand, Margins, Mass
 from jaxbridge._statistics.chains import effective_size
 from jaxbridge._tracing.callback import Rows, Values
 from jaxbridge._tracing.state import outermost, refusal
@@ -117,31 +118,54 @@ def _share_of_draws(prior: object, condition: Condition, examples: ByName) -> tu
     return share, spread
 
 
+def _measured_share(prior: Integrand, margins: Margins, random: np.random.Generator) -> Mass:
+    """Minus infinity if no point was found in the region, and NaN if the prior itself cannot be measured."""
+    if len(prior.columns) == 1:
+        whole, inside = mass_of(prior, random), cut_line(cut_to(prior.evaluate, margins), prior.evaluate, prior.starts)
+    if len(prior.columns) > 1 or math.isnan(inside.log):
+        draws, whole = drawn(prior, random) or (prior.starts, UNMEASURED)
+        if (
+            not math.isfinite(whole.log)
+            or whole.error > _ROUGHEST_PRIOR
+            or (prior.simulate and not agree(whole, Mass(0)))
+        ):
+            return UNMEASURED
+        if not len(points := points_inside(prior.evaluate, draws, margins, random)):
+            return Mass(-math.inf)
+        inside = mass_inside(prior.evaluate, points, margins, random)
+    return Mass(inside.log - whole.log, math.hypot(inside.error, whole.error)) if whole.log < math.inf else UNMEASURED
+
+
 def _share_of_model(posterior: Posterior, condition: Condition, random: np.random.Generator) -> Mass:
     if (parameters := posterior._facts.parameters) is None or posterior._facts.has_other_arguments:
         raise InputError("This Posterior does not show its prior, so pass draws from the prior in prior=.")
-    prior, others = parameters.prior_of(condition.names), np.asarray(posterior._target.draws[0, -1], float)
+    prior, others = (
+        parameters.prior_of(condition.names, posterior._facts.roles),
+        np.asarray(posterior._target.draws[0, -1], float),
+    )
 
     def margins(block: Rows) -> Values:
         points = np.tile(others, (len(block), 1))
         points[:, prior.columns] = block
         return condition.margins(parameters.values(points, condition.names))
 
-    if prior.simulate:
-        share = _counted(condition.margins(prior.simulate(random))[None] == 0)[0]
-        if share.error < math.inf:
-            return exact(share, len(prior.columns))
-    whole = mass_of(prior, random)
-    if not math.isfinite(whole.log) or whole.error > _ROUGHEST_PRIOR or (population := settled(prior, random)) is None:
+    counted = Mass(math.nan, math.inf)
+    if prior.simulate and len(prior.columns) > 1:
+        counted = _counted(condition.margins(prior.simulate(random))[None] == 0)[0]
+    if counted.error < DEFAULT_AIM / 2:
+        return counted
+    measured = _measured_share(prior, margins, random)
+    # Independent draws miss no piece, so they have the last word wherever they can be counted.
+    if counted.error < math.inf and not (measured.error < counted.error and agree(measured, counted)):
+        return counted
+    if measured.log == -math.inf:
+        raise InputError(_NEVER.format(side="prior's"))
+    if math.isnan(measured.log):
         raise InputError(
             f"The prior behind {listed(condition.names)} is improper, or could not be sampled, so the condition's "
             "share of it is not known. Give it a proper prior, or pass draws from it in prior=."
         )
-    prior = prior._replace(starts=population.sample(8)[0].reshape(-1, len(prior.columns)))
-    if not len(starts := points_inside(prior, margins, random)):
-        raise InputError(_NEVER.format(side="prior's"))
-    inside = mass_inside(prior, margins, starts, random)
-    return exact(Mass(inside.log - whole.log, math.hypot(inside.error, whole.error)), len(prior.columns))
+    return measured
 
 
 @outermost(otherwise=refusal("restrict() needs values. Call it outside jit, vmap and grad."))
@@ -182,7 +206,12 @@ def restrict(
         of_prior, prior_spread = _share_of_draws(prior, holds, examples)
     if evidence is None:
         evidence = estimate(key, posterior, as_options(), work)
-    elif not isinstance(evidence, Evidence) or evidence.shape or evidence.diagnostics.fit != fit_digest(target):
+    elif (
+        not isinstance(evidence, Evidence)
+        or evidence.shape
+        or evidence.diagnostics.fit != fit_digest(target)
+        or evidence.method == RESTRICTED
+    ):
         raise InputError("evidence= must be the result of a plain call of bridge_sample on this same posterior.")
 
     def margins(points: Rows) -> Values:
@@ -197,8 +226,8 @@ def restrict(
         evidence.diagnostics, shared_errors=np.append(evidence.mcse, spread).astype(np.float32)
     )
     if share.error > max(NEAR_ENOUGH * DEFAULT_AIM, float(evidence.mcse)) and modes is None:
-        whole = Integrand(functools.partial(evaluate_at, target, work=work), draws, np.arange(target.size))
-        inside = mass_inside(whole, margins, points_inside(whole, margins, random), random)
+        whole = functools.partial(evaluate_at, target, work=work)
+        inside = mass_inside(whole, points_inside(whole, draws, margins, random), margins, random)
         log_mass, mass_error = np.asarray(posterior._prior_mass, float)
         if math.hypot(inside.error, evidence.mcse) < share.error and math.isfinite(inside.log):
             found = Mass(inside.log - log_mass, math.hypot(inside.error, mass_error, posterior._rounding))

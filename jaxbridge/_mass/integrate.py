@@ -1,29 +1,46 @@
 """The integral of a density on the real line, from a few points that have density."""
 
+import functools
 import math
 
 import numpy as np
 from scipy import linalg
 
-from jaxbridge._mass.population import Population, tamed_normal
-from jaxbridge._solver.fixed_point import solve
+from jaxbridge._mass.bridged import UNMEASURED, bridged
+from jaxbridge._mass.line import along_a_line, edges_around
+from jaxbridge._mass.population import MOST_SAMPLED, Population, tamed_normal
+from jaxbridge._mass.region import cut_line, points_inside, spread_out
 from jaxbridge._sources.priors import Evaluate, Integrand, Mass
-from jaxbridge._statistics.quadrature import integrals
-from jaxbridge._tracing.callback import Rows
+from jaxbridge._tracing.callback import Rows, Values
 
-IMPROPER, UNMEASURED = Mass(math.inf), Mass(math.nan)
+IMPROPER = Mass(math.inf)
+NEGLIGIBLE = 1e-3  # in log Z; it also lets a constant be typed with four digits
 
-MOST_SAMPLED, _MOST_NORMAL = 300, 5000  # parameters
-_DRAWS, _PROPOSALS = 32, 24_000  # of each chain; and for the bridge
-_FEW, _AMONG_WALLS = 3, 4  # with more parameters than that, chains among walls need so many times the moves
-_ROUGHEST = 0.1  # an error above which a mass is of no use
+_MOST_NORMAL = 5000  # parameters
+_MOST_LINES = 32  # parameters with unlike densities, each of which takes a quadrature
+_CHANCE = 3.5  # standard errors between two measurements of one mass
 _UNDIMMED = 5.0  # a smaller fall of the log density, at the end of the floats, leaves mass beyond them
 _FAR = (708.0, 746.0, 1e12)  # the first two lie on either side of where a parameter on a log scale overflows
 _EXACT = 1e-6  # relative; a normal's log density is a quadratic to within rounding
 _SINGULAR = 1e-11  # of the largest curvature, in units of the posterior's widths
-_TELLING = 0.02  # an error below which a measurement tells the usual constants apart
-_BY_A_WALL = 1e-4  # what a quadrature may miss where two rules happen to agree across a jump
-_FEWEST_INSIDE = 100  # draws of the uncut density, to start the chains from
+_WIDE, _NARROW = 5.0, 1e-6  # the spreads of starts around zero, for other modes and for a spike
+_RARE = 0.005  # of a sample, at either end
+_DRAWS = 32  # of each chain
+
+
+def agree(first: Mass, second: Mass) -> bool:
+    return abs(first.log - second.log) < NEGLIGIBLE + _CHANCE * math.hypot(first.error, second.error)
+
+
+def _scattered(starts: Rows, random: np.random.Generator, spread: float) -> Rows:
+    return spread * np.maximum(abs(starts).mean(0), 1) * random.normal(size=starts.shape)
+
+
+def _landmarks(starts: Rows, random: np.random.Generator) -> Rows:
+    """Where a second component of a mixture would show, if a density only seems simple around the draws."""
+    spreads = np.geomspace(0.05, 4 * _WIDE, 64)[:, None]
+    diagonal = np.r_[0, spreads[::2, 0], -spreads[::2, 0]][:, None] * np.maximum(abs(starts).mean(0), 1)
+    return np.vstack([diagonal, -starts[:8], spreads * _scattered(starts[np.arange(64) % len(starts)], random, 1)])
 
 
 def _runs_on(evaluate: Evaluate, point: np.ndarray) -> bool:
@@ -46,6 +63,7 @@ def _if_normal(evaluate: Evaluate, starts: Rows, random: np.random.Generator) ->
     widths = axes / np.sqrt(np.where(is_flat, 1, curvatures))
     top = widths @ (widths.T @ slope) * (not is_flat.any())
     steps = top + 2 * random.normal(size=(64, size)) @ widths.T
+    steps = np.vstack([steps, (_landmarks(starts, random) - point) / units])
     expected = steps @ slope - ((steps @ bends) * steps).sum(1) / 2
     if not np.allclose(evaluate(point + steps * units)[0] - heights[0], expected, _EXACT, _EXACT * size):
         return None
@@ -54,48 +72,75 @@ def _if_normal(evaluate: Evaluate, starts: Rows, random: np.random.Generator) ->
     return Mass(heights[0] + slope @ top / 2 + np.log(units * np.sqrt(2 * np.pi / curvatures)).sum())
 
 
-def _bridged(population: Population) -> Mass:
-    """Warp-III, with a normal that is fitted to other chains: a slow chain's earlier draws would bias it down."""
-    size, random = population.x.shape[1], population.random
-    thinning = _AMONG_WALLS if population.meets_walls and size > _FEW else 1
-    draws, heights = (each[:, thinning * _DRAWS // 2 :: thinning] for each in population.sample(2 * thinning * _DRAWS))
-    fitted = len(draws) // 4
-    normal, draws, heights = tamed_normal(draws[:fitted].reshape(-1, size)), draws[fitted:], heights[fitted:]
+def _if_separable(evaluate: Evaluate, starts: Rows, random: np.random.Generator) -> Mass | None:
+    """If the parameters are independent, the mass is a product of quadratures, and no mode of any is missed."""
+    point, (height,), others = starts[0], evaluate(starts[:1])[0], _landmarks(starts, random)
 
-    def log_q(points: Rows) -> np.ndarray:
-        return np.nan_to_num(population.evaluate(points)[0], nan=-np.inf, posinf=-np.inf, neginf=-np.inf)
+    def along(axis: int, x: Values) -> Values:
+        return evaluate(np.where(np.arange(len(point)) == axis, x[:, None], point))[0] - height
 
-    def ratios(points: Rows, heights: np.ndarray) -> np.ndarray:
-        return np.logaddexp(heights, log_q(2 * normal.mean - points)) - math.log(2) - normal.log_prob(points)
-
-    proposed = normal.from_white(random.normal(size=(_PROPOSALS, size)))[0]
-    found = solve(
-        ratios(draws.reshape(-1, size), heights.ravel()).reshape(heights.shape), ratios(proposed, log_q(proposed))[None]
-    )
-    error = math.sqrt(found.proposal_variance + found.posterior_variance)
-    return Mass(float(found.log_z), error) if error < _ROUGHEST else UNMEASURED
+    changes = sum(along(axis, values) for axis, values in enumerate(others.T))
+    if not np.allclose(evaluate(others)[0] - height, changes, _EXACT, _EXACT):
+        return None
+    known: list[tuple[Values, Mass]] = []
+    total, error, probes = height, 0.0, np.r_[point[:32], others[:, 0]]
+    for axis, seen in enumerate(starts.T):
+        shape = along(axis, probes)
+        alike = (each for each in known if np.allclose(shape - shape[0], each[0] - each[0][0], _EXACT, _EXACT))
+        if (found := next(alike, None)) is None:
+            if len(known) == _MOST_LINES:
+                return None
+            known.append(found := (shape, along_a_line(functools.partial(along, axis), edges_around(seen))[0]))
+        total, error = total + found[1].log + shape[0] - found[0][0], error + found[1].error
+    return Mass(total, error)
 
 
 def _with_density(evaluate: Evaluate, points: Rows) -> Rows:
     return points[np.isfinite(evaluate(points)[0])]
 
 
-def _starts(integrand: Integrand, random: np.random.Generator) -> Rows:
-    starts = random.permutation(integrand.starts)[:2000]
-    if integrand.uncut and (whole := Population(integrand.uncut, starts, random)).settle():
-        uncut = whole.sample(_DRAWS)[0].reshape(-1, starts.shape[1])
-        if len(inside := _with_density(integrand.evaluate, uncut)) >= _FEWEST_INSIDE:
-            return inside
-        # A small region's other piece is mostly its mirror image, as for an order that may rise or fall.
-        starts = np.vstack([inside, starts, 2 * np.median(uncut, 0) - starts])
-    return _with_density(integrand.evaluate, starts)
-
-
-def settled(integrand: Integrand, random: np.random.Generator) -> Population | None:
-    """Chains that follow the density, if it has few enough parameters and they do settle."""
-    if integrand.starts.shape[1] > MOST_SAMPLED or len(starts := _starts(integrand, random)) < 2:
+def _settled(evaluate: Evaluate, starts: Rows, random: np.random.Generator) -> Rows | None:
+    if len(starts := _with_density(evaluate, starts)) < 2:
         return None
-    return population if (population := Population(integrand.evaluate, starts, random)).settle() else None
+    population = Population(evaluate, starts, random)
+    return population.sample(_DRAWS)[0].reshape(-1, starts.shape[1]) if population.settle() else None
+
+
+def _lies_apart(points: Rows, known: Rows) -> bool:
+    """Whether many of the points lie further out, or further in, than nearly all of the known ones."""
+    normal = tamed_normal(known)
+    heights, (low, high) = normal.log_prob(points), np.quantile(normal.log_prob(known), [_RARE, 1 - _RARE])
+    widths = np.log(tamed_normal(points).scale.diagonal() / normal.scale.diagonal())
+    return bool(np.mean((heights < low) | (heights > high)) > 10 * _RARE or abs(widths).max() > 1)
+
+
+def _samples(integrand: Integrand, random: np.random.Generator) -> list[Rows]:
+    """Points in every piece of the density; none if some piece may have been missed."""
+    evaluate, uncut, starts = integrand.evaluate, integrand.uncut, random.permutation(integrand.starts)[:512]
+    if integrand.has_walls:
+        if uncut is None or (whole := drawn(Integrand(uncut, starts, integrand.columns), random)) is None:
+            return []
+        margins = integrand.margins or (lambda points: np.where(np.isfinite(evaluate(points)[0]), 0, -np.inf))
+        if not len(starts := points_inside(uncut, whole[0], margins, random)):
+            return []
+        if not integrand.is_handwritten:
+            return [spread_out(evaluate, starts, random)]
+    if (first := _settled(evaluate, starts, random)) is None:
+        return []
+    samples = [first]
+    for spread in (_WIDE, _NARROW) * integrand.is_handwritten:
+        found = _settled(evaluate, _scattered(starts, random, spread), random)
+        samples += [found] if found is not None and _lies_apart(found, first) else []
+    return samples
+
+
+@np.errstate(all="ignore")
+def drawn(integrand: Integrand, random: np.random.Generator) -> tuple[Rows, Mass] | None:
+    """Draws that are known to follow the whole of a density, and its mass."""
+    if integrand.starts.shape[1] > MOST_SAMPLED or not math.isfinite((mass := mass_of(integrand, random)).log):
+        return None
+    samples = _samples(integrand, random)
+    return (samples[0], mass) if samples and agree(bridged(integrand.evaluate, samples[:1], random), mass) else None
 
 
 @np.errstate(all="ignore")
@@ -103,22 +148,17 @@ def mass_of(integrand: Integrand, random: np.random.Generator) -> Mass:
     evaluate, size = integrand.evaluate, integrand.starts.shape[1]
     if size > _MOST_NORMAL or not len(starts := _with_density(evaluate, random.permutation(integrand.starts)[:256])):
         return UNMEASURED
-    # A wall may lie anywhere, and a curvature would not show it.
-    if not integrand.has_walls and (normal := _if_normal(evaluate, starts, random)):
+    # A wall may lie anywhere, and neither a curvature nor a line through the draws would show it.
+    is_smooth = not integrand.has_walls
+    normal = _if_normal(evaluate, starts, random) if is_smooth else None
+    if normal and (size > _MOST_LINES or normal == IMPROPER):
         return normal
-    if _runs_on(evaluate, starts[0]):
+    if not normal and _runs_on(evaluate, starts[0]):
         return IMPROPER
     if size == 1:
-        starts = np.sort(starts, 0)[len(starts) // 2 :]
-        height = evaluate(starts[:1])[0][0]
-        log_total, error = integrals(lambda grid: evaluate(grid)[0][:, None] - height, starts[0])
-        return Mass(height + log_total[0], float(error[0]) + _BY_A_WALL) if np.isfinite(log_total[0]) else UNMEASURED
-    population = settled(integrand, random)
-    return _bridged(population) if population else UNMEASURED
-
-
-def exact(mass: Mass, size: int) -> Mass:
-    """The mass of an order or of some signs, where the measurement confirms one. Its error stays."""
-    usual = [-constant for count in range(size + 1) for constant in (count * math.log(2), math.lgamma(count + 1))]
-    nearest = min(usual, key=lambda constant: abs(constant - mass.log))
-    return Mass(nearest, mass.error) if abs(nearest - mass.log) <= 2 * mass.error < 2 * _TELLING else mass
+        return cut_line(evaluate, integrand.uncut, starts)
+    if size > MOST_SAMPLED:
+        return UNMEASURED
+    if known := is_smooth and (_if_separable(evaluate, starts, random) or normal):
+        return known
+    return bridged(evaluate, samples, random) if (samples := _samples(integrand, random)) else UNMEASURED

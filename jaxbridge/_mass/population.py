@@ -14,6 +14,7 @@ from jaxbridge._methods.joint.normal import Normal, fit_normal
 from jaxbridge._sources.priors import Evaluate
 from jaxbridge._tracing.callback import Rows, Values
 
+MOST_SAMPLED = 300  # parameters
 _FEWEST_CHAINS, _CHAINS_PER_PARAMETER = 256, 3
 _LEAPFROG_STEPS, _ACCEPTANCE = 3, 0.6
 _MOVES_IN_A_ROUND, _MOST_ROUNDS = 4, 40
@@ -39,9 +40,11 @@ def tamed_normal(points: Rows) -> Normal:
 class Population:
     """`starts` must have density. Call `settle` before `sample`."""
 
-    def __init__(self, evaluate: Evaluate, starts: Rows, random: np.random.Generator) -> None:
+    def __init__(
+        self, evaluate: Evaluate, starts: Rows, random: np.random.Generator, chains: int = _FEWEST_CHAINS
+    ) -> None:
         self.evaluate, self.random, self.meets_walls = evaluate, random, False
-        count = max(_FEWEST_CHAINS, _CHAINS_PER_PARAMETER * starts.shape[1])
+        count = max(chains, _CHAINS_PER_PARAMETER * starts.shape[1])
         self.x = starts[np.resize(random.permutation(len(starts)), count)]
         self.height, self.slope = self._at(self.x)
         self.step = self.stride = 0.5 / starts.shape[1] ** 0.25

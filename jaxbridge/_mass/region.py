@@ -1,22 +1,20 @@
-"""The mass of a density in a region, however little of it lies there."""
-
-from collections.abc import Callable
+"""The mass of a density in a region, however little of it lies there, and in however many pieces."""
 
 import numpy as np
 
-from jaxbridge._mass.integrate import MOST_SAMPLED, UNMEASURED, mass_of
-from jaxbridge._mass.population import Population
-from jaxbridge._sources.priors import Evaluate, Integrand, Mass
+from jaxbridge._mass.bridged import UNMEASURED, bridged
+from jaxbridge._mass.line import along_a_line, edges_around
+from jaxbridge._mass.population import MOST_SAMPLED, Population
+from jaxbridge._sources.priors import Evaluate, Margins, Mass
 from jaxbridge._tracing.callback import Rows, Values
 
-Margins = Callable[[Rows], Values]  # zero inside the region, and negative outside
-
+_CHAINS = 1024  # a piece with a hundredth of the mass then keeps about three of them at each level
 _KEPT_SHARE = 0.3  # of the chains, at each nested restriction
 _MOST_LEVELS = 120  # they reach a share of 1e-60
-_ENOUGH_INSIDE = 50
+_ENOUGH_INSIDE, _FEWEST_INSIDE = 300, 100  # the second is for a region that cannot be approached
 
 
-def _cut(evaluate: Evaluate, margins: Margins, level: float) -> Evaluate:
+def cut_to(evaluate: Evaluate, margins: Margins, level: float = 0) -> Evaluate:
     def cut(points: Rows) -> tuple[Values, Rows | None]:
         heights, slopes = evaluate(points)
         return np.where(margins(points) >= level, heights, -np.inf), slopes
@@ -25,20 +23,47 @@ def _cut(evaluate: Evaluate, margins: Margins, level: float) -> Evaluate:
 
 
 @np.errstate(all="ignore")
-def points_inside(whole: Integrand, margins: Margins, random: np.random.Generator) -> Rows:
-    """By ever narrower restrictions, each of which keeps the points nearest to the region (Au and Beck 2001)."""
-    points, level = whole.starts, -np.inf
+def points_inside(whole: Evaluate, points: Rows, margins: Margins, random: np.random.Generator) -> Rows:
+    """From draws of the whole, by ever narrower restrictions that keep those nearest the region (Au and Beck 2001).
+
+    So every piece gets its share. If too few points arrive for that, there are none.
+    """
+    level = -np.inf
     for _ in range(_MOST_LEVELS * (points.shape[1] <= MOST_SAMPLED)):
         found = margins(points)
         nearer = np.quantile(found, 1 - _KEPT_SHARE, method="higher")
         if np.sum(found == 0) >= _ENOUGH_INSIDE or not nearer > level:
             break
-        population = Population(_cut(whole.evaluate, margins, level := nearer), points[found >= nearer], random)
+        population = Population(cut_to(whole, margins, level := nearer), points[found >= nearer], random, _CHAINS)
         population.tune()
         points = population.sample(2)[0].reshape(-1, points.shape[1])
-    return points[margins(points) == 0]
+    inside = points[margins(points) == 0]
+    return inside if len(inside) >= _FEWEST_INSIDE else inside[:0]
 
 
-def mass_inside(whole: Integrand, margins: Margins, starts: Rows, random: np.random.Generator) -> Mass:
-    cut = Integrand(_cut(whole.evaluate, margins, 0), starts, whole.columns, has_walls=True)
-    return mass_of(cut, random) if len(starts) else UNMEASURED
+def spread_out(evaluate: Evaluate, points: Rows, random: np.random.Generator) -> Rows:
+    """More points, from those that already follow the density."""
+    population = Population(evaluate, points, random, _CHAINS)
+    population.tune()
+    return population.sample(8)[0].reshape(-1, points.shape[1])
+
+
+def cut_line(cut: Evaluate, whole: Evaluate | None, seen: Rows) -> Mass:
+    """For one parameter. The panels of the whole density are narrow wherever a piece of the cut one could matter."""
+    edges = edges_around(seen[:: len(seen) // 256 + 1, 0])
+    if whole:
+        edges = along_a_line(lambda x: whole(x[:, None])[0], edges)[1]
+    return along_a_line(lambda x: cut(x[:, None])[0], edges)[0]
+
+
+@np.errstate(all="ignore")
+def mass_inside(whole: Evaluate, inside: Rows, margins: Margins, random: np.random.Generator) -> Mass:
+    """`inside` is the result of `points_inside`."""
+    if not len(inside):
+        return UNMEASURED
+    cut = cut_to(whole, margins)
+    return (
+        cut_line(cut, whole, inside)
+        if inside.shape[1] == 1
+        else bridged(cut, [spread_out(cut, inside, random)], random)
+    )

@@ -1,43 +1,53 @@
 """Whether a prior integrates to one, for every front end. What cannot be proved is measured."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Sequence
+import operator
+from collections.abc import Collection, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
 
-from jaxbridge._checks.flags import Flag
+from jaxbridge._checks.flags import Flag, flag_if
 from jaxbridge._errors import InputError
 from jaxbridge._files.text import listed
-from jaxbridge._mass.integrate import UNMEASURED, exact, mass_of
+from jaxbridge._mass.bridged import UNMEASURED
+from jaxbridge._mass.integrate import NEGLIGIBLE, agree, mass_of
 from jaxbridge._posterior.distributions import why_unnormalised
-from jaxbridge._results.words import NOT_CHECKED, with_error
-from jaxbridge._sources.priors import Constant, Integrand, Mass, Part
-from jaxbridge._sources.source import Source
+from jaxbridge._posterior.roles import Names, names_in, roles_of, why_in_doubt
+from jaxbridge._results.words import with_error
+from jaxbridge._sources.priors import Constant, Division, Integrand, Mass, Part, Roles, Term
+from jaxbridge._sources.source import Doubt, Source
+from jaxbridge._tracing.reads import digest_of_formula
+from jaxbridge._types import Status
 
-Vouched: TypeAlias = bool | str | Sequence[str]
+Vouched: TypeAlias = bool | Names
 
-_NEGLIGIBLE = 1e-3  # in log Z; it also lets a constant be typed with four digits
-_CHANCE = 3.5  # standard errors between two measurements of one mass
+_SURELY_ONE = 0.03  # the largest error with which a mass of one settles a doubt
 _DEPENDENT = "Its mass depends on other parameters, so it may stand for censored data, or need a truncation."
+_NEEDS_VALUES = "must be measured, which a trace cannot do. Pass recipe=jaxbridge.tune(...)."
 
 
 @dataclasses.dataclass
 class Audit:
-    mass: Mass = Mass(0.0)  # that log Z is divided by
-    status: int = 0
+    """Attributes:
+    mass: What log Z is divided by.
+    formula: A digest of all that was measured, or under a trace would be. The verdict holds wherever it is equal.
+    uses_arguments: Whether other arguments may change the verdict.
+    """
+
+    mass: Mass = Mass(0.0)
+    status: Status | int = 0
     improper: list[str] = dataclasses.field(default_factory=list)
     notes: list[str] = dataclasses.field(default_factory=list)
-    uses_arguments: bool = False  # whether other arguments may change that mass
+    roles: Roles = Roles()
+    formula: str = ""
+    uses_arguments: bool = False
 
     def doubt(self, sentence: str, is_vouched: bool = False) -> None:
         self.notes.append(sentence)
-        self.status |= Flag.UNNORMALISED_PRIOR * (not is_vouched)
-
-
-def _agree(first: Mass, second: Mass) -> bool:
-    return abs(first.log - second.log) < _NEGLIGIBLE + _CHANCE * math.hypot(first.error, second.error)
+        self.status |= int(Flag.UNNORMALISED_PRIOR) * (not is_vouched)
 
 
 def _adds_nothing(reading: Mass | Integrand) -> bool:
@@ -46,121 +56,135 @@ def _adds_nothing(reading: Mass | Integrand) -> bool:
     return np.allclose(reading.evaluate(reading.starts[:1])[0], reading.uncut(reading.starts[:1])[0])
 
 
-def _measured(part: Part) -> tuple[Mass, str]:
-    """Its mass at a posterior draw of its parents, and any doubt of its meaning."""
+def _measured(part: Part) -> tuple[Mass, bool]:
+    """Its mass at a posterior draw of its parents, and whether other parents may give another."""
     random, masses = np.random.default_rng(0), list[Mass]()
     try:
         for reading in (readings := part.readings()):
-            masses.append(
-                exact(mass_of(reading, random), len(reading.columns)) if isinstance(reading, Integrand) else reading
-            )
+            masses.append(mass_of(reading, random) if isinstance(reading, Integrand) else reading)
             if not math.isfinite(masses[0].log):
                 break
     except (RuntimeError, np.linalg.LinAlgError):  # Stan refuses the part by itself, or its draws collapse
-        return UNMEASURED, ""
+        return UNMEASURED, False
     # A cut that does nothing under two values of its parents is there for other values of them.
-    is_idle = len(readings) > 1 and _agree(masses[0], Mass(0)) and _adds_nothing(readings[0])
-    return masses[0], _DEPENDENT if is_idle or not all(_agree(masses[0], mass) for mass in masses) else part.doubt
+    is_idle = len(readings) > 1 and agree(masses[0], Mass(0)) and _adds_nothing(readings[0])
+    return masses[0], is_idle or not all(agree(masses[0], mass) for mass in masses)
 
 
-def _total(masses: Sequence[Mass]) -> Mass:
+def _total(masses: Collection[Mass]) -> Mass:
     return Mass(sum(mass.log for mass in masses), math.hypot(*(mass.error for mass in masses)))
 
 
 def _made_up_for(masses: dict[Part, Mass], constants: Sequence[Constant]) -> list[Constant]:
     """Takes out of `masses` those that the model's own constants cancel, and returns the constants that are left."""
-    spare = [constant for constant in constants if abs(constant.value) > _NEGLIGIBLE]
+    spare = [constant for constant in constants if abs(constant.value) > NEGLIGIBLE]
     for part, mass in list(masses.items()):
-        if match := next((constant for constant in spare if _agree(mass, Mass(-constant.value))), None):
+        if match := next((constant for constant in spare if agree(mass, Mass(-constant.value))), None):
             del masses[part]
             spare.remove(match)
-    if spare and _agree(_total(list(masses.values())), Mass(-sum(constant.value for constant in spare))):
+    spare = [constant for constant in spare if not constant.reads_data]
+    if spare and agree(_total(masses.values()), Mass(-sum(constant.value for constant in spare))):
         masses.clear()
         return []
     return spare
 
 
-def _both_readings(part: Part, mass: Mass, doubt: str) -> str:
-    return (
-        f"{part.subject} integrates to exp({mass.log:.3f}). {doubt} log_ml takes it as written; if it is meant as a "
-        f"normalised prior, add {-mass.log:.3f}. To keep it as written, pass allow_improper={part.names[-1]!r}."
+def _in_doubt(part: Part, mass: Mass, doubt: str, terms: Mapping[str, Term], roles: Roles) -> str:
+    """What is known of a part that is taken as written, and how to declare it either way."""
+    doubted = [name for name in part.terms if name in roles.in_doubt]
+    causes = [f"The term {name} {why_in_doubt(terms[name])}, so it may be a prior or a likelihood." for name in doubted]
+    names = repr(doubted or [(part.terms or part.sites)[-1]])
+    size = (
+        f"integrates to exp({mass.log:.3f})." if math.isfinite(mass.log) else "has a mass that cannot be measured here."
+    )
+    declare = f"If it belongs to the prior, pass prior_terms={names}. " * bool(doubted or doubt == part.doubt != "")
+    if not declare and math.isfinite(mass.log):
+        declare = f"If it is meant as a normalised prior, add {-mass.log:.3f}. "
+    return " ".join(filter(None, [*causes, part.subject, size, doubt, "log_ml takes it as written."])) + (
+        f" {declare}If it is a likelihood, or has every constant, pass allow_improper={names}."
     )
 
 
-def _judge(parts: Sequence[Part], source: Source, found: Audit) -> None:
+def _judge(parts: Sequence[Part], constants: Sequence[Constant], terms: Mapping[str, Term], found: Audit) -> None:
+    """A part that is in doubt but has a mass of one gives the same result under both readings."""
     masses: dict[Part, Mass] = {}
+    ones, doubts = [], {}
     for part in parts:
-        mass, doubt = _measured(part)
-        parameters = [name for name in part.names if name in dict(source.target.sites)]
+        mass, is_dependent = _measured(part)
+        is_doubted = any(name in found.roles.in_doubt for name in part.terms)
         if mass.log == math.inf:
-            found.improper += parameters * set(parameters).isdisjoint(found.improper)
-        elif math.isnan(mass.log):
-            found.doubt(
-                f"{part.subject} is not known to integrate to one, and its mass could not be measured. If every "
-                f"constant is in it, pass allow_improper={part.names[-1]!r}."
-            )
+            found.improper += part.sites * set(part.sites).isdisjoint(found.improper)
+            continue
+        found.improper = [name for name in found.improper if name not in part.sites]
+        if not math.isfinite(mass.log):
+            found.doubt(_in_doubt(part, mass, "", terms, found.roles))
+        elif not is_dependent and agree(mass, Mass(0)) and mass.error < _SURELY_ONE:
+            ones.append(Mass(0, mass.error) if is_doubted or part.doubt else mass)
         else:
-            found.improper = [name for name in found.improper if name not in parameters]
-            found.uses_arguments |= part.uses_arguments
-            if doubt == _DEPENDENT or (doubt and not _agree(mass, Mass(0))):
-                masses[part._replace(doubt=doubt)] = mass
-            elif abs(mass.log) > _NEGLIGIBLE or mass.error > _NEGLIGIBLE:
-                masses[part._replace(doubt="")] = mass
-    spare = _made_up_for(masses, source.constants)
-    ones = [masses.pop(part) for part, mass in list(masses.items()) if mass.log == 0 and not part.doubt]
+            masses[part] = mass
+            if is_dependent or is_doubted or part.doubt:
+                doubts[part] = _DEPENDENT if is_dependent else part.doubt
+    dependent = {part: masses.pop(part) for part, doubt in doubts.items() if doubt == _DEPENDENT}
+    errors = [Mass(0, mass.error) for mass in masses.values()]
+    spare = _made_up_for(masses, constants)
     if spare and not masses and (where := [constant.where for constant in spare if constant.is_normaliser]):
         found.doubt(f"The priors integrate to one without the normalising constant of {listed(where)}.")
-    for part in list(masses):
-        unmatched = f"The constants of {listed([constant.where for constant in spare])} do not make up for that."
-        if doubt := part.doubt or unmatched * bool(spare):
-            found.doubt(_both_readings(part, masses.pop(part), doubt))
-    found.mass = _total([*masses.values(), *ones])
+    unmatched = f"The constants of {listed([constant.where for constant in spare])} do not make up for that."
+    for part, mass in (masses | dependent).items():
+        if part in doubts or spare:
+            found.doubt(_in_doubt(part, mass, doubts.get(part, unmatched), terms, found.roles))
+            masses.pop(part, None)
+    found.mass = Mass(_total([*masses.values(), *ones]).log, _total([*errors, *ones]).error)
     if masses:
-        amounts = listed((f"{part.names[0]} ({_signed(mass)})" for part, mass in masses.items()), 12)
+        amounts = listed((f"{part.sites[0]} ({_signed(mass)})" for part, mass in masses.items()), 12)
         found.notes.append(f"The prior is cut or not normalised, so log_ml includes the constant for {amounts}.")
 
 
 def _signed(mass: Mass) -> str:
-    return f"{-mass.log:+.3f}" if mass.error < _NEGLIGIBLE else "+" * (mass.log < 0) + with_error(-mass.log, mass.error)
+    return f"{-mass.log:+.3f}" if mass.error < NEGLIGIBLE else "+" * (mass.log < 0) + with_error(-mass.log, mass.error)
 
 
-def _names(vouched: Vouched, source: Source) -> set[str]:
-    """With True, all but the plain distributions under a declared constraint, whose constants are not in question."""
-    known = {*dict(source.target.sites), *source.doubtful, *source.unnormalised}
-    if isinstance(vouched, bool | np.bool_):
-        return known.union(*(part.names for part in source.prior_parts)) if vouched else set()
-    names = {vouched} if isinstance(vouched, str) else set(vouched)
-    if unknown := names - known.union(source.free_terms, *(part.names for part in source.prior_parts)):
-        raise InputError(
-            f"allow_improper names {min(unknown)!r}, which is neither a parameter nor a term of the model."
-        )
-    return names
-
-
-def audit(source: Source, vouched: Vouched, has_values: bool) -> Audit:
-    names, found = _names(vouched, source), Audit(improper=list(source.improper))
+def audit(source: Source, vouched: Vouched, prior_terms: Names, has_values: bool) -> Audit:
+    """True vouches for all that is not declared, but for plain distributions under a declared constraint."""
+    terms = source.prior.terms if source.prior else {}
+    known = [*dict(source.target.sites), *terms, *source.free_terms, *source.doubtful, *source.unnormalised]
+    declared, for_all = names_in("prior_terms", prior_terms, known), isinstance(vouched, bool | np.bool_) and vouched
+    names = set(known) - declared if for_all else names_in("allow_improper", vouched or (), known)  # type: ignore[arg-type]
+    if both := declared & names:
+        raise InputError(f"{min(both)} is named in both prior_terms and allow_improper. Leave it out of one.")
+    roles = roles_of(terms, declared, names - {name for name in terms if for_all and terms[name].sites & declared})
+    division = source.prior.divided(roles) if source.prior else Division()
     parts = [
-        part
-        for part in source.prior_parts
-        if names.isdisjoint(part.names) or (vouched is True and part.is_bounded_plainly)
+        part._replace(doubt="") if declared.intersection(part.sites) else part
+        for part in division.parts
+        if names.isdisjoint(part.sites)
+        or declared.intersection(part.sites + part.terms)
+        or (for_all and part.is_bounded_plainly)
     ]
-    meant = names.union(*(part.names for part in source.prior_parts if part not in parts))
+    meant = names.union(*(part.sites for part in division.parts if part not in parts))
+    meant = meant.union(*(terms[name].sites for name in roles.vouched))
+    found = Audit(improper=[*source.improper, *division.improper], roles=roles)
     for name, sentence in source.unnormalised.items():
         found.doubt(sentence, name in names)
+    doubtful = [name for name in source.doubtful if name not in names]
+    if parts or doubtful:
+        settings = sorted(declared), sorted(names), sorted(roles.in_doubt), found.improper, found.notes
+        found.formula = digest_of_formula(division.formula(doubtful), settings)
+        found.uses_arguments = bool(parts) and division.uses_arguments
     if has_values:
-        _judge(parts, source, found)
-        for doubt in source.doubts():
-            if sentence := why_unnormalised(doubt):  # type: ignore[assignment]
-                found.doubt(sentence, doubt.name in names)
+        _judge(parts, division.constants() if parts else (), terms, found)
+        for check in (source.doubtful[name]() for name in doubtful):
+            if sentence := why_unnormalised(check) if isinstance(check, Doubt) else check:
+                found.doubt(sentence)
     else:
-        for part in parts:
-            found.doubt(f"{part.subject} must be measured, which a trace cannot do. Pass recipe=jaxbridge.tune(...).")
-        if source.doubtful:
-            found.notes.append(
-                f"{NOT_CHECKED}, under a trace: whether the density of {listed(source.doubtful)} integrates to one."
-            )
+        for subject in [part.subject for part in parts] + [f"The density of {name}" for name in doubtful]:
+            found.doubt(f"{subject} {_NEEDS_VALUES}")
+        penalties = [term.is_penalty for name, term in terms.items() if name not in {*names, *roles.audited}]
+        found.status |= flag_if(functools.reduce(operator.or_, penalties, False), Flag.UNNORMALISED_PRIOR)
     if not meant.issuperset(found.improper):
-        found.status |= Flag.IMPROPER_PRIOR
+        found.status |= int(Flag.IMPROPER_PRIOR)
+        if others := [name for name in terms if name not in roles.audited and terms[name].sites & {*found.improper}]:
+            found.notes.append(f"If one of these terms is a prior, name it in prior_terms=: {listed(others, 8)}.")
     elif found.improper:
         found.notes.append(
             f"The prior of {', '.join(found.improper)} is improper; compare only with models that share it."

@@ -111,5 +111,5 @@ def why_unnormalised(doubt: Doubt) -> str | None:
         )
     return (
         f"{subject} is a {family}, which is not known to integrate to one and could not be checked. "
-        "If it does, vouch for it with allow_improper=True."
+        f"If it does, pass allow_improper={doubt.name!r}."
     )

@@ -9,7 +9,7 @@ import numpy as np
 from jaxbridge._density.target import Target
 from jaxbridge._modes.survey import Scope
 from jaxbridge._modes.symmetry import Symmetries
-from jaxbridge._sources.priors import Parameters
+from jaxbridge._sources.priors import Parameters, Roles
 from jaxbridge._tracing.callback import Callback
 from jaxbridge._tracing.program import Binding
 from jaxbridge._types import Array
@@ -31,6 +31,8 @@ class Facts(Generic[Twin]):
     was_examined: bool  # built from values, and so with every check and search
     # Only the host uses the rest, so they compile nothing anew.
     scope: Scope = dataclasses.field(compare=False)
+    audited: str = ""  # the formula of what the audit measured, or under a trace left to a recipe
+    roles: Roles = dataclasses.field(default=Roles(), compare=False)
     covered: Symmetries | None = dataclasses.field(default=None, compare=False)
     twin: tuple[Target, Twin] | None = dataclasses.field(default=None, compare=False)  # and whose it is
     mass_moves: bool = dataclasses.field(default=False, compare=False)  # with the arguments, as the prior's may

@@ -27,6 +27,7 @@ from jaxbridge._posterior.audit import Audit, Vouched, audit
 from jaxbridge._posterior.facts import MASS_MOVES, Facts
 from jaxbridge._posterior.precision import Precision, choose_precision
 from jaxbridge._posterior.repeats import arranged
+from jaxbridge._posterior.roles import Names
 from jaxbridge._posterior.vetting import bound_flags, vet
 from jaxbridge._results.words import listing
 from jaxbridge._sources.numpy_density import Pool, numpy_source
@@ -41,7 +42,7 @@ from jaxbridge._sources.weights import Weights, chains_of, weights_of
 from jaxbridge._statistics.digest import UNKNOWN, Digest
 from jaxbridge._tracing.devices import off_mesh
 from jaxbridge._tracing.state import lacks_values, on_host
-from jaxbridge._types import Array, Key, Scalar
+from jaxbridge._types import Array, Key, Scalar, Status
 
 if TYPE_CHECKING:
     import bambi
@@ -109,7 +110,7 @@ class Posterior:
         weights: Weights = None,
     ) -> None:
         source = plain_source(log_density, draws, support, _arguments("args", args), chains_of(weights, num_chains))
-        self._adopt(source, groups, False, modes, weights)
+        self._adopt(source, groups, modes, weights)
 
     @classmethod
     def from_numpyro(
@@ -121,26 +122,34 @@ class Posterior:
         model_kwargs: Mapping[str, object] | None = None,
         num_chains: int | None = None,
         groups: Groups = "auto",
+        prior_terms: Names = (),
         allow_improper: Vouched = False,
         modes: Setting = "auto",
         weights: Weights = None,
     ) -> "Posterior":
         """From a NumPyro model and draws of its latent sites, on their constrained scale.
 
-        `allow_improper` says that an improper or unnormalised prior is meant, and is to be taken as written: True
-        for all of them, or the names of some sites or factors.
+        `prior_terms` names the factors that belong to the prior, which is then normalised with them. `allow_improper`
+        names the sites and factors that are to be taken as written, such as an improper prior that is meant, or a
+        likelihood whose data are typed in; True stands for all.
         """
         arguments = (_arguments("model_args", model_args), dict(model_kwargs or {}), None)
         num_chains = chains_of(weights, num_chains)
         source = numpyro_source(model, *open_draws(draws, num_chains), arguments, num_chains)
-        return cls._of(source, groups, allow_improper, modes, weights)
+        return object.__new__(cls)._adopt(source, groups, modes, weights, prior_terms, allow_improper)
 
     @classmethod
     def from_mcmc(
-        cls, mcmc: MCMC, *, groups: Groups = "auto", allow_improper: Vouched = False, modes: Setting = "auto"
+        cls,
+        mcmc: MCMC,
+        *,
+        groups: Groups = "auto",
+        prior_terms: Names = (),
+        allow_improper: Vouched = False,
+        modes: Setting = "auto",
     ) -> "Posterior":
         """From a fitted `numpyro.infer.MCMC`, which knows its model, data and divergences."""
-        return cls._of(mcmc_source(mcmc), groups, allow_improper, modes)
+        return object.__new__(cls)._adopt(mcmc_source(mcmc), groups, modes, False, prior_terms, allow_improper)
 
     @classmethod
     def from_pymc(
@@ -150,16 +159,18 @@ class Posterior:
         *,
         data: Mapping[str, Array] | None = None,
         groups: Groups = "auto",
+        prior_terms: Names = (),
         allow_improper: Vouched = False,
         modes: Setting = "auto",
     ) -> "Posterior":
         """From a PyMC model and the result of `pymc.sample`.
 
         `data` gives values to some of the model's `pm.Data` in place of their present ones, as a batch needs.
-        `allow_improper` vouches for an improper or unnormalised density, which is then taken as written: True for
-        all of them, or the names of some variables or potentials.
+        `prior_terms` and `allow_improper` are as in `from_numpyro`, and name potentials and variables.
         """
-        return cls._of(pymc_source(model, idata, data), groups, allow_improper, modes)
+        return object.__new__(cls)._adopt(
+            pymc_source(model, idata, data), groups, modes, False, prior_terms, allow_improper
+        )
 
     @classmethod
     def from_bambi(
@@ -168,11 +179,12 @@ class Posterior:
         idata: object,
         *,
         groups: Groups = "auto",
+        prior_terms: Names = (),
         allow_improper: Vouched = False,
         modes: Setting = "auto",
     ) -> "Posterior":
         """From a Bambi model and the result of its `fit`."""
-        return cls._of(bambi_source(model, idata), groups, allow_improper, modes)
+        return object.__new__(cls)._adopt(bambi_source(model, idata), groups, modes, False, prior_terms, allow_improper)
 
     @classmethod
     def from_numpy(
@@ -199,7 +211,7 @@ class Posterior:
         """
         args, num_chains = _arguments("args", args), chains_of(weights, num_chains)
         source = numpy_source(log_density, draws, gradient, support, args, num_chains, vectorize, pool)
-        return cls._of(source, None, False, modes, weights)
+        return object.__new__(cls)._adopt(source, None, modes, weights)
 
     @classmethod
     def from_stan(
@@ -209,6 +221,7 @@ class Posterior:
         *,
         data: StanData = None,
         num_chains: int | None = None,
+        prior_terms: Names = (),
         allow_improper: Vouched = False,
         modes: Setting = "auto",
         weights: Weights = None,
@@ -220,10 +233,11 @@ class Posterior:
             draws: A CmdStanPy fit, CSV files, a dict of arrays, or anything that `read_draws` takes.
             data: For a .stan file, the data that were fitted: a dict, or the path of a JSON file.
             num_chains: Needed for flat arrays shaped (draw, ...), whose chains lie end to end.
-            allow_improper: Says that an improper or unnormalised prior is meant: True, or the names of parameters.
+            prior_terms: The statements that belong to the prior, as "line 12" or by the name of their parameter.
+            allow_improper: The parameters and statements to take as written, or True for all.
         """
         source = stan_source(program, draws, data, chains_of(weights, num_chains))
-        return cls._of(source, None, allow_improper, modes, weights)
+        return object.__new__(cls)._adopt(source, None, modes, weights, prior_terms, allow_improper)
 
     @classmethod
     def sample(
@@ -238,6 +252,7 @@ class Posterior:
         num_chains: int = 4,
         target_accept_prob: float = 0.85,
         groups: Groups = "auto",
+        prior_terms: Names = (),
         allow_improper: Vouched = False,
         modes: Setting = "auto",
     ) -> "Posterior":
@@ -254,7 +269,9 @@ class Posterior:
         check_limit("The number of draws", num_chains * (num_warmup + num_samples), MAX_DRAWS, "Ask for fewer.")
         arguments = (_arguments("model_args", model_args), dict(model_kwargs or {}), None)
         settings = Settings(num_warmup, num_samples, num_chains, target_accept_prob)
-        return cls._of(sampled_source(key, model, arguments, settings)[0], groups, allow_improper, modes)
+        return object.__new__(cls)._adopt(
+            sampled_source(key, model, arguments, settings)[0], groups, modes, False, prior_terms, allow_improper
+        )
 
     @property
     def draws(self) -> dict[str, Array]:
@@ -266,20 +283,15 @@ class Posterior:
             values = parameters.values(np.asarray(points, float), values.keys())
         return {name: site.reshape(*shape, *site.shape[1:]) for name, site in values.items()}
 
-    @classmethod
-    def _of(
-        cls, source: Source, groups: Groups, allow_improper: Vouched, modes: Setting, weights: Weights = False
-    ) -> "Posterior":
-        return object.__new__(cls)._adopt(source, groups, allow_improper, modes, weights)
-
     @off_mesh()
     def _adopt(
         self,
         source: Source,
         groups: Groups,
-        allow_improper: Vouched,
         modes: Setting,
         weights: Weights = False,
+        prior_terms: Names = (),
+        allow_improper: Vouched = False,
         allowance: Allowance | None = None,
     ) -> "Posterior":
         check_setting(modes)
@@ -291,7 +303,7 @@ class Posterior:
             notes.append(f"Left out, as not parameters of the density: {listing(source.origin.left_out)}.")
         if source.n_observed == 0:
             notes.append("The model observes nothing, so Z is that of its prior alone. Did it get its data?")
-        status = source.status | int(Flag.ROUNDING) * precision.spoilt
+        status: Status | int = source.status | int(Flag.ROUNDING) * precision.spoilt
         if not traced:
             if order.had_scattered_copies:
                 notes.append(
@@ -300,7 +312,7 @@ class Posterior:
             # The twin has the draws unrounded, so it is the one to judge them.
             with jax.enable_x64(precision.twin is not None or jax.enable_x64.value):
                 status |= vet(precision.twin or source, notes)
-        priors = audit(source, allow_improper, not traced)
+        priors = audit(source, allow_improper, prior_terms, not traced)
         status |= priors.status
         scope = Scope(modes, source.kinds, source.recipe.model, source.binding, allowance or Allowance(Meter()))
         if precision.twin is None:
@@ -347,7 +359,7 @@ class Posterior:
         self,
         source: Source,
         groups: Groups,
-        status: int,
+        status: Status | int,
         priors: Audit,
         rounding: Scalar | float,
         notes: list[str],
@@ -356,7 +368,7 @@ class Posterior:
     ) -> "Posterior":
         xp = jnp if traced else np
         self._rounding = xp.asarray(rounding, np.float32)
-        self._status = xp.asarray(int(status) | bound_flags(source), np.int32)
+        self._status = xp.asarray(status | bound_flags(source), np.int32)
         self._digest = xp.asarray(UNKNOWN if source.digest is None else source.digest, np.float32)
         self._n_divergent = xp.asarray(source.origin.n_divergent, np.int32)
         self._n_gradients = xp.asarray(source.origin.n_gradients, np.float32)
@@ -373,6 +385,8 @@ class Posterior:
             source.callback,
             not traced,
             scope,
+            audited=priors.formula,
+            roles=priors.roles,
             mass_moves=priors.uses_arguments,
             parameters=source.parameters,
             arrange=source.arrange,
@@ -451,7 +465,7 @@ def as_posterior(fit: object, max_evaluations: int | None = None) -> Posterior:
     """One that is built here is part of the call, and may take half of its evaluations."""
     if isinstance(fit, MCMC):
         search = Allowance(Meter(), math.inf if max_evaluations is None else max_evaluations / 2, True)
-        return object.__new__(Posterior)._adopt(mcmc_source(fit), "auto", False, "auto", allowance=search)
+        return object.__new__(Posterior)._adopt(mcmc_source(fit), "auto", "auto", allowance=search)
     if not isinstance(fit, Posterior):
         raise InputError(
             f"Expected a fitted numpyro MCMC or a Posterior, got {type(fit).__name__}. Both a model and its "

@@ -14,7 +14,7 @@ from jaxbridge._density.build import Faults, Recipe
 from jaxbridge._density.target import Target
 from jaxbridge._sources.draw_files import is_draw_source, read_draws
 from jaxbridge._sources.draws import gather_lists
-from jaxbridge._sources.priors import Constant, Parameters, Part
+from jaxbridge._sources.priors import Parameters, Prior
 from jaxbridge._statistics.digest import Digest
 from jaxbridge._tracing.callback import Callback
 from jaxbridge._tracing.program import Binding
@@ -54,15 +54,13 @@ class Source:
     origin: Origin
     improper: tuple[str, ...] = ()
     unnormalised: dict[str, str] = dataclasses.field(default_factory=dict)  # known faults: a sentence by name
-    prior_parts: Sequence[Part] = ()
-    constants: Sequence[Constant] = ()
+    prior: Prior | None = None  # None where the model shows none
     free_terms: Collection[str] = ()  # the names of factors and potentials
     arrange: Callable[[Mapping[str, Array]], object] = lambda draw: draw  # from sites by name to the user's own layout
     argument_names: Sequence[str] = ()  # of the positional arguments
-    parameters: Parameters | None = None  # None where the model shows no prior
-    # Sites that may not integrate to one, and a function that gives their distributions at one draw.
-    doubtful: list[str] = dataclasses.field(default_factory=list)
-    doubts: Callable[[], list[Doubt]] = list
+    parameters: Parameters | None = None  # None where its prior cannot be evaluated alone
+    # For each site that may not integrate to one: its distribution at one draw, or the sentence of a check of its own.
+    doubtful: Mapping[str, Callable[[], Doubt | str | None]] = dataclasses.field(default_factory=dict)
     n_observed: int | None = None  # None where the model does not show it
     digest: Digest | None = None  # of the observed values, likewise
     status: int = 0  # flags that only the adapter can know of

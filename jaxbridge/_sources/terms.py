@@ -1,183 +1,169 @@
-"""The terms of a model that JAX can trace: which are prior, and which parameters each one reads."""
+"""The terms of a model that JAX can trace: what each one reads, and which must integrate to one together."""
 
 import dataclasses
 import functools
-from collections.abc import Callable, Collection, Iterator, Mapping
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxbridge._compute.chunks import Work
+from jaxbridge._compute.arrays import namespace
 from jaxbridge._compute.control import compiled
-from jaxbridge._density.evaluate import evaluate_at
-from jaxbridge._density.target import Target
-from jaxbridge._errors import InputError
+from jaxbridge._density.target import Sites
 from jaxbridge._files.text import listed
-from jaxbridge._sources.priors import ELSEWHERE, Evaluate, Integrand, Part
-from jaxbridge._tracing.callback import Rows, Values
-from jaxbridge._tracing.precision import in_float64, widened
+from jaxbridge._sources import priors
+from jaxbridge._sources.priors import Constant, Division, Integrand, Mass, Part, Roles, Term
+from jaxbridge._tracing.margin import WALL
 from jaxbridge._tracing.program import Program, spec_of
-from jaxbridge._tracing.reads import Reads, reads_of
+from jaxbridge._tracing.reads import Reads, digest_of_formula, reads_of
 from jaxbridge._tracing.state import on_host
-from jaxbridge._types import Array
+from jaxbridge._types import Array, Points, Truth
 
 ByName = dict[str, jax.Array]
-# From the sites on the real line and the inputs: each prior's or free term's log density, and each named value.
+# From the sites and the inputs: the log density of each prior and each free term, and each named value.
 AtSites = Callable[[ByName, list[Array]], tuple[ByName, ByName]]
-# From names and a generator: as many draws of those values from the prior as take a moment.
-Simulate = Callable[[Collection[str], np.random.Generator], Mapping[str, np.ndarray]]
 
-_MAY_SCORE_DATA = "It may also be the likelihood of a single number."
+_TRIED_POINTS = 1024
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(kw_only=True)
 class Terms:
-    """A site's own term has the site's name, and includes its Jacobian. Any other is free, as a factor is.
+    """A site's own term has the site's name. It measures no mass; `Integrands` does.
 
     Attributes:
-        flat: Sites that have no density of their own.
-        cut: Sites whose own terms are not known to integrate to one.
+        draws: Shaped (chain, draw, value), with the `sites` end to end.
+        free: The factors or potentials.
+        real: The sites that have no bounds.
+        discrete: Those that are summed out.
+        flat: Those that have no density of their own.
+        cut: Those whose own terms are not known to integrate to one, each with any doubt that it is a prior alone.
         has_likelihood: Whether the model observes anything besides its free terms.
-        densities: Free terms that are known to be written with a distribution.
-        withheld: For names that the user knows in another meaning, why a condition cannot have them.
+        reading_integers: Finds the terms that read arguments which the program holds as fixed numbers.
     """
 
-    target: Target
+    sites: Sites
+    draws: Array
     at: AtSites
     inputs: list[Array]
-    simulate: Simulate
-    flat: Collection[str] = ()
-    has_likelihood: bool = True
-    cut: Collection[str] = ()
-    densities: Collection[str] = ()
-    withheld: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    free: Sequence[str]
+    real: Collection[str]
+    flat: Collection[str]
+    has_likelihood: bool
+    discrete: Collection[str] = ()
+    cut: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    reading_integers: Callable[[], Collection[str]] = tuple
     x64: bool = dataclasses.field(default_factory=lambda: jax.enable_x64.value)
 
     @functools.cached_property
     def _traced(self) -> tuple[Program, PyTree[Array]]:
         with jax.enable_x64(self.x64):
-            sites = {name: jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for name, shape in self.target.sites}
+            sites = {name: jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for name, shape in self.sites}
             program, constants = Program(self.at, sites, spec_of(self.inputs)).hoisted()
         return program, (constants, self.inputs)
 
     @functools.cached_property
     def _reads(self) -> tuple[dict[str, Reads], dict[str, Reads]]:
-        return reads_of(self._traced[0])
-
-    def _at(self, points: Rows, output: int, names: Collection[str] | None) -> dict[str, np.ndarray]:
-        program, inputs = self._traced
-        sites = dict(zip(dict(self.target.sites), self.target.unflatten(points), strict=True))
-        wanted = tuple(sorted(names or program.output[output]))
-        with jax.enable_x64(True):
-            return jax.device_get(_outputs(in_float64(program), output, wanted, sites, widened(inputs)))
-
-    def values(self, points: Rows, names: Collection[str] | None = None) -> dict[str, np.ndarray]:
-        return self._at(points, 1, names)
-
-    def prior_of(self, names: Collection[str]) -> Integrand:
-        terms, values = self._reads
-        sites, more = set[str](), set().union(*(values[name].sites for name in names))
-        while more != sites:
-            sites = more
-            free = [name for name in self._of_the_prior if terms[name].sites & sites]
-            more = sites.union(*(terms[name].sites for name in (*sites, *free)))
-        if doubted := [name for name in free if self._may_score(name)]:
-            raise InputError(
-                f"The term {doubted[0]} may be a likelihood or a part of the prior, so the prior of {listed(names)} "
-                "is not known. Pass draws from it in prior=."
-            )
-        is_plain = not free and sites.isdisjoint([*self.flat, *self.cut])
-        is_hierarchy = is_plain and any(terms[name].sites - {name} for name in sites)
-        simulate = functools.partial(self.simulate, names) if is_hierarchy else None
-        return self._integrand(sites, free, self._draws[-1])._replace(simulate=simulate)
-
-    def _may_score(self, name: str) -> bool:
-        """Data that are single numbers look like any constant, so only a cut or a norm is plainly of the prior."""
-        term = self._reads[0][name]
-        if not term.is_smooth or term.sites.intersection(self.flat):
-            return False
-        return term.scalars or term.has_normaliser or name in self.densities or not self._is_even(name, self.inputs)
-
-    @on_host(otherwise=lambda *given: False)
-    def _is_even(self, name: str, inputs: list[Array]) -> bool:
-        point = np.random.default_rng(0).normal(size=self.target.size)
-        return bool(np.isclose(*self._at(np.stack([point, -point]), 0, [name])[name]))
+        return reads_of(*self._traced)
 
     @functools.cached_property
-    def _of_the_prior(self) -> list[str]:
-        """The free terms that read parameters, and no array of data."""
-        terms = {name: each for name, each in self._reads[0].items() if name not in dict(self.target.sites)}
-        has_likelihood = self.has_likelihood or any(each.arrays for each in terms.values())
+    def _owners(self) -> np.ndarray:
+        return np.repeat(list(dict(self.sites)), [math.prod(shape) for _, shape in self.sites])
 
-        def is_prior(each: Reads) -> bool:
-            return has_likelihood or not each.is_smooth or bool(each.sites.intersection(self.flat))
+    def _by_site(self, points: Array) -> dict[str, Array]:
+        spans = {name: np.flatnonzero(self._owners == name) for name, _ in self.sites}
+        return {name: points[..., spans[name]].reshape(points.shape[:-1] + shape) for name, shape in self.sites}
 
-        return [name for name, each in terms.items() if each.sites and not each.arrays and is_prior(each)]
+    @functools.cached_property
+    def _probes(self) -> Points:
+        joined = self.draws.reshape(-1, self.draws.shape[-1])
+        return joined[np.linspace(0, len(joined) - 1, priors.PROBED_DRAWS).astype(int)]
 
-    def unchecked_cuts(self) -> list[str]:
-        """Free terms that only cut, but by an array, so that they count as likelihoods."""
-        free = {name: each for name, each in self._reads[0].items() if name not in dict(self.target.sites)}
-        return [name for name, each in free.items() if each.sites and each.arrays and not each.is_smooth]
+    def _heights(self, name: str, points: Points) -> Array:
+        program, inputs = self._traced
+        with jax.enable_x64(self.x64):
+            return outputs(program, 0, (name,), self._by_site(points.astype(jnp.result_type(float))), inputs)[name]
 
-    def parts(self) -> Iterator[Part]:
-        """One for each set of sites that free terms tie together, and one for each other site that is cut."""
-        terms, blocks = self._reads[0], [({name}, list[str]()) for name in self.cut]
-        for name in self._of_the_prior:
-            sites = set(terms[name].sites.intersection(self.flat) if terms[name].is_smooth else ()) or set(
-                terms[name].sites
-            )
+    @on_host(otherwise=lambda *given: True)
+    def _is_all_or_nothing(self, name: str, values: PyTree[Array]) -> bool:
+        heights = np.asarray(self._heights(name, priors.far_and_near(np.asarray(self._probes), _TRIED_POINTS)))
+        return not np.any((heights != 0) & (heights > WALL))
+
+    def _is_penalty(self, name: str) -> Truth:
+        signs = np.where(np.isin(self._owners, list(self.real)), np.array([[1], [-1], [0]]), 1)
+        points = namespace(self._probes).concatenate([self._probes * row for row in signs])
+        return priors.is_penalty(self._heights(name, points).reshape(3, -1))
+
+    @functools.cached_property
+    def terms(self) -> dict[str, Term]:
+        reads = {name: self._reads[0][name] for name in self.free if self._reads[0][name].sites}
+        counted = () if all(each.data for each in reads.values()) else self.reading_integers()
+        reads = {name: each._replace(data=each.data or name in counted) for name, each in reads.items()}
+        # A model's only term with data is its likelihood.
+        has_another = self.has_likelihood + sum(each.data for each in reads.values()) > 1
+        found = {}
+        for name, each in reads.items():
+            is_step = not each.is_smooth and each.sites.isdisjoint(self.discrete)
+            is_cut = is_step and self._is_all_or_nothing(name, (self.draws, self._traced[1]))
+            may_be_penalty = each.data and has_another and each.is_smooth and not each.sites.isdisjoint(self.real)
+            found[name] = Term(each.sites, is_cut, each.data, may_be_penalty and self._is_penalty(name))
+        return found
+
+    @property
+    def _constants(self) -> list[str]:
+        return [name for name in self.free if name not in self.terms]
+
+    def _values_of_constants(self) -> list[Constant]:
+        values = {name: float(self._heights(name, self._probes)[0]) for name in self._constants}
+        return [Constant(name, value, reads_data=self._reads[0][name].data) for name, value in values.items()]
+
+    def reading(self, inputs: list[Array], at: AtSites) -> list[str]:
+        """The free terms that read these inputs, in this other form of the model."""
+        reads = dataclasses.replace(self, inputs=inputs, at=at)._reads[0]
+        return [name for name in self.free if reads[name].arguments]
+
+    def _blocks(self, roles: Roles) -> list[tuple[set[str], list[str]]]:
+        """Each set of sites that terms tie together, with those terms. A smooth one belongs to its flat sites."""
+        blocks = [({name}, list[str]()) for name in self.cut]
+        for name in (name for name in self.terms if name in roles.audited):
+            read = self._reads[0][name]
+            sites = set(read.sites.intersection(self.flat) if read.is_smooth else ()) or set(read.sites)
             joined = [block for block in blocks if block[0] & sites]
             blocks = [block for block in blocks if block not in joined]
             blocks.append((sites.union(*(block[0] for block in joined)), sum((block[1] for block in joined), [name])))
-        for sites, free in blocks:
-            read = [terms[name] for name in (*sites, *free)]
-            yield Part(
-                (*sorted(sites), *free),
+        return blocks
+
+    def _readings(self, sites: set[str], free: list[str]) -> Sequence[Mass | Integrand]:
+        return [Mass(math.nan)]
+
+    def divided(self, roles: Roles) -> Division:
+        parts = [
+            Part(
+                tuple(sorted(sites)),
+                tuple(free),
                 f"The prior of {listed(sorted(sites))}" + f", with {listed(free)}," * bool(free),
-                functools.partial(self._readings, sites, free, any(each.sites - sites for each in read)),
-                _MAY_SCORE_DATA * any(map(self._may_score, free)),
-                uses_arguments=any(each.scalars or each.array_arguments for each in read),
+                functools.partial(self._readings, sites, free),
+                max(self.cut.get(name, "") for name in sites),
             )
+            for sites, free in self._blocks(roles)
+        ]
+        own = [name for part in parts for name in (*part.sites, *part.terms)] + self._constants * bool(parts)
 
-    @functools.cached_property
-    def _draws(self) -> Rows:
-        return np.asarray(self.target.draws, float).reshape(-1, self.target.size)
+        def read(names: Collection[str]) -> list[tuple[str, Reads]]:
+            return [(name, self._reads[0][name]) for name in (*own, *names) if name not in self.discrete]
 
-    def _readings(self, sites: set[str], free: list[str], has_parents: bool) -> list[Integrand]:
-        others = [self._draws[-1], *[np.full(self.target.size, ELSEWHERE)] * has_parents]
-        return [self._integrand(sites, free, point) for point in others]
-
-    def _integrand(self, sites: set[str], free: list[str], others: np.ndarray) -> Integrand:
-        (program, inputs), names = self._traced, list(dict(self.target.sites))
-        owners = np.repeat(names, [int(np.prod(shape)) for _, shape in self.target.sites])
-        columns = np.flatnonzero(np.isin(owners, list(sites)))
-
-        def log_density(block: list[jax.Array], given: PyTree[Array]) -> jax.Array:
-            whole = self.target.unflatten(jnp.asarray(given[1]).at[columns].set(block[0]))
-            terms = in_float64(program)(dict(zip(names, whole, strict=True)), given[0])[0]
-            return sum(terms[name] for name in sites) + jnp.where(given[2], sum(terms[name] for name in free), 0)
-
-        def evaluate_with(cuts: bool) -> Evaluate:
-            def evaluate(points: Rows) -> tuple[Values, Rows | None]:
-                with jax.enable_x64(True):
-                    given = jax.device_get((widened(inputs), others, np.bool_(cuts)))
-                    if (name := ("part", *sorted(sites), *free)) not in program.derived:
-                        program.derived[name] = Program(log_density, [spec_of(points[0])], spec_of(given), afresh=False)
-                    target = Target(points[None], given, None, program.derived[name], (("x", points.shape[1:]),))
-                    return evaluate_at(target, points, Work.plan())
-
-            return evaluate
-
-        has_uncut = free and not sites.intersection(self.flat)
-        uncut = evaluate_with(False) if has_uncut else None
-        has_walls = any(not self._reads[0][name].is_smooth for name in free)
-        return Integrand(evaluate_with(True), self._draws[:, columns], columns, uncut, has_walls)
+        return Division(
+            parts,
+            self._values_of_constants,
+            formula=lambda names: digest_of_formula([(name, each.formula) for name, each in read(names)]),
+            uses_arguments=any(each.arguments for _, each in read(())),
+        )
 
 
 @compiled("program", "output", "names", slight=True)
-def _outputs(
+def outputs(
     program: Program, output: int, names: tuple[str, ...], sites: Mapping[str, Array], inputs: PyTree[Array]
 ) -> ByName:
     found = jax.vmap(lambda point: program(point, inputs)[output])(sites)

@@ -1,4 +1,7 @@
-"""How far a point is from meeting a condition, read from the comparisons in the condition's trace."""
+"""How far a point is from meeting a condition, read from the comparisons in the condition's trace.
+
+A log density counts as a condition too: it holds where it is above `WALL`.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -12,8 +15,10 @@ from jaxbridge._tracing.program import Program
 from jaxbridge._tracing.rewrite import bind
 from jaxbridge._types import Array
 
-_REDUCTIONS: dict[str, Callable[..., jax.Array]] = {"reduce_and": jnp.min, "reduce_or": jnp.max}
-_JOINS = {"and": jnp.minimum, "or": jnp.maximum}
+WALL = -1e3  # exp gives zero below it, so -1e10 cuts as minus infinity does
+
+_REDUCTIONS: dict[str, Callable[..., jax.Array]] = {"reduce_and": jnp.min, "reduce_sum": jnp.min, "reduce_or": jnp.max}
+_JOINS = dict.fromkeys(("and", "add", "mul", "log", "convert_element_type"), jnp.minimum) | {"or": jnp.maximum}
 _POINTS = "points"
 _RESHAPINGS = {"broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze", "stack"}
 
@@ -48,9 +53,7 @@ def _margins(
         elif name == "jit":
             inner = _margins(eqn.params["jaxpr"], inputs, list(map(margin, eqn.invars)), weight)
             margins.update(zip(eqn.outvars, inner, strict=True))
-        elif (
-            inputs and inputs[0].dtype == bool and (found := _combined(eqn, list(map(margin, eqn.invars)))) is not None
-        ):
+        elif (found := _combined(eqn, list(map(margin, eqn.invars)))) is not None:
             margins[eqn.outvars[0]] = found
     return list(map(margin, jaxpr.outvars))
 
@@ -60,12 +63,16 @@ def _combined(eqn: JaxprEqn, margins: list[jax.Array]) -> jax.Array | None:
     if name in _JOINS:
         return functools.reduce(_JOINS[name], margins)
     if name in _REDUCTIONS:
-        return _REDUCTIONS[name](margins[0], eqn.params["axes"])
+        return _REDUCTIONS[name](margins[0], eqn.params["axes"]) if margins[0].size else None
+    if name == "select_n" and len(margins) == 3:
+        return jnp.maximum(jnp.minimum(-margins[0], margins[1]), jnp.minimum(margins[0], margins[2]))
     return -margins[0] if name == "not" else bind(eqn, margins)[0] if name in _RESHAPINGS else None
 
 
 def _all_or_nothing(holds: jax.Array) -> jax.Array:
-    return jnp.where(holds != 0, jnp.inf, -jnp.inf)
+    if not jnp.issubdtype(holds.dtype, jnp.floating) and holds.dtype != bool:
+        return jnp.full(holds.shape, jnp.inf)
+    return jnp.where(holds if holds.dtype == bool else holds > WALL, jnp.inf, -jnp.inf)
 
 
 def margins_of(condition: Program, points: PyTree[Array], inputs: PyTree[Array], n_typical: int) -> jax.Array:

@@ -1,59 +1,80 @@
 """What each output of a program is computed from."""
 
+import hashlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import JaxprEqn, Literal, Var, jaxprs_in_params
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 from jaxtyping import PyTree
 
 from jaxbridge._tracing.program import Program
-from jaxbridge._tracing.rewrite import spec_of_variable
-
-_OF_NORMALISERS = {"log", "log1p", "lgamma"}
+from jaxbridge._tracing.rewrite import open_jaxpr, spec_of_variable
+from jaxbridge._tracing.state import on_values
+from jaxbridge._types import Array
 
 
 class Reads(NamedTuple):
     """Attributes:
+    formula: A digest of its operations and of the values that they read, which is the same in either precision.
     sites: The names of the point's leaves that it depends on.
     is_smooth: Whether it depends on one other than through comparisons.
-    arrays: Whether it reads an array that was captured or passed; `array_arguments`, one that was passed.
-    scalars: Whether it reads a single number that was passed.
-    has_normaliser: Whether it takes the logarithm of a constant, as the densities of libraries do.
+    data: Whether it reads an argument or a captured array; `arguments`, the former.
     """
 
+    formula: str = ""
     sites: frozenset[str] = frozenset()
     is_smooth: bool = False
-    arrays: bool = False
-    array_arguments: bool = False
-    scalars: bool = False
-    has_normaliser: bool = False
+    data: bool = False
+    arguments: bool = False
 
 
-def _takes_logarithm(eqn: JaxprEqn) -> bool:
-    inner = (each for jaxpr in jaxprs_in_params(eqn.params) for each in jaxpr.eqns)
-    return eqn.primitive.name in _OF_NORMALISERS or any(map(_takes_logarithm, inner))
+def digest_of_formula(*parts: object) -> str:
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
-def reads_of(program: Program) -> PyTree[Reads]:
-    """For a hoisted program whose point is a dict. The result is laid out as its output is."""
-    jaxpr, (point, (constants, _)) = program.closed.jaxpr, program.specs
-    found: dict[Var, Reads] = {v: Reads(arrays=spec_of_variable(v).size > 1) for v in jaxpr.constvars}
-    for number, variable in enumerate(jaxpr.invars):
-        is_array, is_passed = spec_of_variable(variable).size > 1, number >= len(point) + len(constants)
-        if number < len(point):
-            found[variable] = Reads(frozenset([sorted(point)[number]]), True)
-        else:
-            found[variable] = Reads(frozenset(), False, is_array, is_array and is_passed, is_passed and not is_array)
+@on_values(otherwise=lambda value: "traced")
+def _formula_of(value: Array) -> str:
+    if jnp.issubdtype(jnp.result_type(value), jax.dtypes.prng_key):
+        return "key"
+    with np.errstate(over="ignore"):
+        return hashlib.sha256(np.asarray(value).astype(np.float32).tobytes()).hexdigest()
+
+
+def _captured(value: Array) -> Reads:
+    """A single number of NumPy's cannot be told from one that was typed in."""
+    is_datum = isinstance(value, jax.Array) and value.shape == () and jnp.issubdtype(value.dtype, jnp.number)
+    return Reads(_formula_of(value), data=np.size(value) > 1 or is_datum)
+
+
+def _outputs(body: Jaxpr | ClosedJaxpr, inputs: Sequence[Reads] = ()) -> list[Reads]:
+    """A call, a loop or a branch counts as one operation that reads all its inputs, and what its body captured."""
+    jaxpr = open_jaxpr(body)
+    found: dict[Var, Reads] = dict(zip(jaxpr.constvars, map(_captured, getattr(body, "consts", ())), strict=False))
+    found |= zip(jaxpr.invars, inputs or [Reads(str(place)) for place in range(len(jaxpr.invars))], strict=True)
 
     def read(atom: Var | Literal) -> Reads:
-        return Reads(arrays=spec_of_variable(atom).size > 1) if isinstance(atom, Literal) else found[atom]
+        return _captured(np.asarray(atom.val)) if isinstance(atom, Literal) else found.get(atom, Reads())
 
     for eqn in jaxpr.eqns:
-        sites, *flags = zip(Reads(), *map(read, eqn.invars), strict=True)
-        joined = Reads(frozenset().union(*sites), *map(any, flags))
-        joined = joined._replace(has_normaliser=joined.has_normaliser or (not joined.sites and _takes_logarithm(eqn)))
-        for variable in eqn.outvars:
+        settings = jax.tree.leaves(eqn.params)
+        inner = [each for nested in settings if isinstance(nested, Jaxpr | ClosedJaxpr) for each in _outputs(nested)]
+        formulas, sites, *flags = zip(Reads(), *map(read, eqn.invars), *inner, strict=True)
+        for place, variable in enumerate(eqn.outvars):
             is_float = jnp.issubdtype(spec_of_variable(variable).dtype, jnp.floating)
+            integers = [each for each in settings if type(each) is int]
+            formula = digest_of_formula(eqn.primitive.name, place, integers, formulas)
+            if eqn.primitive.name == "convert_element_type" and is_float:
+                formula = formulas[1]
+            joined = Reads(formula, frozenset().union(*sites), *map(any, flags))
             found[variable] = joined._replace(is_smooth=joined.is_smooth and is_float)
-    return jax.tree.unflatten(jax.tree.structure(program.output), map(read, jaxpr.outvars))
+    return list(map(read, jaxpr.outvars))
+
+
+def reads_of(program: Program, inputs: tuple[Sequence[Array], Sequence[Array]]) -> PyTree[Reads]:
+    """For a hoisted program whose point is a dict. The result is laid out as its output is."""
+    given = [Reads(name, frozenset([name]), True) for name in sorted(program.specs[0])]
+    given += [*map(_captured, inputs[0]), *(Reads(_formula_of(x), data=True, arguments=True) for x in inputs[1])]
+    return jax.tree.unflatten(jax.tree.structure(program.output), _outputs(program.closed, given))

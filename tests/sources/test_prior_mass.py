@@ -53,14 +53,14 @@ def test_an_order_by_a_factor():
     ],
 )
 def test_the_mass_is_measured(term, log_mass):
-    posterior = examined(means(term))
+    posterior = examined(means(term), prior_terms="term")
     found, error = posterior._prior_mass
     assert posterior._status == 0 and abs(found - log_mass) < 3 * error + 1e-4 and error < 0.015
 
 
 def test_a_factor_that_scores_data_costs_nothing_and_one_that_may_is_in_doubt(monkeypatch):
     maybe = examined(means(lambda m: dist.Normal(m[0], 1).log_prob(0.5)))
-    assert maybe._status and "likelihood of a single number" in maybe._facts.normalisation[0]
+    assert maybe._status and "term reads no data" in maybe._facts.normalisation[0]
     monkeypatch.setattr(audit, "mass_of", None)
     for model, vouched in ((means(lambda m: -jnp.sum((m - Y) ** 2)), False), (means(in_order), "term")):
         posterior = examined(model, allow_improper=vouched)
@@ -90,9 +90,10 @@ def test_a_likelihood_of_single_numbers_is_not_divided_out():
 
     total = 2 + Y.sum() + 12
     draws = {"rate": np.random.default_rng(0).gamma(5, 1 / total, (4, 1000))}
-    assert "likelihood of a single number" in examined(survival, draws, model_args=(4,))._facts.normalisation[0]
-    vouched = examined(survival, draws, model_args=(4,), allow_improper="censored")
+    assert "censored reads no data" in examined(lambda: survival(4), draws)._facts.normalisation[0]
+    vouched = examined(lambda: survival(4), draws, allow_improper="censored")
     assert_recovers(jb.bridge_sample(KEY, vouched), np.log(4) + special.gammaln(5) - 5 * np.log(total), 0.003)
+    assert examined(survival, draws, model_args=(4,))._status == 0
     with pytest.raises(jb.InputError, match="censored may be a likelihood"):
         jb.restrict(KEY, vouched, lambda p: p["rate"] > 0.4)
 

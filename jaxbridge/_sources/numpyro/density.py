@@ -10,7 +10,7 @@ from numpyro.infer.util import log_density
 from numpyro.primitives import Message
 
 from jaxbridge._density.build import Model, Visit
-from jaxbridge._density.support import base_of, constrain
+from jaxbridge._density.support import base_of
 from jaxbridge._sources.numpyro.enumeration import summed_log_density
 from jaxbridge._sources.numpyro.sites import (
     Arguments,
@@ -20,13 +20,8 @@ from jaxbridge._sources.numpyro.sites import (
     Trace,
     ValueOf,
     placeholder,
-    term_of,
     with_values,
 )
-from jaxbridge._sources.source import Source
-from jaxbridge._sources.terms import AtSites, ByName
-from jaxbridge._tracing.program import Binding
-from jaxbridge._types import Array
 
 _BOUNDS_OF = "the bounds of "  # names the deterministic sites that carry bounds out of control flow
 
@@ -42,13 +37,13 @@ def log_joint(
     return total, handlers.trace(with_values(model, value_of)).get_trace(*args, **kwargs) if needs_trace else {}
 
 
-def _constraint(latent: Latent, site: Message) -> constraints.Constraint:
+def constraint_of(latent: Latent, site: Message) -> constraints.Constraint:
     return constraints.circular if latent.is_angle else base_of(site["fn"].support)
 
 
 def _piece(visit: Visit, latent: Latent, site: Message) -> jax.Array | None:
     """The value for one step of a scan, one branch of a cond, or a site that has absent elements."""
-    name, constraint, step = site["name"], _constraint(latent, site), site["infer"].get("_scan_current_index")
+    name, constraint, step = site["name"], constraint_of(latent, site), site["infer"].get("_scan_current_index")
     at = ... if step is None else step
     if latent.kept is None:
         value = visit(name, constraint, at)
@@ -75,7 +70,7 @@ def _whole_constraint(latent: Latent, site: Message, reported: dict[str, jax.Arr
         return constraints.interval(**bounds)
     if bounds:
         return (constraints.greater_than if "lower_bound" in bounds else constraints.less_than)(**bounds)
-    return _constraint(latent, site)
+    return constraint_of(latent, site)
 
 
 def as_model(model: NumPyroModel, sites: Sites) -> Model:
@@ -88,7 +83,7 @@ def as_model(model: NumPyroModel, sites: Sites) -> Model:
                 return None
             if site["name"] in in_pieces:
                 return _piece(visit, latent, site)
-            return visit(site["name"], _constraint(latent, site))
+            return visit(site["name"], constraint_of(latent, site))
 
         total, trace = log_joint(model, sites, value_of, arguments, bool(in_pieces or masks))
         # A Jacobian cannot leave a scan's body, so it is taken afterwards, for the whole site.
@@ -102,26 +97,3 @@ def as_model(model: NumPyroModel, sites: Sites) -> Model:
         return total
 
     return run
-
-
-def at_sites(model: NumPyroModel, sites: Sites, binding: Binding, source: Source) -> AtSites:
-    """For a model whose latents are whole, and none of them in a scan."""
-    places = {name: place for place, (name, _) in enumerate(source.target.sites)}
-    anchors = source.target.inputs[1][0]
-
-    def at(free: ByName, inputs: list[Array]) -> tuple[ByName, ByName]:
-        jacobians: dict[str, jax.Array | float] = {}
-
-        def value_of(site: Message) -> jax.Array | None:
-            if (name := site["name"]) not in places:
-                return None
-            constraint, place = _constraint(sites.latents[name], site), places[name]
-            value, jacobians[name] = constrain(free[name], constraint, source.kinds[place], anchors[place])
-            return value
-
-        args, kwargs = binding.arguments(inputs)[:2]
-        trace = handlers.trace(with_values(model, value_of)).get_trace(*args, **kwargs)
-        terms = {name: term_of(trace[name]) + jnp.sum(jacobians.get(name, 0.0)) for name in (*places, *sites.factors)}
-        return terms, {name: jnp.asarray(trace[name]["value"]) for name in (*places, *sites.derived)}
-
-    return at

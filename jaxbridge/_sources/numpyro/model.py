@@ -8,7 +8,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from numpyro import handlers
-from numpyro.primitives import Message
 
 from jaxbridge._density.build import build_target
 from jaxbridge._errors import InputError
@@ -38,22 +37,16 @@ def _latent_draws(draws: object, sites: Sites) -> dict[str, object]:
     return {name: draws[name] for name in sorted(sites.latents)}
 
 
-def _doubt(site: Message) -> Doubt:
+def _doubt(model: NumPyroModel, arguments: Arguments, draws: dict[str, Array], name: str) -> Doubt:
+    """A distribution that is not known to integrate to one, at one draw."""
+    values = {name: jnp.asarray(value) for name, value in one_draw(draws).items()}
+    trace = handlers.trace(with_values(model, lambda site: values.get(site["name"])))
+    site = trace.get_trace(*arguments[0], **arguments[1])[name]
     core, value = core_of(site["fn"], site["is_observed"]), np.asarray(site["value"])
     present = np.broadcast_arrays(np.asarray(unmasked(site["fn"])), value)[0]
     if any(isinstance(layer, dist.IntervalCensoredDistribution) for layer in layers_of(site["fn"])):
         value, present = np.where(np.isfinite(value[..., 0]), value[..., 0], value[..., 1]), present[..., 0]
     return Doubt(site["name"], core, value, np.array(True) if core.event_shape else present, site["is_observed"])
-
-
-def _doubts(model: NumPyroModel, sites: Sites, arguments: Arguments, draws: dict[str, Array]) -> list[Doubt]:
-    """The distributions that are not known to integrate to one, at one draw."""
-    if not sites.doubtful:
-        return []
-    values = {name: jnp.asarray(value) for name, value in one_draw(draws).items()}
-    trace = handlers.trace(with_values(model, lambda site: values.get(site["name"])))
-    found = trace.get_trace(*arguments[0], **arguments[1])
-    return [_doubt(found[name]) for name in sites.doubtful]
 
 
 def _with_a_parameter(model: NumPyroModel) -> NumPyroModel:
@@ -99,13 +92,12 @@ def numpyro_source(
             binding,
             origin,
             tuple(sites.improper),
-            doubtful=sites.doubtful,
-            doubts=lambda: _doubts(model, sites, arguments, arrays),
+            doubtful={name: functools.partial(_doubt, model, arguments, arrays, name) for name in sites.doubtful},
             n_observed=sites.n_observed,
             digest=sites.digest,
             argument_names=names_of_arguments(model),
             free_terms=sites.factors,
         )
-        return with_priors(source, model, sites, arguments)
+        return with_priors(source, model, sites, arguments, arrays)
 
     return trace_with(model, arguments, build)

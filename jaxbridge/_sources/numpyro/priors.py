@@ -1,22 +1,24 @@
 """What a NumPyro model shows of its prior, for the audit and for `restrict`."""
 
+import contextlib
 import functools
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Mapping
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
+from numpyro.primitives import Message
 
+from jaxbridge._compute.arrays import array_module
 from jaxbridge._compute.chunks import Work, map_points
-from jaxbridge._results.words import NOT_CHECKED, listing
-from jaxbridge._sources.numpyro.density import at_sites
-from jaxbridge._sources.numpyro.sites import Arguments, NumPyroModel, Sites, from_prior, term_of, with_values
+from jaxbridge._density.support import constrain
+from jaxbridge._sources.integrands import Integrands
+from jaxbridge._sources.numpyro.density import constraint_of
+from jaxbridge._sources.numpyro.sites import Arguments, NumPyroModel, Sites, Trace, from_prior, term_of, with_values
 from jaxbridge._sources.source import Source
 from jaxbridge._sources.terms import ByName, Terms
 from jaxbridge._tracing.linalg import serially
-from jaxbridge._tracing.program import Binding, Program
-from jaxbridge._tracing.reads import reads_of
 from jaxbridge._types import Array
 
 _MOST_DRAWS, _MOST_VALUES = 2**19, 2**24  # from the prior
@@ -37,38 +39,75 @@ def _prior_draws(
     return jax.device_get(jax.jit(lambda: map_points(draw, count, 64 * size, Work.plan()))())
 
 
-def _cuts(model: NumPyroModel, sites: Sites, binding: Binding) -> list[str]:
-    """The factors that only compare parameters."""
-
-    def factors(values: ByName, inputs: list[Array]) -> ByName:
-        args, kwargs = binding.arguments(inputs)[:2]
-        trace = handlers.trace(with_values(handlers.substitute(model, values), lambda site: None))
-        found = trace.get_trace(*args, **kwargs)
-        return {name: term_of(found[name]) for name in sites.factors}
-
-    point = {name: jax.ShapeDtypeStruct(site.shape, jnp.result_type(float)) for name, site in sites.latents.items()}
-    reads = reads_of(Program(factors, point, binding.specs).hoisted()[0])
-    return [name for name, each in reads.items() if each.sites and not (each.is_smooth or each.arrays)]
+def _terms_in(trace: Trace, sites: Sites) -> ByName:
+    """A likelihood is listed only for its formula, to which the observed values do not belong."""
+    observed = {name: trace[name] for name in sites.doubtful if trace[name]["is_observed"]}
+    blank = {name: site | {"value": jnp.zeros_like(site["value"])} for name, site in observed.items()}
+    return {name: term_of(blank.get(name, trace[name])) for name in (*sites.latents, *sites.factors, *sites.doubtful)}
 
 
-def with_priors(source: Source, model: NumPyroModel, sites: Sites, arguments: Arguments) -> Source:
-    """Only a model with factors is traced for this, and only one of those that cut or penalise is measured."""
-    in_pieces = sites.discrete or any(site.in_control_flow or site.kept is not None for site in sites.latents.values())
-    is_reparameterised = any(site.is_angle or name.endswith("_shared_latent") for name, site in sites.latents.items())
-    if in_pieces or is_reparameterised:
-        for name in _cuts(model, sites, source.binding) if sites.factors else ():
-            source.unnormalised[name] = (
-                f"The factor {name} cuts the prior, whose mass cannot be measured in a model with enumerated, scanned, "
-                f"masked or reparameterised latents. Add the constant to it, and pass allow_improper={name!r}."
-            )
-        unchecked = [name for name in sites.factors if name not in source.unnormalised and not is_reparameterised]
+def with_priors(
+    source: Source, model: NumPyroModel, sites: Sites, arguments: Arguments, draws: Mapping[str, Array]
+) -> Source:
+    """The model is traced for this only if it has factors or distributions of its own."""
+    binding, anchors = source.binding, source.target.inputs[1][0]
+    places = {name: place for place, (name, _) in enumerate(source.target.sites)}
+
+    def on_the_line(point: ByName, given: Arguments) -> tuple[ByName, ByName]:
+        jacobians: dict[str, jax.Array | float] = {}
+
+        def value_of(site: Message) -> jax.Array:
+            constraint, place = constraint_of(sites.latents[name := site["name"]], site), places[name]
+            value, jacobians[name] = constrain(point[name], constraint, source.kinds[place], anchors[place])
+            return value
+
+        trace = handlers.trace(with_values(model, value_of)).get_trace(*given[0], **given[1])
+        terms = {name: term + jnp.sum(jacobians.get(name, 0.0)) for name, term in _terms_in(trace, sites).items()}
+        return terms, {name: jnp.asarray(trace[name]["value"]) for name in (*places, *sites.derived)}
+
+    def as_drawn(point: ByName, given: Arguments) -> tuple[ByName, ByName]:
+        def state_of(site: Message) -> jax.Array | None:
+            return jnp.full(site["fn"].shape(), point[site["name"]], int) if site["name"] in sites.discrete else None
+
+        continuous = handlers.substitute(model, {name: point[name] for name in sites.latents})
+        return _terms_in(handlers.trace(with_values(continuous, state_of)).get_trace(*given[0], **given[1]), sites), {}
+
+    # These two reparameterisers write the priors that they replace as factors.
+    replaced = [name.removesuffix("_unwrapped") + "_factor" for name, site in sites.latents.items() if site.is_angle]
+    if any(name.endswith("_shared_latent") for name in sites.latents):
+        replaced += [name for name in sites.factors if name.startswith("_") and name.endswith("_log_prob")]
+    in_pieces = any(site.in_control_flow or site.kept is not None for site in sites.latents.values())
+    at = as_drawn if in_pieces or sites.discrete or replaced else on_the_line
+
+    def reading_integers() -> Iterator[str]:
+        """Each whole number among the arguments is traced in turn. One that sets a shape cannot be, and is no datum."""
+        leaves, structure = jax.tree.flatten(arguments)
+        for place, leaf in enumerate(leaves):
+            if not binding.traced[place] and np.asarray(leaf).dtype.kind in "iu":
+
+                def with_traced(point: ByName, inputs: list[Array], place: int = place) -> tuple[ByName, ByName]:
+                    return at(point, jax.tree.unflatten(structure, [*leaves[:place], *inputs, *leaves[place + 1 :]]))
+
+                with contextlib.suppress(TypeError, ValueError, IndexError, AssertionError):
+                    yield from prior.reading([np.asarray(leaf, np.int32)], with_traced)
+
+    described = {
+        "at": lambda point, inputs: at(point, binding.arguments(inputs)),
+        "inputs": binding.inputs(arguments),
+        "reading_integers": lambda: set(reading_integers()),
+        "free": [name for name in sites.factors if name not in replaced],
+        "real": [name for name, place in places.items() if source.kinds[place] == "real"],
+        "flat": sites.improper,
+        "has_likelihood": sites.has_likelihood,
+    }
+    if at is as_drawn:
+        xp, leading = array_module(dict(draws)), source.target.draws.shape[:2]
+        whole = dict(draws) | {name: np.zeros(leading, np.float32) for name in sites.discrete}
+        joined = xp.concatenate([site.reshape(*leading, -1) for site in whole.values()], -1)
+        shapes = tuple((name, site.shape[2:]) for name, site in whole.items())
+        prior = Terms(sites=shapes, draws=joined, discrete=sites.discrete, **described)
     else:
-        at, inputs = at_sites(model, sites, source.binding, source), source.binding.inputs(arguments)
-        simulate = functools.partial(_prior_draws, model, arguments)
-        source.parameters = terms = Terms(source.target, at, inputs, simulate, sites.improper, sites.has_likelihood)
-        source.prior_parts, unchecked = (list(terms.parts()), terms.unchecked_cuts()) if sites.factors else ([], [])
-    if unchecked:
-        source.origin.notes.append(
-            f"{NOT_CHECKED}: whether the factor {listing(unchecked)} cuts a prior. It counts as a likelihood."
-        )
+        simulate, target = functools.partial(_prior_draws, model, arguments), source.target
+        prior = source.parameters = Integrands(sites=target.sites, draws=target.draws, simulate=simulate, **described)
+    source.prior = prior
     return source

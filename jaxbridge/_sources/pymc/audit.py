@@ -1,7 +1,9 @@
 """Go through a model's densities, and trust each only if it is known to integrate to one."""
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 import pymc as pm
@@ -10,9 +12,9 @@ from pytensor.graph import Variable
 from jaxbridge._sources.pymc import catalogue, corrections, cuts, own
 from jaxbridge._sources.pymc.density import Density
 from jaxbridge._sources.pymc.graphs import shapes_of
-from jaxbridge._tracing.state import on_host
 
 _VOUCH = "If it is meant, and every constant is in it, name it in allow_improper=."
+_OWN_DENSITY = "Its density is your own, and may hold a likelihood."
 _KNOWN = catalogue.NORMALISED | catalogue.IMPROPER | catalogue.WITH_POINT_MASS | set(corrections.FAULTS)
 
 
@@ -21,12 +23,12 @@ class Audit:
     excess: dict[str, float] = dataclasses.field(default_factory=dict)  # by how much a log density is too high
     improper: list[str] = dataclasses.field(default_factory=list)
     unnormalised: dict[str, str] = dataclasses.field(default_factory=dict)  # a sentence for each
-    cut: list[str] = dataclasses.field(default_factory=list)  # priors whose mass has to be measured
+    cut: dict[str, str] = dataclasses.field(default_factory=dict)  # priors to measure, with any doubt of their meaning
+    doubtful: dict[str, Callable[[], str | None]] = dataclasses.field(default_factory=dict)  # likelihoods to check
     notes: list[str] = dataclasses.field(default_factory=list)
 
-    def doubt(self, variable: Variable, sentence: str | None) -> None:
-        if sentence:
-            self.unnormalised[variable.name] = sentence
+    def doubt(self, variable: Variable, sentence: str) -> None:
+        self.unnormalised[variable.name] = sentence
 
 
 def _correct(model: pm.Model, variable: Variable, kind: str, is_nested: bool, found: Audit) -> None:
@@ -54,8 +56,7 @@ def _correct(model: pm.Model, variable: Variable, kind: str, is_nested: bool, fo
         found.notes.append(f"PyMC's {kind} density has a wrong constant; {-excess:+.4f} was added for {name}.")
 
 
-@on_host(otherwise=lambda *given: None)
-def _check_own(density: Density, model: pm.Model, variable: Variable, values: object) -> str | None:
+def _check_own(density: Density, model: pm.Model, variable: Variable) -> str | None:
     log_total = own.log_total_of(model, density, variable)
     if log_total == 0:
         return None
@@ -84,15 +85,16 @@ def _audit_variable(model: pm.Model, density: Density, variable: Variable, found
         )
     elif not kinds or not _KNOWN.issuperset(kinds) or cuts.is_own_transform(model.rvs_to_transforms.get(variable)):
         if is_free:
-            found.cut.append(variable.name)
+            found.cut[variable.name] = _OWN_DENSITY
         else:
-            found.doubt(variable, _check_own(density, model, variable, (density.free, density.data)))
+            found.doubtful[variable.name] = functools.partial(_check_own, density, model, variable)
     else:
         for position, kind in enumerate(kinds):
             if kind in corrections.FAULTS:
                 _correct(model, variable, kind, position > 0 or catalogue.kind_of(variable.owner.op) != kind, found)
         has_cut_scales = catalogue.kind_of(variable.owner.op) == "LKJCholeskyCov" and cuts.has_cut_scales(variable)
-        found.cut += [variable.name] * (is_free and (has_cut_scales or cuts.is_cut_by_transform(model, variable)))
+        if is_free and (has_cut_scales or cuts.is_cut_by_transform(model, variable)):
+            found.cut[variable.name] = ""
 
 
 def audit(model: pm.Model, density: Density) -> Audit:

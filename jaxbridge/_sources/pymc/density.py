@@ -148,7 +148,7 @@ class Density:
     @functools.cached_property
     def _terms_and_values(self) -> JaxFunction:
         model = self.model
-        terms = [as_tensor(self.terms[variable]).sum() for variable in model.free_RVs + model.potentials]
+        terms = [as_tensor(self.terms[variable]).sum() for variable in model.basic_RVs + model.potentials]
         return JaxFunction(
             self.inputs | self._given, terms + model.replace_rvs_by_values(model.free_RVs + self._derived)
         )
@@ -159,7 +159,7 @@ class Density:
 
     def at_sites(self, point: ByName, data: list[Array]) -> tuple[ByName, ByName]:
         found, model = iter(self._terms_and_values(*(point[name] for name in self.free), *data)), self.model
-        terms = {variable.name: next(found) for variable in model.free_RVs + model.potentials}
+        terms = {variable.name: next(found) for variable in model.basic_RVs + model.potentials}
         return terms, {variable.name: next(found) for variable in model.free_RVs + self._derived}
 
     def spread_draws(self, count: int) -> list[np.ndarray]:

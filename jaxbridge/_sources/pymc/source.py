@@ -8,19 +8,18 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpyro.distributions import constraints
-from pymc.logprob.utils import CheckParameterValue
-from pytensor.graph import Variable, clone_replace
-from pytensor.graph.traversal import ancestors, graph_inputs
+from pytensor.graph import clone_replace
+from pytensor.graph.traversal import graph_inputs
 
 from jaxbridge._density.support import constrain
 from jaxbridge._errors import InputError
-from jaxbridge._results.words import NOT_CHECKED, listing
+from jaxbridge._sources.integrands import Integrands
 from jaxbridge._sources.plain import plain_source
 from jaxbridge._sources.pymc import fits
 from jaxbridge._sources.pymc.audit import Audit, audit
 from jaxbridge._sources.pymc.density import Density, refuse_unusable
 from jaxbridge._sources.source import Origin, Source
-from jaxbridge._sources.terms import ByName, Terms
+from jaxbridge._sources.terms import ByName
 from jaxbridge._statistics.digest import digest_of
 from jaxbridge._types import Array
 
@@ -40,7 +39,7 @@ def _observed(model: pm.Model, data: Mapping[str, Array]) -> list[Array] | None:
         return None
 
 
-def _terms(source: Source, model: pm.Model, density: Density, found: Audit, withheld: Mapping[str, str]) -> Terms:
+def _terms(source: Source, model: pm.Model, density: Density, found: Audit, withheld: Mapping[str, str]) -> Integrands:
     anchors = dict(zip(dict(source.target.sites), source.target.inputs[1][0], strict=True))
 
     def at(sites: ByName, data: list[Array]) -> tuple[ByName, ByName]:
@@ -57,13 +56,19 @@ def _terms(source: Source, model: pm.Model, density: Density, found: Audit, with
         variables = clone_replace([model[name] for name in names], given, rebuild_strict=False)
         return dict(zip(names, pm.draw(variables, _PRIOR_DRAWS, random), strict=True))
 
-    def has_density(potential: Variable) -> bool:
-        inner = ancestors([potential], blockers=model.basic_RVs)
-        return any(v.owner and isinstance(v.owner.op, CheckParameterValue) for v in inner if v not in model.basic_RVs)
-
-    densities = [potential.name for potential in model.potentials if has_density(potential)]
-    inputs, has_likelihood = list(density.data.values()), bool(model.observed_RVs)
-    return Terms(source.target, at, inputs, simulate, found.improper, has_likelihood, found.cut, densities, withheld)
+    return Integrands(
+        sites=source.target.sites,
+        draws=source.target.draws,
+        at=at,
+        inputs=list(density.data.values()),
+        free=[potential.name for potential in model.potentials],
+        real=[variable.name for variable in model.free_RVs if model.rvs_to_transforms[variable] is None],
+        flat=found.improper,
+        has_likelihood=bool(model.observed_RVs),
+        cut=found.cut,
+        simulate=simulate,
+        withheld=withheld,
+    )
 
 
 def source_of(model: pm.Model, density: Density, origin: Origin, withheld: Mapping[str, str]) -> Source:
@@ -79,17 +84,13 @@ def source_of(model: pm.Model, density: Density, origin: Origin, withheld: Mappi
         raise InputError(f"The density does not depend on {source.origin.left_out[0]}, so its integral is infinite.")
     terms = _terms(source, model, density, found, withheld) if model.free_RVs else None
     notes = origin.notes + found.notes + source.origin.notes * (terms is None)
-    parts = list(terms.parts()) if terms and (found.cut or model.potentials) else []
-    if terms and model.potentials and (unchecked := terms.unchecked_cuts()):
-        notes.append(
-            f"{NOT_CHECKED}: whether the potential {listing(unchecked)} cuts a prior. It counts as a likelihood."
-        )
     return dataclasses.replace(
         source,
         origin=dataclasses.replace(origin, notes=notes, columns={}),
         improper=tuple(found.improper),
         unnormalised=found.unnormalised,
-        prior_parts=parts,
+        prior=terms,
+        doubtful=found.doubtful,
         free_terms=[potential.name for potential in model.potentials],
         parameters=terms,
         n_observed=None if observed is None else sum(values.size for values in observed),

@@ -3,20 +3,21 @@
 import dataclasses
 import functools
 import json
-from collections.abc import Collection, Sequence
+import math
+import re
+from collections.abc import Callable, Collection, Sequence
 
 import numpy as np
 
-from jaxbridge._sources.priors import ELSEWHERE, Integrand
+from jaxbridge._sources.priors import PROBED_DRAWS, Integrand
 from jaxbridge._sources.stan import gauge
 from jaxbridge._sources.stan.constants import with_constants
 from jaxbridge._sources.stan.models import StanDensity, StanModel, interpreted
 from jaxbridge._sources.stan.syntax import StanCode, declarations_in, without_constraints
-from jaxbridge._sources.stan.terms import Term, Terms
+from jaxbridge._sources.stan.terms import Summand, Summands
 from jaxbridge._sources.stan.unconstrain import Columns, free_sites, layout_of
 from jaxbridge._tracing.callback import Rows, Values
 
-_GAUGED_DRAWS = 8
 _TRIED_POINTS = 256
 
 
@@ -32,16 +33,25 @@ class StanParameters:
     order: np.ndarray
 
     @functools.cached_property
-    def terms(self) -> Terms:
-        return Terms(self.code)
+    def summands(self) -> Summands:
+        return Summands(self.code)
 
     @functools.cached_property
     def layout(self) -> dict[str, Columns]:
         return layout_of(self.model)
 
+    @functools.cached_property
+    def owners(self) -> np.ndarray:
+        """The parameter of each column of the draws."""
+        spans = free_sites(self.model)
+        return np.repeat(list(spans), [span.stop - span.start for span in spans.values()])
+
+    @functools.cached_property
+    def probes(self) -> Rows:
+        return self.draws[np.linspace(0, len(self.draws) - 1, PROBED_DRAWS).astype(int)]
+
     def ask(self, functions: str, questions: Sequence[gauge.Question]) -> list[gauge.AtDraws]:
-        points = self.draws[np.linspace(0, len(self.draws) - 1, _GAUGED_DRAWS).astype(int)]
-        return gauge.totals(self.code, self.data, points, functions, questions)
+        return gauge.totals(self.code, self.data, self.probes, functions, questions)
 
     def values(self, points: Rows, names: Collection[str] | None = None) -> dict[str, np.ndarray]:
         table = np.array(
@@ -49,28 +59,28 @@ class StanParameters:
         )
         return {name: table[:, columns] for name, columns in self.layout.items()}
 
-    def prior_of(self, names: Collection[str]) -> Integrand:
-        owners, block = self.terms.owners(set()), set(names)
-        while True:
-            kept = [term for term, own in owners.items() if own & block]
-            bounds = " , ".join(self.terms.parameters[name].bounds for name in block)
-            more = block.union(self.terms.parameters_in(bounds), *map(self.terms.parameters_of, kept)) & set(
-                self.layout
-            )
-            if more == block:
-                found = self._integrand(block, kept, self.draws[-1])
-                return found._replace(columns=self.order[found.columns])
-            block = more
+    def _with_only(self, kept: Collection[Summand]) -> StanModel:
+        return interpreted(with_constants(StanCode(self.code.edited(self.summands.only(kept)))), self.data)
 
-    def readings(self, block: Sequence[str], kept: Sequence[Term]) -> list[Integrand]:
-        bounds = " , ".join(self.terms.parameters[name].bounds for name in block)
-        has_parents = self.terms.parameters_in(bounds).union(*map(self.terms.parameters_of, kept)) - set(block)
-        others = [self.draws[-1], *[np.full(self.draws.shape[1], ELSEWHERE)] * bool(has_parents)]
-        return [self._integrand(block, kept, point) for point in others]
+    @functools.cached_property
+    def _bare(self) -> StanModel:
+        return self._with_only(())
+
+    def heights(self, kept: Collection[Summand]) -> Callable[[Rows], Values]:
+        """What these summands add at each point. It is NaN where the program fails without them, or overflows."""
+        model = self._with_only(kept)
+
+        def at(model: StanModel, point: np.ndarray) -> float:
+            try:
+                return model.log_density(point.copy(), propto=True, jacobian=True)
+            except RuntimeError as error:
+                return math.nan if model is self._bare or re.search(r"\bnan\b", str(error)) else -math.inf
+
+        return lambda points: np.array([at(model, point) - at(self._bare, point) for point in points])
 
     def rejected_share(self) -> tuple[list[str], float]:
         """The parameters between two bounds, and the share of that box in which the whole program refuses them."""
-        spans, declared = free_sites(self.model), self.terms.parameters
+        spans, declared = free_sites(self.model), self.summands.parameters
         boxed = [name for name in spans if declared[name].lower and declared[name].upper]
         points, density = np.tile(self.draws[-1], (_TRIED_POINTS * bool(boxed), 1)), StanDensity(self.model, True)
         for name in boxed:
@@ -80,9 +90,9 @@ class StanParameters:
         density.evaluate(points, None)
         return boxed, density.n_rejected / _TRIED_POINTS
 
-    def _program(self, block: Collection[str], kept: Collection[Term]) -> StanCode:
+    def _program(self, block: Collection[str], kept: Collection[Summand]) -> StanCode:
         """The other parameters become data."""
-        replaced, given = self.terms.only(kept), []
+        replaced, given = self.summands.only(kept), []
         for statement in self.code.within("parameters"):
             kind = statement.text[: statement.text.rindex(declarations_in(statement.text)[0].name)]
             names = [each.name for each in declarations_in(statement.text)]
@@ -90,9 +100,6 @@ class StanParameters:
                 f"{kind} {name};" for name in names if name in block or name not in self.layout
             )
             given += [(name, without_constraints(kind)) for name in names if name in self.layout and name not in block]
-        for statement in self.code.within("transformed parameters"):
-            if declarations_in(statement.text) and statement not in replaced:
-                replaced[statement] = f"{without_constraints(statement.text)};"
         # Their sizes may be transformed data, so they are filled there, from one vector.
         filling = [f"{kind} {name}; {self._filled(name)}" for name, kind in given]
         count = sum(columns.size for columns in self.layout.values())
@@ -110,7 +117,7 @@ class StanParameters:
         )
         return f"{loops}{name}{f'[{chr(44).join(indices)}]' * bool(indices)} = jaxbridge_given[{place}];"
 
-    def _integrand(self, block: Collection[str], kept: Collection[Term], others: np.ndarray) -> Integrand:
+    def integrand(self, block: Collection[str], kept: Collection[Summand], others: np.ndarray) -> Integrand:
         table = self.mapping.param_constrain(np.ascontiguousarray(others))
         given = np.concatenate([np.ravel(table[columns], order="F") for columns in self.layout.values()])
         data = json.dumps(json.loads(self.data) | {"jaxbridge_given": given.tolist()})
@@ -120,8 +127,5 @@ class StanParameters:
             gradients = np.zeros(points.shape)
             return density.evaluate(np.ascontiguousarray(points), gradients), gradients
 
-        spans = [span for name, span in free_sites(self.model).items() if name in block]
-        columns = np.concatenate([np.arange(span.start, span.stop) for span in spans])
-        return Integrand(
-            evaluate, self.draws[:, columns], columns, has_walls=any(term.statement.guard for term in kept)
-        )
+        columns = np.flatnonzero(np.isin(self.owners, list(block)))
+        return Integrand(evaluate, self.draws[:, columns], columns)

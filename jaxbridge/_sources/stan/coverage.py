@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxbridge._sources.stan.densities import Additions, Density
 from jaxbridge._sources.stan.gauge import AtDraws, Question
-from jaxbridge._sources.stan.syntax import Declaration
-from jaxbridge._sources.stan.terms import Term, Terms
+from jaxbridge._sources.stan.syntax import Declaration, names_in
+from jaxbridge._sources.stan.terms import Summand, Summands
 
 Ask = Callable[[str, Sequence[Question]], list[AtDraws]]  # added functions and questions, to their totals
 
@@ -20,7 +20,7 @@ _ON_THE_LINE = (
 )
 _POSITIVE = (
     "lognormal|chi_square|inv_chi_square|scaled_inv_chi_square|exponential|gamma|inv_gamma|weibull|frechet"
-    "|rayleigh|pareto|pareto_type_2|loglogistic"
+    "|rayleigh|pareto|loglogistic"
 )
 # The widest range of each distribution of one number.
 _RANGES = (
@@ -49,15 +49,14 @@ class Coverage:
     """What a parameter's plain priors come to, where a plain prior is `x ~ ...` on `x` or on a part of it."""
 
     declaration: Declaration
-    priors: list[Term]
+    priors: list[Summand]
     is_whole: bool  # whether every element has exactly one of them, or there are none
     log_mass: AtDraws | float  # inside the constraint; NaN if there is no formula
-    has_too_many: bool
+    has_too_many: bool  # whether some element surely has several
 
-
-def is_opaque(density: Density) -> bool:
-    """Whether nothing is known of its range. A von Mises density repeats itself along the line."""
-    return density.users_own or density.family == "von_mises"
+    @property
+    def is_proper(self) -> bool:
+        return bool(self.priors) or not np.isposinf(self.log_mass).any()
 
 
 def _number(bound: str | None) -> float:
@@ -81,7 +80,7 @@ def _log_mass(declared: Declaration, density: Density, additions: Additions) -> 
     """Stan code for the log probability that the prior gives the constraint; None if there is no formula."""
     lower = "0" if declared.kind == "positive_ordered" else declared.lower
     is_free = declared.kind in _UNSTRUCTURED and not lower and not declared.upper
-    if is_opaque(density):
+    if density.family == "von_mises":  # it repeats itself along the line
         return None
     if is_free and density.family not in _OF_CONSTRAINED or density.family in _NATIVE.get(declared.kind, ()):
         return "0"
@@ -94,21 +93,23 @@ def _log_mass(declared: Declaration, density: Density, additions: Additions) -> 
     return f"{mass} - lgamma({declared.sizes[0]} + 1.0)" if declared.kind in _ORDERED else mass
 
 
-def _questions(declared: Declaration, prior: Term, additions: Additions) -> dict[str, str]:
+def _questions(declared: Declaration, prior: Summand, additions: Additions) -> dict[str, str]:
     density = prior.density
     assert density is not None
     own = f"jaxbridge_count({density.variate})"
-    questions = {"count": density.count if density.family in _RANGES and not density.users_own else own}
+    questions = {"count": density.count if density.family in _RANGES else own}
     questions["sum"] = f"jaxbridge_sum({density.variate})"
     if (mass := _log_mass(declared, density, additions)) is None:
         return questions | {"no formula": "1"}
     if declared.kind not in _UNSTRUCTURED and re.search("[:,]", density.variate):  # a slice across constrained vectors
         return questions | {"no formula": "1"}
-    if declared.kind in _ORDERED:
-        # All orders are equally likely only if the whole vector has one distribution.
-        uneven = [f"(jaxbridge_count({argument}) != 1)" for argument in density.arguments]
-        questions["no formula"] = " + ".join([f"({own} != {declared.sizes[0]})", *uneven])
-    return questions | {"mass": mass}
+    # Stan's distribution functions give up on a whole vector of bounds if one is extreme.
+    single = [bound for bound in (declared.lower, declared.upper) if bound and names_in(bound)]
+    if declared.kind in _ORDERED:  # all orders are equally likely only if the whole vector has one distribution
+        single += density.arguments
+        questions["no formula"] = f"({own} != {declared.sizes[0]})"
+    uneven = [questions.get("no formula", "0"), *(f"(jaxbridge_count({each}) != 1)" for each in single)]
+    return questions | {"mass": mass, "no formula": " + ".join(uneven)}
 
 
 def _log_flat_volume(declared: Declaration) -> str | None:
@@ -118,18 +119,13 @@ def _log_flat_volume(declared: Declaration) -> str | None:
     return f"-lgamma({declared.sizes[0]}) / ({declared.sizes[0]})" if declared.kind == "simplex" else None
 
 
-def coverage_of(terms: Terms, sizes: Mapping[str, int], ask: Ask) -> dict[str, Coverage]:
+def coverage_of(terms: Summands, sizes: Mapping[str, int], ask: Ask) -> dict[str, Coverage]:
     """`sizes` has the number of elements of each parameter that has any."""
     declared, additions = {name: terms.parameters[name] for name in sizes}, Additions()
-    priors: dict[str, list[Term]] = {name: [] for name in declared}
+    priors: dict[str, list[Summand]] = {name: [] for name in declared}
     asked: list[tuple[str, str, Question]] = []
-    for term in terms.terms:
-        if (
-            term.density
-            and not terms.parameters_in(term.statement.guard)
-            and (name := terms.parameter_of(term.density.variate))
-            and name in declared
-        ):
+    for term in terms.all:
+        if (name := terms.own_parameter(term)) and name in declared:
             priors[name].append(term)
             questions = _questions(declared[name], term, additions)
             asked += [(name, topic, Question(expression, term)) for topic, expression in questions.items()]
@@ -153,6 +149,6 @@ def coverage_of(terms: Terms, sizes: Mapping[str, int], ask: Ask) -> dict[str, C
         if not priors[name] or not total[name, "count"].any():
             otherwise = np.nan if declaration.kind in _FINITE_VOLUME else np.inf
             is_whole, log_mass = True, sizes[name] * total[name, "volume"] if volumes[name] else otherwise
-        has_too_many = round(total[name, "count"].max()) > sizes[name]
+        has_too_many = not is_whole and round(total[name, "count"].max()) >= sizes[name]
         coverages[name] = Coverage(declaration, priors[name], bool(is_whole), log_mass, has_too_many)
     return coverages

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from jaxbridge._sources.stan.models import interpreted
 from jaxbridge._sources.stan.syntax import StanCode, Statement
-from jaxbridge._sources.stan.terms import Term
+from jaxbridge._sources.stan.terms import Summand
 from jaxbridge._tracing.callback import Rows
 
 AtDraws = Float[np.ndarray, " draw"]
@@ -17,7 +17,7 @@ AtDraws = Float[np.ndarray, " draw"]
 
 class Question(NamedTuple):
     expression: str
-    beside: Term | None  # None for the end of the model block
+    beside: Summand | None  # None for the end of the model block
 
 
 def totals(code: StanCode, data: str, points: Rows, functions: str, questions: Sequence[Question]) -> list[AtDraws]:

@@ -17,7 +17,6 @@ from jaxbridge._results.words import NOT_CHECKED
 from jaxbridge._sources.draw_files import Draws
 from jaxbridge._sources.plain import plain_source
 from jaxbridge._sources.source import Origin, Source, open_draws
-from jaxbridge._sources.stan.alone import StanParameters
 from jaxbridge._sources.stan.constants import lines_to_rewrite, with_constants
 from jaxbridge._sources.stan.models import (
     StanData,
@@ -27,10 +26,12 @@ from jaxbridge._sources.stan.models import (
     data_as_json,
     interpreted,
 )
-from jaxbridge._sources.stan.priors import prior_parts
+from jaxbridge._sources.stan.observed import observed_values
+from jaxbridge._sources.stan.priors import StanPrior
 from jaxbridge._sources.stan.reading import read_program
 from jaxbridge._sources.stan.syntax import StanCode
 from jaxbridge._sources.stan.unconstrain import as_table, free_sites, layout_of, unconstrained
+from jaxbridge._statistics.digest import digest_of
 from jaxbridge._tracing.callback import Rows
 from jaxbridge._tracing.counts import OPAQUE_CALL
 from jaxbridge._tracing.state import on_host, refusal
@@ -119,7 +120,7 @@ def _refuse_rejected(model: StanModel, points: Rows, propto: bool) -> None:
         ) from error
 
 
-def _with_priors(source: Source, alone: StanParameters | None) -> Source:
+def _with_priors(source: Source, alone: StanPrior | None) -> Source:
     if alone is None:
         source.origin.notes.append(
             f"{NOT_CHECKED}, since a compiled model does not show its code: whether every parameter has a prior, "
@@ -127,24 +128,20 @@ def _with_priors(source: Source, alone: StanParameters | None) -> Source:
         )
         return source
     try:
-        parts, constants, improper = prior_parts(alone)
+        cut = {name for term in alone.terms.values() if term.is_cut for name in term.sites}
     except RuntimeError as error:
         reason = str(error).strip().splitlines()[-1]
         return dataclasses.replace(
             source, unnormalised={"": f"No prior could be checked, since stanli failed: {reason}"}
         )
     boxed, share = alone.rejected_share()
-    if share > _FEW_REJECTED and not any(part.names[0] in boxed and not part.is_bounded_plainly for part in parts):
-        source.unnormalised = {
-            boxed[
-                0
-            ]: f"The program rejects about {share:.0%} of the range of {listed(boxed)}. log_ml counts that as zero "
+    if share > _FEW_REJECTED and cut.isdisjoint(boxed):
+        source.unnormalised[boxed[0]] = (
+            f"The program rejects about {share:.0%} of the range of {listed(boxed)}. log_ml counts that as zero "
             f"likelihood; if it is a cut of a flat prior, add about {-np.log(max(1 - share, 1e-3)):.2f}. To keep it as "
             f"written, pass allow_improper={boxed[0]!r}."
-        }
-    return dataclasses.replace(
-        source, prior_parts=parts, constants=constants, improper=tuple(improper), parameters=alone
-    )
+        )
+    return dataclasses.replace(source, prior=alone, parameters=alone, digest=digest_of(observed_values(alone)))
 
 
 def _mapping(code: StanCode | None, data: str, model: StanModel) -> StanModel:
@@ -215,4 +212,4 @@ def stan_source(program: StanProgram, draws: object, data: StanData, num_chains:
     source = dataclasses.replace(source, origin=origin, status=status, callback=density, float64=True)
     places = dict(zip(dict(source.target.sites), source.target.unflatten(np.arange(source.target.size)), strict=True))
     order = np.concatenate([places[name].ravel() for name in spans])
-    return _with_priors(source, None if code is None else StanParameters(code, data_text, model, mapping, free, order))
+    return _with_priors(source, None if code is None else StanPrior(code, data_text, model, mapping, free, order))

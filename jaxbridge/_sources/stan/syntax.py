@@ -9,7 +9,10 @@ from jaxbridge._errors import InputError
 NAME = r"[A-Za-z]\w*"
 _BLOCKS = ("functions", "data", "transformed data", "parameters", "transformed parameters", "model")
 _BLOCK = re.compile(r"\s*([a-z]+(?:\s+[a-z]+)?)\s*\{")
-_CONTROL = re.compile(r"\s*(?:else\b|(?:if|for|while|profile)\s*(?P<open>\()|[;}])")
+_CONTROL = re.compile(r"(if|for|while|profile)\s*\(")
+_ELSE = re.compile(r"\s*else\b")
+_SIGNATURE = re.compile(r"[^;{]*\)\s*(?=\{)")
+_BLANK = re.compile(r"\s*")
 _TYPES = (
     r"int|real|complex|(?:complex_)?(?:row_)?vector|(?:complex_)?matrix|simplex|unit_vector|(?:positive_)?ordered"
     r"|cholesky_factor_(?:corr|cov)|(?:corr|cov)_matrix|sum_to_zero_(?:vector|matrix)|(?:row|column)_stochastic_matrix"
@@ -26,7 +29,7 @@ class Statement:
     start: int
     end: int
     line: int
-    guard: str = ""  # the `if` that stands before it
+    guard: str = ""  # the conditions of every `if` and `while` around it
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,10 +40,20 @@ class Declaration:
     lower: str | None
     upper: str | None
     value: str | None
+    is_array: bool
 
     @property
     def bounds(self) -> str:
         return f"{self.lower or ''} , {self.upper or ''}"
+
+    @property
+    def cuts(self) -> bool:
+        """Whether values that were computed for it may well be rejected."""
+        return bool(self.lower or self.upper) or self.kind.endswith("ordered")
+
+    @property
+    def is_unbounded(self) -> bool:
+        return not self.cuts and self.kind in ("real", "vector", "row_vector", "matrix", "sum_to_zero_vector")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,7 +133,7 @@ def after_type(text: str) -> tuple[str, str, tuple[str, ...], str] | None:
 
 def without_constraints(declaration: str) -> str:
     constraints = (after_type(declaration) or ("", ""))[1]
-    return declaration.replace(f"<{constraints}>", "", 1) if constraints else declaration
+    return re.sub(r"\b(positive_)?ordered\b", "vector", declaration.replace(f"<{constraints}>", "", 1))
 
 
 def declarations_in(text: str) -> list[Declaration]:
@@ -131,32 +144,39 @@ def declarations_in(text: str) -> list[Declaration]:
     lower = None if bounds.get("lower") == "negative_infinity()" else bounds.get("lower")
     upper = None if bounds.get("upper") == "positive_infinity()" else bounds.get("upper")
     named = (part.partition("=") for part in split(rest))
-    return [Declaration(name.strip(), kind, sizes, lower, upper, value.strip() or None) for name, _, value in named]
+    is_array = bool(sizes or re.match(r"\s*array\b", text))
+    return [
+        Declaration(name.strip(), kind, sizes, lower, upper, value.strip() or None, is_array)
+        for name, _, value in named
+    ]
 
 
-def _statements(code: str, block: str, position: int, stop: int) -> Iterator[Statement]:
-    guard = ""
+def _statement(code: str, block: str, position: int, stop: int, guard: str) -> tuple[list[Statement], int]:
+    """Those within the one that starts here, which may be a loop, a branch or a block; and where it ends."""
+    position = _BLANK.match(code, position).end()  # type: ignore[union-attr]
+    if control := _CONTROL.match(code, position):
+        end = closing(code, control.end() - 1) + 1
+        guard += code[control.end() - 1 : end] * (control[1] in ("if", "while"))
+        found, end = _statement(code, block, end, stop, guard)
+        if control[1] == "if" and (otherwise := _ELSE.match(code, end)):
+            more, end = _statement(code, block, otherwise.end(), stop, guard)
+            found += more
+        return found, end
+    # A brace opens a block, unless it is an array that is given a distribution.
+    if code[position] == "{" and not code[(end := closing(code, position)) + 1 :].lstrip().startswith("~"):
+        return list(_statements(code, block, position + 1, end, guard)), end + 1
+    if block == "functions" and (signature := _SIGNATURE.match(code, position)):
+        return _statement(code, block, signature.end(), stop, guard)
+    if (end := code.find(";", position, stop)) <= position:
+        return [], stop if end < 0 else end + 1
+    text, line = " ".join(code[position:end].split()), code.count("\n", 0, position) + 1
+    return [Statement(block, text, position, end + 1, line, guard)], end + 1
+
+
+def _statements(code: str, block: str, position: int, stop: int, guard: str = "") -> Iterator[Statement]:
     while code[position:stop].strip():
-        if control := _CONTROL.match(code, position):
-            position = closing(code, control.start("open")) + 1 if control["open"] else control.end()
-            guard += (
-                code[control.start("open") : position] if control["open"] and "if" in control[0].split("(")[0] else ""
-            )
-            continue
-        position += len(code[position:stop]) - len(code[position:stop].lstrip())
-        # A brace opens a block, unless it is an array that is given a distribution.
-        if code[position] == "{" and not code[closing(code, position) + 1 :].lstrip().startswith("~"):
-            position += 1
-            continue
-        end = code.find(";", position, stop)
-        text = code[position : end if end >= 0 else stop]
-        if block == "functions" and (header := re.search(r"\)\s*\{", text)):
-            position += header.end()
-        elif end < 0:
-            return
-        else:
-            yield Statement(block, " ".join(text.split()), position, end + 1, code.count("\n", 0, position) + 1, guard)
-            position, guard = end + 1, ""
+        found, position = _statement(code, block, position, stop, guard)
+        yield from found
 
 
 class StanCode:

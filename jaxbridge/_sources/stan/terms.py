@@ -17,20 +17,23 @@ from jaxbridge._sources.stan.syntax import (
     names_in,
     outermost,
     summands,
+    without_constraints,
 )
 
 _DENSITY = re.compile(r"(\w+)_lu?p([dm])f")
-_DISTRIBUTION_FUNCTION = rf"{NAME}_(?:lu?p[dm]f|lc?cdf|cdf)|hmm_marginal|reduce_sum(?:_static)?"
+_DISTRIBUTION_FUNCTION = rf"{NAME}_lu?p[dm]f"
 _ASSIGNMENT = re.compile(rf"({NAME})\s*(?:\[ *\]\s*)*((?:[-+]|\.?[*/])?=)(?!=)")
 _RESHAPING = "to_vector|to_row_vector|to_array_1d|transpose|col|row|head|tail|segment|diagonal"
 _SIZE = "rows|cols|size|num_elements|dims"
+_MARKED_AS_PRIOR = {"lprior", "jaxbridge_jacobian"}
 
 
 @dataclasses.dataclass(frozen=True)
-class Term:
-    """A summand of `sink += ...`, where the sink is `target` or a number that is added to it.
+class Summand:
+    """Of `sink += ...`, where the sink is `target` or a number that is added to it.
 
-    A statement that acts on the target in another way, as `reject` does, is one term with no sink.
+    A statement that acts on the target in another way, as `reject` and a transformed parameter's bounds do, is one
+    with no sink.
     """
 
     statement: Statement
@@ -38,12 +41,16 @@ class Term:
     text: str
     density: Density | None
 
+    @property
+    def is_marked(self) -> bool:
+        return not _MARKED_AS_PRIOR.isdisjoint([self.sink, self.text])
 
-def _variable_of(variate: str) -> str | None:
+
+def variable_of(variate: str) -> str | None:
     """The variable of which the variate is the whole or a part, as in `to_vector(z[1])`."""
     variate = variate.strip().removesuffix("'")
     if (calls := calls_in(variate, _RESHAPING)) and (calls[0].start, calls[0].end) == (0, len(variate)):
-        return _variable_of(calls[0].arguments[0])
+        return variable_of(calls[0].arguments[0])
     match = re.fullmatch(rf"({NAME})\s*(?:\[ *\]\s*)*", outermost(variate))
     return match[1] if match else None
 
@@ -66,7 +73,8 @@ def _assignments(statement: Statement) -> list[tuple[str, str, str]]:
     return [(match[1], match[2], statement.text[match.end() :].strip())] if match else []
 
 
-def _without(text: str, calls: list[Call]) -> str:
+def _without(text: str, function: str) -> str:
+    calls: list[Call] = calls_in(text, function)
     for call in reversed(calls):
         text = f"{text[: call.start]} 0 {text[call.end :]}"
     return text
@@ -78,24 +86,18 @@ def _unindexed(text: str) -> str:
     return text
 
 
-def _variates(call: Call) -> tuple[str, ...]:
-    """The arguments whose density this call may give."""
-    if not call.name.startswith("reduce_sum"):
-        return call.arguments[:1]
-    return call.arguments[1:2]
-
-
-class Terms:
+class Summands:
     """The summands of the log density, and what flows into each."""
 
     def __init__(self, code: StanCode) -> None:
         self.parameters = code.declared("parameters")
-        self._data = code.declared("data", "transformed data")
+        self.data = code.declared("data", "transformed data")
         statements = code.within("transformed parameters", "model")
         assigned = [(statement, *found) for statement in statements for found in _assignments(statement)]
-        self._values = collections.defaultdict(list)
-        for _, name, _, value in assigned:
+        self._values, self._guards = collections.defaultdict(list), collections.defaultdict(list)
+        for statement, name, _, value in assigned:
             self._values[name].append(value)
+            self._guards[name].append(statement.guard)
         for name, container in re.findall(rf"\bfor\s*\(\s*({NAME})\s+in\s+({NAME})\s*\)", code.text):
             self._values[name].append(container)
 
@@ -106,136 +108,103 @@ class Terms:
         sinks -= {name for _, name, operator, value in assigned if operator != "+=" and value not in ("0", "0.0")}
         self._sinks = sinks = sinks | {"target"}
 
-        self.terms = [
-            Term(statement, name, part, _density_in(part, code))
+        self.all = [
+            Summand(statement, name, part, _density_in(part, code))
             for statement, name, operator, value in assigned
             if name in sinks and operator == "+="
             for part in summands(value)
             if part not in sinks
         ]
-        self.terms += [
-            Term(statement, "target", density.normalised, density)
-            for statement in statements
-            if (density := tilde_in(statement.text, code))
-        ]
-        # Functions with these endings add to the target out of our sight.
-        hidden = [each for each in statements if calls_in(each.text, rf"{NAME}_(?:lp|jacobian)|reject")]
-        self.terms += [
-            Term(each, "", each.text, None) for each in hidden if each not in {t.statement for t in self.terms}
-        ]
+        for statement in (each for each in statements if each not in {one.statement for one in self.all}):
+            if density := tilde_in(statement.text, code):
+                self.all.append(Summand(statement, "target", density.normalised, density))
+            elif calls_in(statement.text, rf"{NAME}_(?:lp|jacobian)|reject"):  # they add out of our sight
+                self.all.append(Summand(statement, "", re.sub(r'"[^"]*"', "", statement.text), None))
+            elif bounded := [each for each in declarations_in(statement.text) if each.cuts]:
+                self.all.append(Summand(statement, "", " , ".join(f"{x.name} , {x.bounds}" for x in bounded), None))
 
-    def _expanded(self, text: str, without_distributions: bool = False) -> list[str]:
-        """The text, and the values of all variables that flow into it."""
-        texts, waiting = [], [text]
-        seen: set[str] = set()
+    def _expanded(self, text: str, without: str = _SIZE, indices: bool = True) -> list[str]:
+        """The text, and that of all variables that flow into it other than through the functions `without`."""
+        texts, waiting, seen = [], [text], set[str]()
         while waiting:
             texts.append(text := waiting.pop())
-            text = _without(text, calls_in(text, _SIZE))
-            if without_distributions:
-                text = _without(text, calls_in(text, _DISTRIBUTION_FUNCTION))
-            for name in names_in(text) - seen:
+            for name in names_in(_without(text if indices else _unindexed(text), without)) - seen:
                 seen.add(name)
-                waiting += self._values.get(name, [])
+                waiting += self._values.get(name, []) + self._guards.get(name, [])
         return texts
+
+    def _names(self, text: str, without: str = _SIZE, indices: bool = True) -> set[str]:
+        parts = self._expanded(text, without, indices)
+        return set().union(*(names_in(_without(part if indices else _unindexed(part), without)) for part in parts))
 
     def parameter_of(self, variate: str) -> str | None:
         """The parameter of which the variate is the whole or a part, perhaps through a copy of it."""
-        name = _variable_of(variate)
+        name = variable_of(variate)
         if name and len(values := self._values.get(name, [])) == 1:
-            name = _variable_of(values[0])
+            name = variable_of(values[0])
         return name if name in self.parameters else None
 
     def parameters_in(self, text: str) -> set[str]:
-        found = (names_in(_without(part, calls_in(part, _SIZE))) for part in self._expanded(text))
-        return set().union(*found) & self.parameters.keys()
+        return self._names(text) & self.parameters.keys()
 
-    def parameters_of(self, term: Term) -> set[str]:
-        return self.parameters_in(f"{term.text} , {term.statement.guard}")
+    def parameters_of(self, summand: Summand) -> set[str]:
+        return self.parameters_in(f"{summand.text} , {summand.statement.guard}")
 
-    def _data_in(self, text: str, without_distributions: bool = False) -> set[str]:
-        """Those whose values flow into it, and not only as indices or sizes."""
-        found, waiting, seen = set(), [text], set[str]()
-        while waiting:
-            text = _without(text := waiting.pop(), calls_in(text, _SIZE))
-            text = _without(text, calls_in(text, _DISTRIBUTION_FUNCTION)) if without_distributions else text
-            names = names_in(_unindexed(text)) - seen
-            seen |= names
-            found |= names & self._data.keys()
-            waiting += [value for name in names for value in self._values.get(name, [])]
-        return found
+    def variates(self, summand: Summand) -> list[str]:
+        """What the densities in it are of."""
+        if summand.density:
+            return [summand.density.variate]
+        parts = self._expanded(summand.text, f"{_SIZE}|{_DISTRIBUTION_FUNCTION}")
+        return [call.arguments[0] for part in parts for call in calls_in(part, _DISTRIBUTION_FUNCTION)]
 
-    def _variates(self, term: Term) -> list[str]:
-        if term.density:
-            return [term.density.variate]
-        parts = self._expanded(term.text, without_distributions=True)
-        return [
-            variate for part in parts for call in calls_in(part, _DISTRIBUTION_FUNCTION) for variate in _variates(call)
-        ]
+    def observes(self, summand: Summand) -> bool:
+        """Whether it holds a density or a probability of data or of plain numbers, which is surely a likelihood."""
+        censored = [] if summand.text.startswith("-") else calls_in(summand.text, rf"{NAME}_l?c?cdf")
+        return not all(map(self.parameters_in, [*self.variates(summand), *(call.arguments[0] for call in censored)]))
 
-    def _scores_data(self, term: Term) -> bool:
-        """Whether it is a density of data or of a plain number, or is written by hand and reads data."""
-        if variates := self._variates(term):
-            return any(self._data_in(variate) or not self.parameters_in(variate) for variate in variates)
-        return bool(self._data_in(f"{term.text} , {term.statement.guard}"))
+    def reads_data(self, summand: Summand) -> bool:
+        """Data that are the settings of a density of parameters do not count, nor does a size that ends a range."""
+        outside, text = f"{_SIZE}|{_DISTRIBUTION_FUNCTION}", summand.text
+        if not self.variates(summand):
+            text += f" , {summand.statement.guard}"
+        as_values = self._names(" , ".join([text, *self.variates(summand)]), outside, indices=False)
+        as_indices = (self.data[name].is_array for name in self._names(text, outside) if name in self.data)
+        return self.observes(summand) or not as_values.isdisjoint(self.data) or any(as_indices)
 
-    @functools.cached_property
-    def _likelihood(self) -> set[Term]:
-        """What is written by hand in a statement that scores data belongs to that."""
-        scoring = {term for term in self.terms if self.parameters_of(term) and self._scores_data(term)}
-        by_hand = {term.statement for term in scoring if not self._variates(term)}
-        return scoring | {term for term in self.terms if term.statement in by_hand and not self._variates(term)}
+    def own_parameter(self, summand: Summand) -> str | None:
+        """The parameter to which, or to a part of which, it gives one of Stan's own distributions."""
+        if not summand.density or summand.density.users_own or self.parameters_in(summand.statement.guard):
+            return None
+        return self.parameter_of(summand.density.variate)
 
-    def owners(self, with_priors: set[str]) -> dict[Term, set[str]]:
-        """The terms of the prior, each with its parameters: those that are not `with_priors`, if there are any."""
-        found = {}
-        for term in (term for term in self.terms if term not in self._likelihood):
-            # What is written by hand in one statement is one density.
-            by_hand = [each for each in self.terms if each.statement == term.statement and not self._variates(each)]
-            own = self.parameters_in(" , ".join(self._variates(term)))
-            if self.parameters_of(term):
-                own = own or set().union(*map(self.parameters_of, [term, *by_hand]))
-                found[term] = own - with_priors or own
-        return found
-
-    def may_score_data(self, term: Term) -> bool:
-        """Whether a further term on parameters that have their priors may be a likelihood all the same."""
-        has_reals = any(self._data[name].kind != "int" for name in self._data_in(term.text))
-        is_by_hand = (
-            term.sink and not self._variates(term) and any(not self._variates(each) for each in self._likelihood)
-        )
-        return has_reals or bool(is_by_hand)
-
-    def may_normalise(self, term: Term) -> bool:
+    def may_normalise(self, summand: Summand) -> bool:
         """Whether it may be a constant of the prior. One that is computed from real data is the likelihood's."""
-        if "cdf" in term.text:
-            return term.text.startswith("-")
-        reads_reals = any(self._data[name].kind != "int" for name in self._data_in(term.text))
-        by_hand = any(other.statement == term.statement and not self._variates(other) for other in self._likelihood)
-        return bool(term.sink) and not (self.parameters_of(term) or reads_reals or by_hand)
+        if "cdf" in summand.text:
+            return summand.text.startswith("-") and not summand.density
+        if self.parameters_of(summand) or summand.density or not summand.sink:
+            return False
+        beside = [each for each in self.all if each.statement == summand.statement and not each.density]
+        reads_reals = any(self.data[name].kind != "int" for name in self._names(summand.text) if name in self.data)
+        return not reads_reals and not any(self.parameters_of(each) and "cdf" not in each.text for each in beside)
 
     @functools.cached_property
     def missing_data(self) -> set[str]:
         """Parameters that are copied in among the data, and scored with them."""
-        parts = [
-            part for term in self._likelihood for variate in self._variates(term) for part in self._expanded(variate)
-        ]
-        parts += [
-            each
-            for part in parts
-            for call in calls_in(part, "append_row|append_col|append_array")
-            for each in call.arguments
-        ]
-        return {name for name in map(_variable_of, parts) if name in self.parameters}
+        variates = [variate for each in self.all for variate in self.variates(each)]
+        mixed = [each for each in variates if not self._names(each, indices=False).isdisjoint(self.data)]
+        parts = [part for variate in mixed for part in self._expanded(variate)]
+        parts += [each for part in parts for call in calls_in(part, r"append_\w+") for each in call.arguments]
+        return {name for name in map(variable_of, parts) if name in self.parameters}
 
-    def only(self, kept: Collection[Term]) -> dict[Statement, str]:
-        """What each statement that adds to the target becomes, if only these terms are kept."""
+    def only(self, kept: Collection[Summand]) -> dict[Statement, str]:
+        """What each statement that adds to the target becomes, if only these summands are kept."""
         replaced = {}
-        for statement in {term.statement for term in self.terms}:
-            own = [term for term in self.terms if term.statement == statement]
-            if not all(term in kept for term in own) and not (own[0].sink == "" and _assignments(statement)):
-                sinks = [
-                    part for _, _, value in _assignments(statement) for part in summands(value) if part in self._sinks
-                ]
-                added = [*sinks, *(f"({term.text})" for term in own if term in kept)]
-                replaced[statement] = f"{own[0].sink} += {' + '.join(added)};" if added else "{}"
+        for statement in {each.statement for each in self.all if each not in kept}:
+            own, assigned = [each for each in self.all if each.statement == statement], _assignments(statement)
+            if not own[0].sink and (assigned or declarations_in(statement.text)):
+                replaced[statement] = f"{without_constraints(statement.text)};"
+                continue
+            sinks = [part for _, _, value in assigned for part in summands(value) if part in self._sinks]
+            added = [*sinks, *(f"({each.text})" for each in own if each in kept)]
+            replaced[statement] = f"{own[0].sink} += {' + '.join(added)};" if added else "{}"
         return replaced

@@ -9,9 +9,8 @@ from scipy import stats
 
 from jaxbridge._checks.flags import Flag
 from jaxbridge._posterior.audit import audit
-from jaxbridge._sources.stan.alone import StanParameters
 from jaxbridge._sources.stan.models import data_as_json, interpreted
-from jaxbridge._sources.stan.priors import prior_parts
+from jaxbridge._sources.stan.priors import StanPrior
 from jaxbridge._sources.stan.reading import read_program
 
 Y = [0.5, 1.5, 2.0]
@@ -21,7 +20,7 @@ HALVES = "vector<lower=0>[3] s;"
 
 @pytest.fixture
 def judge(stan_file):
-    def judged(parameters, model, transformed="", functions="", vouched=False):
+    def judged(parameters, model, transformed="", functions="", vouched=False, declared=()):
         code = read_program(
             stan_file(
                 f"functions {{ {functions} }} data {{ int N; vector[N] y; array[N] int to; }}"
@@ -32,11 +31,10 @@ def judge(stan_file):
         compiled = interpreted(code.text, data)
         size = compiled.param_unc_num()
         points = np.random.default_rng(0).uniform(-1, 1, (300, size))
-        alone = StanParameters(code, data, compiled, compiled, points, np.arange(size))
-        parts, constants, improper = prior_parts(alone)
-        found = {"prior_parts": parts, "constants": constants, "improper": improper, "doubts": list}
-        nothing = dict.fromkeys(["doubtful", "unnormalised", "free_terms"], {})
-        return audit(SimpleNamespace(target=SimpleNamespace(sites=alone.layout), **found, **nothing), vouched, True)
+        prior = StanPrior(code, data, compiled, compiled, points, np.arange(size))
+        nothing = dict.fromkeys(["doubtful", "unnormalised", "free_terms", "improper"], {})
+        source = SimpleNamespace(target=SimpleNamespace(sites=prior.layout), prior=prior, **nothing)
+        return audit(source, vouched, declared, True)
 
     return judged
 
@@ -99,7 +97,7 @@ def normal_mass(precision):
 
 
 STEPS, CYCLE = np.diff(np.eye(4), axis=0), np.eye(4) - 0.9 * np.roll(np.eye(4), 1, 0)
-ICAR = "target += -0.5 * dot_self(z[to] - z[1:3]); target += normal_lpdf(sum(z) | 0, 0.001 * N);"
+ICAR = "target += -0.5 * dot_self(z[to] - z[1:3]); target += normal_lpdf(sum(z) | 0, 0.001 * N); y ~ normal(z[2:4], 1);"
 ICAR_MASS = normal_mass(STEPS.T @ STEPS + 1 / 0.003**2) + stats.norm.logpdf(0, 0, 0.003)
 MIXTURE = "real a = c[1]; real b = c[2]; real lprior = 0; "
 MIXTURE += "lprior += student_t_lpdf(a | 3, 1, 9) + student_t_lpdf(b | 3, 1, 9);"
@@ -136,6 +134,9 @@ MIXTURE += "lprior += student_t_lpdf(a | 3, 1, 9) + student_t_lpdf(b | 3, 1, 9);
 )
 def test_what_cannot_be_proved_is_measured(judge, parameters, model, transformed, functions, log_mass):
     verdict = judge(parameters, model, transformed, functions)
+    if log_mass and ("target += -" in model.removesuffix("target += -sum(log(y));") or functions):  # written by hand
+        assert verdict.status == Flag.UNNORMALISED_PRIOR and verdict.mass.log == 0, verdict
+        verdict = judge(parameters, model, transformed, functions, declared=parameters.split()[-1].rstrip(";"))
     assert not verdict.status, verdict
     assert abs(verdict.mass.log - log_mass) < 3.5 * verdict.mass.error + 1e-5 and verdict.mass.error < 0.03, verdict
 
