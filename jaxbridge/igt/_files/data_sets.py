@@ -1,6 +1,9 @@
 """The data sets among some tables: each long table is one, and all sets of three wide tables are one."""
 
 import collections
+import dataclasses
+import functools
+import operator
 
 import numpy as np
 
@@ -78,9 +81,7 @@ def _read_set(parts: dict[str, Table], payoffs: str) -> IGTData:
 def pool(sets: dict[str, IGTData], source: str) -> IGTData:
     if len(sets) == 1:
         return next(iter(sets.values()))
-    n_trials = np.concatenate([data.n_trials for data in sets.values()])
-    longest = int(n_trials.max())
-    check_size(source, len(n_trials), longest)
+    check_size(source, sum(map(len, sets.values())), max(data.choice.shape[1] for data in sets.values()))
     _check_no_copies(sets, source)
     sizes = listed(f"{key or 'unnamed'} ({data.n_subjects} participants)" for key, data in sets.items())
     notes = [f"{len(sets)} sets of tables were read as one data set: {sizes}."]
@@ -92,13 +93,8 @@ def pool(sets: dict[str, IGTData], source: str) -> IGTData:
         for note in data.notes:
             is_shared = all(note in other.notes for other in sets.values())
             notes.append(note if is_shared else f"Set {key or 'unnamed'}: {note}")
-
-    def stacked(part: str) -> np.ndarray:
-        arrays = [getattr(data, part) for data in sets.values()]
-        return np.concatenate([np.pad(array, [(0, 0), (0, longest - array.shape[1])]) for array in arrays])
-
-    choice, gain, loss = map(stacked, TRIAL_PARTS)
-    return IGTData(choice, gain, loss, n_trials, tuple(names), tuple(dict.fromkeys(notes)))
+    everyone = functools.reduce(operator.add, sets.values())
+    return dataclasses.replace(everyone, subjects=tuple(names), notes=tuple(dict.fromkeys(notes)))
 
 
 def _check_no_copies(sets: dict[str, IGTData], source: str) -> None:
