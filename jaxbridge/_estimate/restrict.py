@@ -47,7 +47,8 @@ _FEWEST_COUNTED = 25  # effective draws inside; with fewer, the error of a share
 _ROUGHEST_PRIOR = 0.02  # the error of a whole prior's mass; a larger one shows a funnel that the chains did not cross
 _NEVER = (
     "The condition holds at none of the {side} draws, and no point was found at which it does. Check it; write it "
-    "with <, > and & on the parameters, so that a distant region can be approached."
+    "with <, > and & on the parameters, so that a distant region can be approached. An equality has no "
+    "probability: test it with savage_dickey, or fit the model with that value fixed."
 )
 
 

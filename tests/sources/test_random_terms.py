@@ -6,7 +6,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -97,7 +97,7 @@ def check(build, folder, kind, numbers, is_typed, is_flat, y):
 @pytest.mark.parametrize("count", [3, pytest.param(40, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("build", [in_numpyro, jitted, in_pymc, in_stan])
 def test_no_result_is_both_reliable_and_off(build, count, tmp_path):
-    @settings(max_examples=count, deadline=None, derandomize=True, database=None)
+    @settings(max_examples=count, deadline=None, derandomize=True, database=None, phases=[Phase.generate])
     @given(**CASES)
     def run(**case):
         check(build, tmp_path, **case)

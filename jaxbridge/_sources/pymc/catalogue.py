@@ -17,8 +17,8 @@ _CONTINUOUS = """
     SkewStudentT StudentT Triangular TruncatedNormal Uniform VonMises Wald WeibullBeta
 """
 _DISCRETE = """
-    Bernoulli BetaBinomial Binomial Categorical DirichletMultinomial DiscreteUniform DiscreteWeibull Geometric
-    HyperGeometric Multinomial NegBinomial Poisson
+    Bernoulli BetaBinomial Binomial Categorical DirichletMultinomial DiscreteMarkovChain DiscreteUniform
+    DiscreteWeibull Geometric HyperGeometric Multinomial NegBinomial Poisson
 """
 _MULTIVARIATE = """
     AutoRegressive Dirichlet EulerMaruyama GARCH11 KroneckerNormal MatrixNormal MvNormal MvStudentT PrecisionMvNormal
@@ -41,7 +41,7 @@ def kind_of(op: Op) -> str:
     """The name in the lists above, or `OWN` for a density from outside PyMC."""
     kind = type(op)
     is_custom = any(base.__name__.startswith(("Custom", "DimCustom")) for base in kind.__mro__)
-    if is_custom or not kind.__module__.startswith(("pymc.", "pytensor.")):
+    if is_custom or not kind.__module__.startswith(("pymc.", "pytensor.", "pymc_extras.distributions.timeseries")):
         return OWN
     return kind.__name__.strip("_").removesuffix("RV")
 
@@ -52,7 +52,8 @@ def _nodes(outputs: Sequence[Variable], given: Sequence[Variable]) -> list[Apply
 
 
 def _kinds_of_op(op: Op) -> Iterator[str]:
-    if _is_distribution(op) and not (kind_of(op) == OWN and getattr(op, "inline_logprob", False)):
+    is_summed_out = type(op).__module__.startswith("pymc_extras.model.marginal")
+    if _is_distribution(op) and not (kind_of(op) == OWN and (is_summed_out or getattr(op, "inline_logprob", False))):
         yield kind_of(op)
         if hasattr(op, "base_rv_op"):
             yield from _kinds_of_op(op.base_rv_op)
