@@ -38,16 +38,6 @@ def check_outputs(results: Sequence[Path | None], others: Sequence[Path | None] 
         named.add(final)
 
 
-def check_writable(path: Path | None, others: list[Path | None]) -> None:
-    """Refuse now what would otherwise fail, or destroy something, after minutes of work."""
-    if path is None:
-        return
-    if path.is_dir() or not path.resolve().parent.is_dir() or not os.access(path.resolve().parent, os.W_OK):
-        raise InputError(f"Cannot write {path}. Name a file in a folder that exists and is writable.")
-    if any(other is not None and other.resolve() == path.resolve() for other in others):
-        raise InputError(f"{path} is named twice, and would be overwritten. Choose another output file.")
-
-
 def plain(values: ArrayLike) -> object:
     """Numbers for strict JSON, which has no NaN."""
     numbers = np.asarray(values).astype(object)

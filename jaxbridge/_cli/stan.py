@@ -45,8 +45,6 @@ def run(arguments: argparse.Namespace) -> bool:
         raise jb.InputError("--target-mcse must be a positive number.")
     if not 0 <= arguments.seed < 2**32:
         raise jb.InputError(f"--seed must lie between 0 and {2**32 - 1}.")
-    in_folders = [file for folder in arguments.draws if folder.is_dir() for file in folder.glob("*.csv")]
-    output.check_writable(arguments.save, [arguments.model, arguments.data, *arguments.draws, *in_folders])
     with jax.enable_x64(True):
         posterior = jb.Posterior.from_stan(
             arguments.model,
@@ -56,6 +54,7 @@ def run(arguments: argparse.Namespace) -> bool:
             allow_improper=arguments.allow_improper or arguments.vouch,
             modes=arguments.modes,
         )
+        output.check_outputs([arguments.save])
         key = jax.random.key(arguments.seed)
         evidence = jb.bridge_sample(key, posterior, target_mcse=arguments.target_mcse, progress=True)
     # Print first: a failed write must not lose the result.
