@@ -136,7 +136,7 @@ class Posterior:
         arguments = (_arguments("model_args", model_args), dict(model_kwargs or {}), None)
         num_chains = chains_of(weights, num_chains)
         source = numpyro_source(model, *open_draws(draws, num_chains), arguments, num_chains)
-        return object.__new__(cls)._adopt(source, groups, modes, weights, prior_terms, allow_improper)
+        return cls._of(source, groups, allow_improper, modes, prior_terms, weights)
 
     @classmethod
     def from_mcmc(
@@ -149,7 +149,7 @@ class Posterior:
         modes: Setting = "auto",
     ) -> "Posterior":
         """From a fitted `numpyro.infer.MCMC`, which knows its model, data and divergences."""
-        return object.__new__(cls)._adopt(mcmc_source(mcmc), groups, modes, False, prior_terms, allow_improper)
+        return cls._of(mcmc_source(mcmc), groups, allow_improper, modes, prior_terms)
 
     @classmethod
     def from_pymc(
@@ -168,9 +168,7 @@ class Posterior:
         `data` gives values to some of the model's `pm.Data` in place of their present ones, as a batch needs.
         `prior_terms` and `allow_improper` are as in `from_numpyro`, and name potentials and variables.
         """
-        return object.__new__(cls)._adopt(
-            pymc_source(model, idata, data), groups, modes, False, prior_terms, allow_improper
-        )
+        return cls._of(pymc_source(model, idata, data), groups, allow_improper, modes, prior_terms)
 
     @classmethod
     def from_bambi(
@@ -184,7 +182,7 @@ class Posterior:
         modes: Setting = "auto",
     ) -> "Posterior":
         """From a Bambi model and the result of its `fit`."""
-        return object.__new__(cls)._adopt(bambi_source(model, idata), groups, modes, False, prior_terms, allow_improper)
+        return cls._of(bambi_source(model, idata), groups, allow_improper, modes, prior_terms)
 
     @classmethod
     def from_numpy(
@@ -211,7 +209,7 @@ class Posterior:
         """
         args, num_chains = _arguments("args", args), chains_of(weights, num_chains)
         source = numpy_source(log_density, draws, gradient, support, args, num_chains, vectorize, pool)
-        return object.__new__(cls)._adopt(source, None, modes, weights)
+        return cls._of(source, None, False, modes, weights=weights)
 
     @classmethod
     def from_stan(
@@ -237,7 +235,7 @@ class Posterior:
             allow_improper: The parameters and statements to take as written, or True for all.
         """
         source = stan_source(program, draws, data, chains_of(weights, num_chains))
-        return object.__new__(cls)._adopt(source, None, modes, weights, prior_terms, allow_improper)
+        return cls._of(source, None, allow_improper, modes, prior_terms, weights)
 
     @classmethod
     def sample(
@@ -269,9 +267,7 @@ class Posterior:
         check_limit("The number of draws", num_chains * (num_warmup + num_samples), MAX_DRAWS, "Ask for fewer.")
         arguments = (_arguments("model_args", model_args), dict(model_kwargs or {}), None)
         settings = Settings(num_warmup, num_samples, num_chains, target_accept_prob)
-        return object.__new__(cls)._adopt(
-            sampled_source(key, model, arguments, settings)[0], groups, modes, False, prior_terms, allow_improper
-        )
+        return cls._of(sampled_source(key, model, arguments, settings)[0], groups, allow_improper, modes, prior_terms)
 
     @property
     def draws(self) -> dict[str, Array]:
@@ -282,6 +278,18 @@ class Posterior:
         if parameters is not None and self._facts.is_unconstrained:
             values = parameters.values(np.asarray(points, float), values.keys())
         return {name: site.reshape(*shape, *site.shape[1:]) for name, site in values.items()}
+
+    @classmethod
+    def _of(
+        cls,
+        source: Source,
+        groups: Groups,
+        allow_improper: Vouched,
+        modes: Setting,
+        prior_terms: Names = (),
+        weights: Weights = False,
+    ) -> "Posterior":
+        return object.__new__(cls)._adopt(source, groups, modes, weights, prior_terms, allow_improper)
 
     @off_mesh()
     def _adopt(
