@@ -174,8 +174,8 @@ def audit(source: Source, vouched: Vouched, prior_terms: Names, has_values: bool
     if has_values:
         _judge(parts, division.constants() if parts else (), terms, found)
         for check in (source.doubtful[name]() for name in doubtful):
-            if sentence := why_unnormalised(check) if isinstance(check, Doubt) else check:
-                found.doubt(sentence)
+            if fault := why_unnormalised(check) if isinstance(check, Doubt) else check:
+                found.doubt(fault)
     else:
         for subject in [part.subject for part in parts] + [f"The density of {name}" for name in doubtful]:
             found.doubt(f"{subject} {_NEEDS_VALUES}")

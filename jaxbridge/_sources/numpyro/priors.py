@@ -3,6 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Collection, Iterator, Mapping
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -91,7 +92,7 @@ def with_priors(
                 with contextlib.suppress(TypeError, ValueError, IndexError, AssertionError):
                     yield from prior.reading([np.asarray(leaf, np.int32)], with_traced)
 
-    described = {
+    described: dict[str, Any] = {
         "at": lambda point, inputs: at(point, binding.arguments(inputs)),
         "inputs": binding.inputs(arguments),
         "reading_integers": lambda: set(reading_integers()),
