@@ -17,7 +17,7 @@ from scipy import special, stats
 import jaxbridge as jb
 from jaxbridge._design.calibration import LEVEL, calibration_p_value
 from jaxbridge._design.result import Design
-from jaxbridge._design.simulate import Observing
+from jaxbridge._design.handlers import Observing
 from tests.helpers import assert_recovers
 
 KEY, SIZES = jax.random.key(0), (10, 40)

@@ -13,7 +13,8 @@ from jax.sharding import Mesh
 from jaxbridge._comparison.models import compare
 from jaxbridge._design.fitting import Fitter
 from jaxbridge._design.result import Design, as_threshold
-from jaxbridge._design.simulate import Values, simulated
+from jaxbridge._design.simulate import Values, covariate_seeds, simulated
+from jaxbridge._design.sizes import Sizes, read_sizes
 from jaxbridge._errors import InputError, ReliabilityWarning, warn
 from jaxbridge._estimate.options import as_count, as_key, as_options, as_work
 from jaxbridge._limits import MAX_STUDIES
@@ -27,18 +28,6 @@ from jaxbridge._types import Key
 _FEW_IN_DOUBT = 0.03  # of the studies; more could move a rate by its own error
 
 
-def _sizes(sizes: Sequence[int] | None, data: Mapping[str, np.ndarray]) -> tuple[int, ...]:
-    if sizes is None:
-        return ()
-    most = min(values.shape[1] if values.ndim > 1 else 0 for values in data.values())
-    found = sorted({as_count("Each of sizes", size, 2**31 - 1) for size in np.ravel(sizes).tolist()})
-    if not found or found[-1] > most:
-        raise InputError(
-            f"sizes must lie between 1 and {most}, the length of the first axis of what the models simulate."
-        )
-    return tuple(found)
-
-
 @outermost(otherwise=refusal("design_analysis() needs values. Call it outside jit, vmap and grad."))
 @off_mesh()
 def design_analysis(
@@ -49,7 +38,7 @@ def design_analysis(
     model_args: tuple[object, ...] = (),
     model_kwargs: Mapping[str, object] | None = None,
     n_studies: int = 1000,
-    sizes: Sequence[int] | None = None,
+    sizes: Sizes | None = None,
     values: Mapping[str, Values] | None = None,
     prior: Mapping[str, float] | None = None,
     threshold: float = 10,
@@ -68,8 +57,10 @@ def design_analysis(
     Args:
         models: NumPyro models by name. Called with `model_args` and `model_kwargs`, they must observe nothing.
         observed: The names of the sites that are data.
-        sizes: Sample sizes, as lengths along the first axis of the data. Each study is analysed at each of them.
+        sizes: Sample sizes, at each of which every study is analysed. They count along the data's scan, or else their
+            outermost plate, or else their first axis. `{"person": [10, 20]}` names the plate.
         values: For a model, values of some of its parameters to simulate from, as in `{"effect": {"delta": 0.5}}`.
+            An array with a first axis over the studies, or a NumPyro distribution, gives each study its own.
         prior: The models' prior probabilities; equal by default.
         threshold: The Bayes factor from which evidence is strong.
         target_mcse: The error of each log marginal likelihood. A rate needs no smaller one.
@@ -84,25 +75,23 @@ def design_analysis(
         raise InputError(
             'Pass two or more models and their data\'s sites, as in {"effect": f, "null": g}, observed=["y"].'
         )
-    if unknown := set(values or ()) - set(models):
-        raise InputError(
-            f"values names {min(unknown)!r}, which is not a model. Write values={{model: {{site: value}}}}."
-        )
+    for name, given in (values or {}).items():
+        if name not in models or not isinstance(given, Mapping):
+            raise InputError(f"{name!r} is not a model with values by site. Write values={{model: {{site: value}}}}.")
     chances = np.asarray(compare(dict.fromkeys(models, Evidence(np.zeros(()), np.zeros(()))), prior=prior).prior)
     truth = np.random.default_rng(np.asarray(jax.random.key_data(truth_key))).choice(len(models), count, p=chances)
     arguments = (tuple(model_args), dict(model_kwargs or {}), None)
     data = simulated(data_key, models, arguments, observed, values or {}, truth.astype(np.int32))
-    looks = _sizes(sizes, data)
-    members = (
-        jax.tree.map(lambda x: np.repeat(x, len(looks) or 1, 0), data),
-        np.tile(np.array(looks, np.int32), count) if looks else None,
-    )
+    looks, axes = ((), {}) if sizes is None else read_sizes(sizes, models, arguments, data)
+    studies = data, covariate_seeds(data_key, models, arguments, count)
+    repeated, seeds = jax.tree.map(lambda x: np.repeat(x, len(looks) or 1, 0), studies)
+    members = repeated, np.tile(np.array(looks, np.int32), count) if looks else None, seeds
     work, options = dataclasses.replace(as_work(memory, mesh), exceeds_aim=False), as_options(target_mcse=target_mcse)
     places = np.arange(count * (len(looks) or 1)).reshape(count, *[len(looks)] * bool(looks))
     with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):  # the result counts them
         # One model is compiled while the next is prepared.
         fits = {
-            name: Fitter(model, arguments, allow_improper, work, options).prepared(
+            name: Fitter(model, arguments, axes, allow_improper, work, options).prepared(
                 jax.random.fold_in(fit_key, number), members, Path(save, f"model-{number}") if save else None
             )
             for number, (name, model) in enumerate(models.items())

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbridge._checks.flags import FAULTS, OF_THE_MODEL
 from jaxbridge._compute.chunks import Work
-from jaxbridge._design.simulate import Data, Observing
+from jaxbridge._design.handlers import Axes, Data, Observing
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.batch.passes import Batch
 from jaxbridge._estimate.batch.run import prepared
@@ -24,7 +24,7 @@ from jaxbridge._sources.numpyro.sites import Arguments, NumPyroModel
 from jaxbridge._sources.source import Source
 from jaxbridge._types import Array, Count, Key
 
-Member = tuple[Data, Count | None]  # a study's data, and how many of them count
+Member = tuple[Data, Count | None, Count | None]  # a study's data, how many of them count, and its covariates' seed
 
 _PILOTS = 3  # studies whose warm-up the others start from
 _PILOT = Settings(num_warmup=300, num_chains=2, target_accept_prob=0.95)  # it also serves the studies in doubt
@@ -39,12 +39,13 @@ _WORTH_A_BATCH = 100  # studies in doubt; fewer are done one by one sooner than 
 class Fitter:
     model: NumPyroModel
     arguments: Arguments
+    axes: Axes
     vouched: Vouched
     work: Work
     options: Options
 
     def _observing(self, member: Member, *args: object, **kwargs: object) -> None:
-        with Observing(*member):
+        with Observing(*member, self.axes):
             self.model(*args, **kwargs)
 
     def _source(
