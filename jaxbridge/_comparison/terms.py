@@ -1,5 +1,6 @@
 """The terms of models that are named by their formulas, and which models speak for and against one."""
 
+import functools
 import itertools
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,33 +15,89 @@ from jaxbridge._results.words import listing
 Term = frozenset[str]  # the factors of an interaction, or one alone
 Terms = Mapping[str, Iterable[str]] | None
 
+_FORMULA = ("+-", "*/", "%", ":", "^")  # R's operators, from the loosest; % stands for %in%
+_ONE_TERM = ("+", "*", ":")  # elsewhere a name such as x-ray is a name
+_FACTOR = re.compile(r"[\w.$]*\w[\w.$]*(\(.*\))?|`.*`|\{.*\}")  # a name, a call, or Bambi's braces
+_INTERCEPT, _NO_INTERCEPT = frozenset("1"), frozenset("0")
 
-def _split(text: str, separator: str) -> list[str]:
+
+def _places(text: str, operators: str) -> list[int]:
     """Outside brackets."""
-    depths = itertools.accumulate((c in "([") - (c in ")]") for c in text)
-    cuts = [place for place, (c, depth) in enumerate(zip(text, depths, strict=True)) if c == separator and not depth]
-    return [text[start + 1 : end] for start, end in itertools.pairwise([-1, *cuts, len(text)])]
+    depths = itertools.accumulate((c in "([{") - (c in ")]}") for c in text)
+    return [place for place, (c, depth) in enumerate(zip(text, depths, strict=True)) if c in operators and not depth]
 
 
-def terms_in(formula: str) -> set[Term]:
-    """`a*b` stands for a + b + a:b."""
-    found: set[Term] = set()
-    for summand in _split(re.sub(r"\s", "", formula.rpartition("~")[2]), "+"):
-        crossed = [frozenset(_split(part, ":")) for part in _split(summand, "*")]
-        for count in range(1, len(crossed) + 1):
-            found.update(frozenset().union(*some) for some in itertools.combinations(crossed, count))
-    return found
+def _crossed(left: set[Term], right: set[Term]) -> set[Term]:
+    return {one | other for one in left for other in right}
 
 
-def _has_other_operators(formula: str) -> bool:
-    """Brackets around a sum, powers, nesting and the removal of a term all change which terms there are."""
+def _combined(left: set[Term], operator: str, right: set[Term]) -> set[Term]:
+    match operator:
+        case "+":
+            return left | right
+        case "-":
+            return left - right
+        case "*":
+            return left | right | _crossed(left, right)
+        case "/":
+            return left | _crossed({Term().union(*left)}, right)
+        case "%":
+            return _crossed(left, {Term().union(*right)})
+    return _crossed(left, right)
 
-    def is_compound(factor: str) -> bool:
-        is_sum = factor.startswith("(") and "|" not in factor
-        return not factor or is_sum or any(len(_split(factor, operator)) > 1 for operator in "-/^%")
 
-    terms = terms_in(re.sub(r"-\s*1\b", "0", formula))
-    return any(map(is_compound, set().union(*terms)))
+def _expanded(text: str, levels: Sequence[str]) -> set[Term]:
+    """As R's `terms`. As in bayestestR, `(a | id)` has the terms 1:id and a:id."""
+    text = text.strip()
+    if bars := _places(text, "|"):
+        slopes = _expanded(f"1 + {text[: bars[0]]}", _FORMULA)
+        slopes -= {_INTERCEPT, _NO_INTERCEPT} if _NO_INTERCEPT in slopes else set()
+        return _crossed(slopes, _expanded(text[bars[-1] + 1 :], _FORMULA))
+    if places := next(filter(None, (_places(text, operators) for operators in levels)), None):
+        left, operator, right = _expanded(text[: places[-1]], levels), text[places[-1]], text[places[-1] + 1 :]
+        if operator != "^":
+            return _combined(left, operator, _expanded(right, levels))
+        if right.strip().isdecimal():
+            return functools.reduce(_crossed, [left] * min(int(right) - 1, len(left)), left)
+    if text.startswith("(") and text.endswith(")"):
+        return _expanded(text[1:-1], levels)
+    name, bracket, arguments = text.partition("(")
+    return {Term([name + bracket + "".join(arguments.split())])} if text else set()
+
+
+def terms_in(formula: str, levels: Sequence[str] = _FORMULA) -> set[Term]:
+    """`a*b` stands for a + b + a:b. The intercept is no term."""
+    right_side = formula.split("~", 1)[-1].replace("**", "^").replace("%in%", "%")
+    return _expanded(right_side, levels) - {_INTERCEPT, _NO_INTERCEPT}
+
+
+def _of_names(names: Sequence[str]) -> list[set[Term]]:
+    models = list(map(terms_in, names))
+    if all(len(model) == 1 and len(*model) == 1 for model in models):
+        raise InputError(
+            f"The models' names ({listing(list(names))}) are no formulas, so they do not show their terms. Name the "
+            'models as in "a + b + a:b", or pass terms={"full": ["a", "b"], ...}.'
+        )
+    for name, model in zip(names, models, strict=True):
+        if unread := [factor for factor in Term().union(*model) if not _FACTOR.fullmatch(factor)]:
+            raise InputError(
+                f"In the formula {name!r}, {min(unread)!r} is no variable. Write the terms out, or pass "
+                'terms={"full": ["a", "b", "a:b"], ...}.'
+            )
+    return models
+
+
+def _of_entry(entry: Iterable[str]) -> set[Term]:
+    return terms_in(entry) if isinstance(entry, str) else terms_in("+".join(entry), _ONE_TERM)
+
+
+def _highest(term: str) -> Term:
+    """`a*b` names a:b, and `(a | id)` names a:id."""
+    found = terms_in(term, _ONE_TERM)
+    wanted = max(found, key=lambda each: len(each - _INTERCEPT), default=Term())
+    if any(not each - _INTERCEPT <= wanted for each in found):
+        raise InputError(f"{term!r} is several terms. Ask for one at a time, or pass the names of the models.")
+    return wanted
 
 
 def sides_of(term: str, names: Sequence[str], given: Terms, matched: bool) -> Bool[np.ndarray, "2 model"]:
@@ -48,23 +105,8 @@ def sides_of(term: str, names: Sequence[str], given: Terms, matched: bool) -> Bo
 
     Matched models lack any interaction that contains the term, and have all that the term contains (Mathôt 2017).
     """
-    formulas = (
-        names
-        if given is None
-        else ["+".join([each] if isinstance(each, str) else each) for each in in_order(given, tuple(names), "terms")]
-    )
-    models, wanted = list(map(terms_in, formulas)), max(terms_in(term), key=len)
-    every = set().union(*models)
-    if given is None and all(len(model) == 1 and len(*model) == 1 for model in models):
-        raise InputError(
-            f"The models' names ({listing(list(names))}) are no formulas, so they do not show their terms. Name the "
-            'models as in "a + b + a:b", or pass terms={"full": ["a", "b"], ...}.'
-        )
-    if given is None and (unread := next(filter(_has_other_operators, names), None)):
-        raise InputError(
-            f"The formula {unread!r} needs more than +, * and : to give its terms. Write them out, or pass "
-            'terms={"full": ["a", "b", "a:b"], ...}.'
-        )
+    models = _of_names(names) if given is None else list(map(_of_entry, in_order(given, tuple(names), "terms")))
+    wanted, every = _highest(term), set().union(*models)
     if wanted not in every:
         known = listing(sorted(":".join(sorted(each)) for each in every))
         raise InputError(f"No model has the term {term!r}. The terms are {known}.")

@@ -259,16 +259,6 @@ def test_inclusion_by_term():
     assert named.inclusion(term="x", terms={"full": ["x"], "null": []}).log_bf == pytest.approx(1)
 
 
-@pytest.mark.parametrize("formula", ["(a + b) * c", "(a + b)**2", "a*b - a:b", "a/b"])
-def test_a_formula_that_is_not_read_is_refused(formula):
-    def among(name):
-        return jb.compare({"y ~ b": jb.Evidence(0.0, 0.0), name: jb.Evidence(2.0, 0.0)}).inclusion(term="a")
-
-    assert among("y ~ a + I(b**2) + (1 + a | g) - 1").log_bf == pytest.approx(2)
-    with pytest.raises(jb.InputError, match="terms="):
-        among(f"y ~ {formula}")
-
-
 @slow
 @pytest.mark.parametrize("matched", [False, True])
 def test_inclusion_is_bayestestrs(matched):
