@@ -54,6 +54,8 @@ def checked_draws(draws: ArrayLike, point: float, low: float, high: float) -> np
         given = np.asarray(draws)
     except ValueError:
         raise InputError("The chains have unequal lengths. Cut them to the shortest.") from None
+    while given.ndim > 1 and given.shape[-1] == 1:  # Bambi gives a factor of two levels an axis of one
+        given = given[..., 0]
     if given.dtype.kind not in "fiub" or given.ndim not in (1, 2):
         raise InputError(
             "draws must be the numbers of one scalar parameter, shaped (chain, draw) or (draw,); got "

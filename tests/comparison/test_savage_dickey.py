@@ -138,3 +138,9 @@ def test_a_prior_whose_mass_lies_beyond_floats_is_not_doubted(prior):
 def test_bad_input(draws, point, prior, cause):
     with pytest.raises(jb.InputError, match=cause):
         jb.savage_dickey(draws, point, prior)
+
+
+def test_an_axis_of_one_as_bambi_gives_a_factor_of_two_levels():
+    draws = np.random.default_rng(0).normal(0.5, 0.4, (4, 1000, 1))
+    found = jb.savage_dickey(draws, 0.0, stats.norm())
+    assert abs(found.log_bf - stats.norm.logpdf(0) + stats.norm.logpdf(0, 0.5, 0.4)) < 3 * found.mcse < 0.25
