@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbridge._compute.arrays import namespace, running_max, scattered, summary
+from jaxbridge._posterior.order import chain_order
 from jaxbridge._sources.source import Source
 from jaxbridge._tracing.state import hold
 from jaxbridge._types import Array, PerPoint, Points, Truth
@@ -86,16 +87,12 @@ def _arrangement(x: Points, weights: PerPoint | None, length: int) -> Arrangemen
     return Arrangement(rows, _moves(x[rows]).sum(), apart)
 
 
-def arranged(source: Source, weights: PerPoint | None) -> tuple[Source, Arrangement]:
-    chains, length, size = source.target.draws.shape
-    columns = np.unique(np.linspace(0, size - 1, _COMPARED).astype(int))
-    found = _arrangement(hold(source.target.draws[..., columns].reshape(-1, len(columns))), hold(weights), length)
-    if weights is None and isinstance(found.rows, np.ndarray) and not found.had_scattered_copies:
-        return source, found
+def _taken(source: Source, rows: Rows) -> Source:
+    chains, length = source.target.draws.shape[:2]
 
     def taken(draws: Array) -> Array:
-        draws = jnp.asarray(draws) if isinstance(found.rows, jax.Array) else draws
-        return draws.reshape(chains * length, *draws.shape[2:])[found.rows].reshape(draws.shape)
+        draws = jnp.asarray(draws) if isinstance(rows, jax.Array) else draws
+        return draws.reshape(chains * length, *draws.shape[2:])[rows].reshape(draws.shape)
 
     stored = source.origin.stored_log_density
     return dataclasses.replace(
@@ -106,4 +103,17 @@ def arranged(source: Source, weights: PerPoint | None) -> tuple[Source, Arrangem
             source.origin,
             stored_log_density=taken(stored) if stored is not None and np.shape(stored) == (chains, length) else None,
         ),
-    ), found
+    )
+
+
+def arranged(source: Source, weights: PerPoint | None) -> tuple[Source, Arrangement]:
+    if weights is not None:  # the sampler's own density is that before the weights
+        source.origin.stored_log_density = None
+    elif (rows := chain_order(source.target, source.origin)) is not None:
+        source = _taken(source, rows)
+    _, length, size = source.target.draws.shape
+    columns = np.unique(np.linspace(0, size - 1, _COMPARED).astype(int))
+    found = _arrangement(hold(source.target.draws[..., columns].reshape(-1, len(columns))), hold(weights), length)
+    if weights is None and isinstance(found.rows, np.ndarray) and not found.had_scattered_copies:
+        return source, found
+    return _taken(source, found.rows), found

@@ -30,7 +30,7 @@ _FILE_ROUNDING = 1e-5  # files keep about six digits, of the draws as well as of
 
 
 @compiled("coarse")
-def _log_densities(target: Target, points: Points, coarse: bool) -> Float[jax.Array, "draw version"]:
+def log_densities(target: Target, points: Points, coarse: bool) -> Float[jax.Array, "draw version"]:
     def at(i: jax.Array) -> jax.Array:
         if coarse:
             return coarsely(target.program, target.unflatten(points[i]), target.inputs)
@@ -116,7 +116,7 @@ def compared_with_stored(source: Source) -> tuple[bool, Float[np.ndarray, "chain
         return list(zip(source.kinds, target.unflatten(points.astype(float)), strict=True))
 
     def versions(coarse: bool) -> Float[np.ndarray, "version draw"]:
-        return np.asarray(_log_densities(target, draws[picks], coarse), float).T
+        return np.asarray(log_densities(target, draws[picks], coarse), float).T
 
     (log_q,), some = versions(False), sites(draws[picks])
     if not _agrees(log_q, stored[picks], some):

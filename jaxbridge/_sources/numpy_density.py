@@ -128,7 +128,8 @@ class _NumpyDensity(Callback):
 def _is_used(density: _NumpyDensity, span: slice, points: Rows, values: Values) -> bool:
     mixed = points.copy()
     mixed[:, span] = np.roll(points[:, span], 1, axis=0)
-    return np.array_equal(mixed, points) or not np.array_equal(density.evaluate(mixed, None), values)
+    mixed[:, span] += np.array_equal(mixed, points)  # a constant, such as bilby's log_prior, has no other draw to try
+    return not np.array_equal(density.explore(mixed, None), values)
 
 
 def _refuse_wrong_gradient(density: _NumpyDensity, points: Rows, values: Values) -> None:
@@ -169,14 +170,16 @@ def numpy_source(
     chains, length = arrays[0].shape[:2]
     picks = np.unravel_index(np.linspace(0, chains * length - 1, _TRIED_DRAWS).astype(int), (chains, length))
     points = np.concatenate([array[picks].reshape(_TRIED_DRAWS, -1) for array in arrays], axis=1).astype(float)
-    if not np.isfinite(points).all():
-        as_floats(dict(zip(named, arrays, strict=True)))  # names the site
+    # A column that the function ignores may hold anything, as PolyChord's logL_birth holds -inf.
+    is_finite, points = np.isfinite(points).all(), np.nan_to_num(points, posinf=0, neginf=0)
 
     example = jax.tree.unflatten(structure, [array[0, 0] for array in arrays])
     slopes = None if gradient is None else _Call(gradient, args)
     density = _NumpyDensity(_Call(log_density, args), slopes, example, vectorize, pool)
     values = density.evaluate(points, None)
     if not np.isfinite(values).all():
+        if not is_finite:
+            as_floats(dict(zip(named, arrays, strict=True)))  # names the site
         raise InputError(
             "The log density is not finite at some posterior draws. Check the data for NaN, and that the draws "
             "belong to this density and are shaped (chain, draw, ...)."

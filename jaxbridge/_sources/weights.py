@@ -14,8 +14,8 @@ from jaxbridge._types import PerPoint
 
 Weights: TypeAlias = ArrayLike | str | None
 
-# As Cobaya, GetDist, PolyChord, dynesty, UltraNest, nautilus and R's posterior name them.
-_COLUMNS = {"weight", "weights", "log_weight", "log_weights", "logweight", "logwt", "logw", "log_w", ".log_weight"}
+# As Cobaya, GetDist, PolyChord, UltraNest, dynesty, nautilus and R's posterior name them; the surest come first.
+_COLUMNS = (".log_weight", "weight", "weights", "log_weight", "log_weights", "logweight", "logwt", "log_w", "logw")
 _FEWEST_EFFECTIVE = 10
 
 
@@ -31,8 +31,15 @@ def _column(source: Source, wanted: str | None) -> str | None:
             f"weights names {wanted!r}, but the columns that are no parameters are: {listed(spare) or 'none'}."
         )
     # A sampler that stores its own density writes no weights, but its model may derive a quantity of that name.
-    known = _COLUMNS if source.origin.stored_log_density is None else {".log_weight"}
-    return wanted or next((name for name in spare if str(name).lower() in known), None)
+    known = _COLUMNS if source.origin.stored_log_density is None else (".log_weight",)
+    by_lower = {str(name).lower(): name for name in spare}
+    found = next((name for name in known if name in by_lower), None)
+    if wanted is None and found == "logw" and "logl" in by_lower:
+        raise InputError(
+            "Beside logl, the column logw may be UltraNest's, which is a prior volume without the likelihood. If so, "
+            'pass its weights, or weights=exp(logw + logl - max(logw + logl)). If it is whole, pass weights="logw".'
+        )
+    return wanted or by_lower.get(found or "")
 
 
 def weights_of(source: Source, given: Weights) -> PerPoint | None:

@@ -2,7 +2,6 @@
 
 import abc
 import contextlib
-import warnings
 from collections.abc import Iterator, Sequence
 from typing import cast
 
@@ -44,8 +43,7 @@ class Callback(abc.ABC):
         """For a search far from the draws, where a sound function may well fail. That counts as zero density."""
         self.is_exploring = True
         try:
-            with warnings.catch_warnings(action="ignore"):
-                yield
+            yield
         finally:
             self.is_exploring = False
 

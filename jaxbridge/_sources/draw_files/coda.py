@@ -41,6 +41,11 @@ def coda_files(folder: Path, kind: str) -> list[Path]:
 
 def read_coda(indexes: list[Path], chains: list[Path], notes: list[str]) -> Draws:
     """Read the given chain files, or all that belong to the given index files."""
+    if pooled := [path for path in indexes + chains if _is_pooled(path)]:
+        notes.append(f"Left out, as monitors that JAGS pools over the chains: {text.listed(p.name for p in pooled)}.")
+        indexes, chains = ([path for path in paths if path not in pooled] for paths in (indexes, chains))
+    if not indexes + chains:
+        raise InputError(f"{pooled[0]} holds monitors that JAGS pools over the chains, not draws. Pass its folder.")
     if not chains:
         for index in indexes:
             own = [path for path in coda_files(index.parent, "chain") if _find_index(path, []) == index]
@@ -61,12 +66,20 @@ def read_coda(indexes: list[Path], chains: list[Path], notes: list[str]) -> Draw
     return join_chains(tables, notes, dots_are_indices=False, allows_parts=True)
 
 
+def _is_pooled(path: Path) -> bool:
+    """JAGS writes monitors such as pD to CODAchain0.txt, which has an index of its own."""
+    match = re.fullmatch(r"(.*)(?:index|chain)0", path.stem)
+    return match is not None and path.with_stem(f"{match[1]}index0").exists()
+
+
 def _run_name(path: Path) -> str:
     """CODAindex, CODAchain2 and CODA2 all give coda."""
     return re.sub(r"(index|chain[-_ ]?\d*|\d+)$", "", path.stem.lower()).rstrip("-_. ")
 
 
 def _find_index(chain: Path, given: list[Path]) -> Path | None:
+    if _is_pooled(chain):
+        return None
     candidates = given or coda_files(chain.parent, "index")
     candidates = [index for index in candidates if index.parent == chain.parent] or candidates
     same_stem = [index for index in candidates if index.stem.lower() == chain.stem.lower()]

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -33,12 +32,8 @@ def read_labelled(source: InferenceData | xr.DataTree | xr.Dataset) -> Draws:
     else:
         groups = {group: source[group] for group in source.groups()}
     if "posterior" not in groups:
-        raise no_posterior(name, groups)
+        raise InputError(f"{name} has no posterior group, only: {listed(groups) or 'nothing'}. Sample the model first.")
     return read_groups(groups["posterior"], groups.get("sample_stats"), name)
-
-
-def no_posterior(source: str, groups: Iterable[str]) -> InputError:
-    return InputError(f"{source} has no posterior group, only: {listed(groups) or 'nothing'}. Sample the model first.")
 
 
 def read_groups(posterior: xr.Dataset, statistics: xr.Dataset | None, source: str) -> Draws:

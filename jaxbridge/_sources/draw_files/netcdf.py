@@ -4,17 +4,22 @@ from __future__ import annotations
 
 import contextlib
 import math
-import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from jaxbridge._errors import InputError
 from jaxbridge._extras import require
+from jaxbridge._files.text import listed
 from jaxbridge._sources.draw_files.draws import Draws, check_size
-from jaxbridge._sources.draw_files.labelled import no_posterior, read_groups
+from jaxbridge._sources.draw_files.labelled import read_groups
 
 if TYPE_CHECKING:
     import h5py
+
+_OTHER_PROGRAMS = (
+    "If a program other than ArviZ wrote it, load it with that program and pass the draws: for emcee "
+    "HDFBackend(path).get_chain().swapaxes(0, 1), and for bilby read_in_result(path).posterior."
+)
 
 
 def is_netcdf(path: Path) -> bool:
@@ -28,8 +33,7 @@ def is_netcdf(path: Path) -> bool:
 def read_netcdf(path: Path) -> Draws:
     xarray, h5py, _ = (require(module, "netcdf") for module in ("xarray", "h5py", "h5netcdf"))
     try:
-        with warnings.catch_warnings(), contextlib.ExitStack() as stack:
-            warnings.simplefilter("ignore")  # about metadata that is not used
+        with contextlib.ExitStack() as stack:
             with h5py.File(path, "r") as file:
                 groups = _checked_groups(file, str(path))
             options = {"engine": "h5netcdf", "decode_times": False, "decode_timedelta": False}
@@ -40,7 +44,9 @@ def read_netcdf(path: Path) -> Draws:
     except InputError:
         raise
     except Exception as error:  # HDF5, h5netcdf and xarray each raise many kinds
-        raise InputError(f"{path} is not a netCDF file, or is damaged or cut off ({error}).") from error
+        raise InputError(
+            f"{path} is not a netCDF file, or is damaged or cut off ({error}). {_OTHER_PROGRAMS}"
+        ) from error
 
 
 def _checked_groups(file: h5py.File, source: str) -> list[str]:
@@ -49,7 +55,7 @@ def _checked_groups(file: h5py.File, source: str) -> list[str]:
 
     subgroups = [name for name, member in _members(file, source).items() if isinstance(member, h5py.Group)]
     if subgroups and "posterior" not in subgroups:
-        raise no_posterior(source, subgroups)
+        raise InputError(f"{source} has no posterior group, only: {listed(subgroups)}. {_OTHER_PROGRAMS}")
     groups: list[str] = [name for name in ("posterior", "sample_stats") if name in subgroups]
     n_values = 0
     for group in ("/", *groups):

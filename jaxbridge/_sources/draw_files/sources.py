@@ -80,7 +80,10 @@ def _expand(entry: Location) -> list[Path]:
         # Beside CODA output, a CSV is more likely the model's data than more draws.
         files = indexes + coda_files(path, "chain") if indexes else files
         if not files:
-            raise InputError(f"{path} holds no netCDF, CSV or CODA files.")
+            raise InputError(
+                f"{path} holds no netCDF, CSV or CODA files. Pass other tables, such as Cobaya's chains, as a list or "
+                'a pattern such as "run.*.txt".'
+            )
     else:
         files = [path] if path.exists() else [Path(match) for match in glob.glob(str(path))]
     files = [file for file in files if file.is_file()]

@@ -1,10 +1,9 @@
 """A CSV file of draws as a table of numbers, with its comments."""
 
-import array
-import collections
+import contextlib
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +14,14 @@ from jaxbridge._files import text
 from jaxbridge._files.delimited import Delimited
 from jaxbridge._files.numbers import HUNDREDS, read_number
 from jaxbridge._files.table import HEADER_SEARCH_ROWS, Row, below_header
-from jaxbridge._files.text import MISSING, shown
-from jaxbridge._sources.draw_files.chains import CHAIN_COLUMNS, Table
+from jaxbridge._files.text import MISSING
+from jaxbridge._sources.draw_files.chains import Table
+from jaxbridge._sources.draw_files.frames import frame_table
 
 _MAX_TEXT_BYTES = 2**30  # unpacked; text is held in memory while it is read
 _LONGEST_NAME = 200  # characters; past it, a bracket was never going to be closed
 _WORDS = {"true": 1.0, "false": 0.0} | dict.fromkeys(MISSING, math.nan)
+_READING = np.dtype([("value", float), ("is_text", bool), ("mark", "U1"), ("is_ambiguous", bool)])
 
 
 def read_text(path: Path, notes: list[str]) -> str:
@@ -50,7 +51,7 @@ def read_table(path: Path, notes: list[str]) -> tuple[Table, dict[int, str]]:
     limits.check_limit(f"{source}: the number of columns", len(names), limits.MAX_PARAMETERS, "Save fewer.")
     if len(names) > len(named) and (read_value(first.cells[0]) or 0) % 1:
         raise InputError(f"{source}, row {first.number}: the row has one cell more than the header. Name every column.")
-    return _RowReader(source, names, first, notes).table(rows), file.comments
+    return _table(source, names, rows, notes), file.comments
 
 
 def _find_header(rows: Iterator[Row], comments: dict[int, str], source: str, notes: list[str]) -> tuple[Row, Row]:
@@ -63,7 +64,10 @@ def _find_header(rows: Iterator[Row], comments: dict[int, str], source: str, not
             if not above and len(names) == row.width and not any(map(read_value, names)):  # as Cobaya writes it
                 return Row(row.number - 1, names), row
             if not above:
-                raise InputError(f"{source}, row {row.number}: expected a header that names the parameters.")
+                raise InputError(
+                    f"{source}, row {row.number}: expected a header that names the parameters. A .paramnames file is "
+                    "not read: for PolyChord, MultiNest or GetDist, pass the frame of anesthetic.read_chains(root)."
+                )
             if len(above) > 1:
                 if 1 < above[-2].width == above[-1].width:
                     raise InputError(f"{source}, row {above[-1].number}: expected numbers below the header.")
@@ -90,83 +94,45 @@ def _rejoined(header: Row, separator: str) -> list[str]:
     return names
 
 
-class _RowReader:
-    """Turns rows into numbers. A column that begins with text is coded by its labels."""
+def _table(source: str, names: list[str], rows: Iterator[Row], notes: list[str]) -> Table:
+    import pandas as pd
 
-    def __init__(self, source: str, names: list[str], first: Row, notes: list[str]) -> None:
-        self.source, self.names, self.first, self.notes = source, names, first, notes
-        self.labels: dict[int, dict[str, int]] = {
-            column: {} for column, cell in enumerate(first.cells[: len(names)]) if read_value(cell) is None
-        }
-        self.decimal_marks: set[str] = set()
-        self.ambiguous: dict[tuple[str, int], list[int]] = collections.defaultdict(list)  # rows, by mark and column
-        self.first_gap = ""
+    blanks, strings = [""] * len(names), np.dtypes.StringDType()
+    numbers, lines = zip(*((n, np.array((row + blanks)[: len(names)], strings)) for n, row in rows), strict=True)
+    cells = np.stack(lines)
+    with contextlib.suppress(ValueError):
+        return Table(source, names, cells.astype(float), np.array(numbers))
+    readings = np.fromiter(map(_reading, cells.ravel()), _READING).reshape(cells.shape)
+    _settle_thousands(readings, lambda row, column: f"{source}, row {numbers[row]}, column {column + 1}", notes)
+    frame = pd.DataFrame(readings["value"], columns=names)
+    for column in np.flatnonzero(readings["is_text"].any(0)):
+        own = readings[:, column]
+        frame.isetitem(column, np.where(own["is_text"], cells[:, column].astype(object), own["value"]))
+    return frame_table(frame, notes, source, np.array(numbers))
 
-    def table(self, rows: Iterator[Row]) -> Table:
-        values, row_numbers = array.array("d"), array.array("q")
-        for row in rows:
-            values.extend(self._numbers(row))
-            row_numbers.append(row.number)
-        table = Table(
-            self.source, self.names, np.frombuffer(values).reshape(-1, len(self.names)), np.array(row_numbers)
-        )
-        self._settle_thousands(table)
-        if dropped := [column for column in self.labels if self.names[column].lower() not in CHAIN_COLUMNS]:
-            self.notes.append(f"Columns of text left out: {text.listed(shown(self.names[i]) for i in dropped)}.")
-            table = table.without(dropped)
-        if self.first_gap:
-            self.notes.append(f"{self.first_gap}: this and any other missing value was read as NaN.")
-        return table
 
-    def _place(self, row: int, column: int) -> str:
-        return f"{self.source}, row {row}, column {column + 1} ({shown(self.names[column] or 'index')})"
+def _reading(cell: str) -> tuple[float, bool, str, bool]:
+    if number := read_number(cell):
+        return number.value, False, number.mark, number.is_ambiguous
+    value = read_value(cell)
+    return math.nan if value is None else value, value is None, "", False
 
-    def _numbers(self, row: Row) -> list[float]:
-        cells = row.cells[: len(self.names)]
-        if not self.labels and self.decimal_marks == {"."} and "_" not in "".join(cells):
-            try:
-                return list(map(float, cells))
-            except ValueError:
-                pass  # the slow way says which cell it is
-        return [self._number(row, column, cell) for column, cell in enumerate(cells)]
 
-    def _number(self, row: Row, column: int, cell: str) -> float:
-        number, is_missing = read_value(cell), cell.lower() in MISSING
-        if column in self.labels:
-            if number is not None and not is_missing:
-                row, cell = self.first, self.first.cells[column]
-                raise InputError(f"{self._place(row.number, column)}: expected a number, got {shown(cell)}.")
-            return math.nan if is_missing else self.labels[column].setdefault(cell, len(self.labels[column]))
-        if number is None:
-            raise InputError(f"{self._place(row.number, column)}: expected a number, got {shown(cell)}.")
-        if is_missing:
-            self.first_gap = self.first_gap or self._place(row.number, column)
-            return number
-        reading = read_number(cell)
-        if reading and reading.is_ambiguous and reading.mark not in self.decimal_marks:
-            self.ambiguous[reading.mark, column].append(row.number)
-        elif reading and reading.mark:
-            self.decimal_marks.add(reading.mark)
-        if len(self.decimal_marks) > 1:
-            raise self._mixed_marks(row.number, column)
-        return number
-
-    def _mixed_marks(self, row: int, column: int) -> InputError:
-        return InputError(
-            f"{self._place(row, column)}: the file has both points and commas in its numbers, and either could mark "
-            "decimals. Save it with one decimal mark and no thousands separators."
-        )
-
-    def _settle_thousands(self, table: Table) -> None:
-        """A cell such as 1,250 was read as 1.25. It means 1250 if the file and its column say so."""
-        marks = self.decimal_marks or {mark for mark, _ in self.ambiguous}
-        for (mark, column), rows in self.ambiguous.items():
-            is_open = np.isin(table.row_numbers, rows)
-            values, others = table.values[is_open, column], table.values[~is_open, column]
-            passes_a_thousand = (np.abs(others) >= HUNDREDS).any() and (np.abs(values) < 10).any()  # 998, then 1,002
-            if marks == {mark} and (self.decimal_marks or not passes_a_thousand):
-                continue
-            if len(marks) > 1 or (others % 1 > 0).any():
-                raise self._mixed_marks(rows[0], column)
-            table.values[is_open, column] = np.round(1000 * values)
-            self.notes.append(f"{self._place(rows[0], column)}: {mark!r} was read as separating thousands.")
+def _settle_thousands(readings: np.ndarray, place: Callable[[int, int], str], notes: list[str]) -> None:
+    """A cell such as 1,250 was read as 1.25. It means 1250 if the file and its column say so."""
+    marks, is_ambiguous = readings["mark"], readings["is_ambiguous"]
+    shown = marks[(marks != "") & ~is_ambiguous][:1]  # the decimal mark, if any cell proves it
+    is_open = (marks != "") & ~np.isin(marks, shown)
+    has_two_marks = len(np.unique(marks[is_open])) > 1
+    for column in np.flatnonzero(is_open.any(0)):
+        rows, values = is_open[:, column], readings["value"][:, column]
+        passes_a_thousand = (np.abs(values[~rows]) >= HUNDREDS).any() and (np.abs(values[rows]) < 10).any()
+        if not (shown.size or has_two_marks or passes_a_thousand):
+            continue
+        if has_two_marks or not is_ambiguous[rows, column].all() or (values[~rows] % 1 > 0).any():
+            raise InputError(
+                f"{place(rows.argmax(), column)}: the file has both points and commas in its numbers, and either "
+                "could mark decimals. Save it with one decimal mark and no thousands separators."
+            )
+        values[rows] = np.round(1000 * values[rows])
+        notes.append(f"{place(rows.argmax(), column)}: '{marks[rows, column][0]}' was read as separating thousands.")
