@@ -16,8 +16,8 @@ from scipy import special, stats
 
 import jaxbridge as jb
 from jaxbridge._design.calibration import LEVEL, calibration_p_value
-from jaxbridge._design.result import Design
 from jaxbridge._design.handlers import Observing
+from jaxbridge._design.result import Design
 from tests.helpers import assert_recovers
 
 KEY, SIZES = jax.random.key(0), (10, 40)

@@ -75,9 +75,11 @@ jaxbridge <- function(fit, data = NULL, target_mcse = NULL, allow_improper = FAL
     write_data(data)
     draws <- write_draws(fit)
   } else if (inherits(fit, "CmdStanMCMC")) {
-    # The generated C++ names the folders that were searched. By default that is the one with the executable.
-    cpp <- as.character(fit$runset$args$model_methods_env$hpp_code_)
-    searched <- regmatches(cpp, regexpr("--include-paths[ =]\\K.*?(?= --|\")", cpp, perl = TRUE))
+    # The output and the generated C++ name the folders that were searched. The default is that of the executable.
+    draws <- fit$output_files()
+    record <- as.character(fit$runset$args$model_methods_env$hpp_code_)
+    if (all(file.exists(draws))) record <- c(record, readLines(draws[1], 100))
+    searched <- regmatches(record, regexpr("--include-paths[ =]\\K.*?(?= --|\"|$)", record, perl = TRUE))
     include_paths <- c(include_paths, unlist(strsplit(searched, ",")), dirname(as.character(fit$runset$args$exe_file)))
     write_code(fit$code())
     if (isTRUE(file.exists(as.character(fit$data_file())))) {
@@ -87,7 +89,6 @@ jaxbridge <- function(fit, data = NULL, target_mcse = NULL, allow_improper = FAL
     } else {
       write_data(data)
     }
-    draws <- fit$output_files()
     if (!all(file.exists(draws))) {
       table <- as.data.frame(fit$draws(format = "draws_df"))
       table$divergent__ <- fit$sampler_diagnostics(format = "draws_df")$divergent__

@@ -27,8 +27,8 @@ def assert_exact(found):
 
 def test_arguments_and_data_reach_the_command(tmp_path):
     code = """
-        writeLines('given <- commandArgs(TRUE); file.copy(given[3], "data.json"); writeLines(given, "given.txt")
-                    cat(jsonlite::toJSON(list(reliable = TRUE)))', "echo.R")
+        writeLines('given <- commandArgs(TRUE); copied <- file.copy(given[3], "data.json")
+                    writeLines(given, "given.txt"); cat(jsonlite::toJSON(list(reliable = TRUE)))', "echo.R")
         jaxbridge(fit, list(y = 2, id = c("a", "b"), age = c(30, NA), z = c(1, NaN)), seed = 100000,
                   prior_terms = c("line 12", "it's"), include_paths = "lib", command = c("Rscript", "echo.R")) -> found
         refusal <- function(...) tryCatch(jaxbridge(fit, ...), error = conditionMessage)
