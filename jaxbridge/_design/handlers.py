@@ -76,14 +76,16 @@ def _masked(distribution: dist.Distribution, value: Array, kept: Array, name: st
     return distribution.expand(shape).mask(kept.reshape(kept.shape[: kept.ndim - distribution.event_dim]))
 
 
-def first_along(axis: int, size: Count, value: Array) -> Array:
+def first_along(axis: int, size: Count | int, value: Array) -> Array:
     return (jnp.arange(value.shape[axis]) < size).reshape(-1, *[1] * (value.ndim - axis - 1))
 
 
 class Observing(Supplying):
     """Gives sites their data. With a `size`, only so many count, along each site's axis in `axes`."""
 
-    def __init__(self, data: Data, size: Count | None, seed: Count | None = None, axes: Axes | None = None) -> None:
+    def __init__(
+        self, data: Data, size: Count | int | None, seed: Count | None = None, axes: Axes | None = None
+    ) -> None:
         super().__init__(data, seed)
         self.size, self.axes = size, axes
 

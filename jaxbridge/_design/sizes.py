@@ -40,16 +40,17 @@ def _looks_ahead(model: NumPyroModel, arguments: Arguments, data: Data, size: in
     some = {name: x[:_TRIED_STUDIES] for name, x in data.items()}
     mixed = {name: np.where(first_along(axes[name], size, x[0]), x, np.roll(x, 1, 0)) for name, x in some.items()}
     terms = jax.lax.map(log_likelihood, jax.tree.map(lambda *both: np.concatenate(both), some, mixed))
-    return not np.array_equal(*np.split(np.stack(terms, 1), 2), equal_nan=True)
+    before, after = np.split(np.stack(terms, 1), 2)
+    return not np.array_equal(before, after, equal_nan=True)
 
 
 def read_sizes(
     sizes: Sizes, models: Mapping[str, NumPyroModel], arguments: Arguments, data: Data
 ) -> tuple[tuple[int, ...], Axes]:
     """The sizes in rising order, and the axis of each site that they count along."""
-    (plate, counts), *others = sizes.items() if isinstance(sizes, Mapping) and sizes else [(None, sizes)]
-    if others:
-        raise InputError("sizes= can count along one plate only.")
+    if isinstance(sizes, Mapping) and len(sizes) != 1:
+        raise InputError('sizes= counts along one plate, as in sizes={"person": [10, 20]}.')
+    plate, counts = next(iter(sizes.items())) if isinstance(sizes, Mapping) else (None, sizes)
     axes = _axes(models, arguments, data, plate)
     most = min(x.shape[1 + axes[name]] if x.ndim > 1 else 0 for name, x in data.items())
     found = sorted({as_count("Each of sizes", size, 2**31 - 1) for size in np.ravel(counts).tolist()})

@@ -33,8 +33,8 @@ def _walkers(x: Draws, length: int) -> int:
     return 3 + int(lags[3:].argmax())
 
 
-def _never_falls(column: object, count: int) -> bool:
-    return np.size(column) == count and np.ptp(steps := np.diff(np.ravel(column))) > 0 and steps.min() >= 0
+def _never_falls(column: np.ndarray, count: int) -> bool:
+    return column.size == count and np.ptp(steps := np.diff(column.ravel())) > 0 and steps.min() >= 0
 
 
 def _climbs_in_jumps(target: Target, x: Draws) -> bool:
@@ -57,7 +57,7 @@ def chain_order(target: Target, origin: Origin) -> Int[np.ndarray, " draw"] | No
     if (walkers := _walkers(x, length)) > 1:
         origin.notes.append(f"The draws are of {walkers} walkers that take turns, and were sorted by walker.")
         return np.argsort(np.arange(len(x)) % walkers, kind="stable")
-    likelihoods = [column for name, column in origin.columns.items() if str(name).lower() in _LIKELIHOODS]
+    likelihoods = [np.asarray(each) for name, each in origin.columns.items() if str(name).lower() in _LIKELIHOODS]
     if any(_never_falls(column, len(x)) for column in likelihoods) or (chains == 1 and _climbs_in_jumps(target, x)):
         origin.notes.append("The draws are in order of likelihood, as a nested sampler leaves them, and were shuffled.")
         return np.random.default_rng(0).permutation(len(x))
