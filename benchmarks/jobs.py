@@ -137,8 +137,9 @@ def likelihood(folder, in_c):
     points = np.random.default_rng(0).uniform(0.05, 0.95, (3, count, people)).astype(np.float32)
     if not in_c:
         data = igt.IGTData(*trials, np.full(people, length))
-        run = jax.jit(lambda part, data: jax.lax.map(lambda p: igt.log_likelihood(*p, data), part, batch_size=32))
-        parts = np.split(points.swapaxes(0, 1), THREADS)
+        width, threads = (32, THREADS) if jax.default_backend() == "cpu" else (count, 1)
+        run = jax.jit(lambda part, data: jax.lax.map(lambda p: igt.log_likelihood(*p, data), part, batch_size=width))
+        parts, data = jax.device_put((np.split(points.swapaxes(0, 1), threads), data))
         row, values = timed(lambda _: list(side_by_side(lambda part: run(part, data), parts)), 5)
         return row | {"log_ml": float(values[0][0].sum())}
     source, flags = Path(__file__).parent / "peers" / "ev_likelihood.c", ["-fopenmp", "-fPIC"]
@@ -187,13 +188,14 @@ def many_groups(folder, count):
 
 def peak_mb():
     """getrusage would count the parent's peak too, so prefer Linux's own figure."""
+    if jax.default_backend() != "cpu":
+        return jax.devices()[0].memory_stats()["peak_bytes_in_use"] / 2**20
     if (status := Path("/proc/self/status")).exists():
         return int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**10
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20  # macOS counts bytes
 
 
 if __name__ == "__main__":
-    name, folder, platform, *arguments = sys.argv[1:]
-    jax.config.update("jax_default_device", jax.devices(platform)[0])
+    name, folder, *arguments = sys.argv[1:]
     row = globals()[name](Path(folder), *map(int, arguments))
     print(json.dumps(row | {"peak_mb": peak_mb()}))

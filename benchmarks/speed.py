@@ -4,7 +4,9 @@ Run `python -m benchmarks.speed [DATA]` with nothing else running. It prints a t
 """
 
 import argparse
+import functools
 import json
+import os
 import shutil
 import subprocess
 import sys
@@ -23,10 +25,19 @@ DRAWS, SETS = 2000, 6  # in each of two chains; and the sets of them over which 
 PARTS = ("first", "bridge", "likelihood", "batch", "scaling", "whole")
 
 
-def last_line(*command):
-    return subprocess.run(list(map(str, command)), stdout=subprocess.PIPE, text=True, check=True).stdout.splitlines()[
-        -1
-    ]
+def last_line(*command, platform=""):
+    """Of a process that sees `platform` first, and the CPU; by default, whatever JAX finds."""
+    platforms = {"": "", "cpu": "cpu"}.get(platform, f"{platform},cpu")
+    environment = os.environ | {"JAX_PLATFORMS": platforms}
+    done = subprocess.run(list(map(str, command)), stdout=subprocess.PIPE, text=True, check=True, env=environment)
+    return done.stdout.splitlines()[-1]
+
+
+@functools.cache
+def platforms_present():
+    """Asked in another process, since JAX takes most of a card's memory in each one that has seen it."""
+    found = last_line(sys.executable, "-c", "import jax; print(repr(jax.devices()[0]))")
+    return ["cpu", *(name for name in ("cuda", "rocm", "tpu") if found.lower().startswith(name))]
 
 
 def has_r(package):
@@ -52,10 +63,18 @@ def write_inputs(folder, data, with_draws):
 def measure(part, folder, data_path):
     """Rows of one part. The first is the baseline of its ratios."""
 
-    def ours(label, name, *arguments, platforms=None):
-        for platform in platforms or sorted({"cpu", jax.default_backend()}):
-            row = json.loads(last_line(sys.executable, "-m", "benchmarks.jobs", name, folder, platform, *arguments))
-            yield {"name": f"{label} ({platform})", **row}
+    def ours(label, *arguments, platforms=None, command=None):
+        for platform in platforms or platforms_present():
+            start, row = time.perf_counter(), {"name": f"{label} ({platform})"}
+            try:
+                words = command or ("benchmarks.jobs", arguments[0], folder, *arguments[1:])
+                found = json.loads(last_line(sys.executable, "-m", *words, platform=platform))
+            except subprocess.CalledProcessError:  # the other figures are still worth having
+                yield {"name": f"{row['name']}: FAILED"}
+                continue
+            if command:
+                found = {"seconds": time.perf_counter() - start, "log_ml": found["log_ml"], "error": found["mcse"]}
+            yield row | found
 
     def in_r(label, job, times=1):
         if has_r("bridgesampling") and has_r("rstan" if job == "stan" else "Rcpp"):
@@ -86,15 +105,8 @@ def measure(part, folder, data_path):
             yield from ours(f"{count:,} {name}", f"many_{name}", count)
     else:
         yield from in_r("rstan and bridgesampling", "stan")
-        start = time.perf_counter()
-        command = sys.executable, "-m", "jaxbridge", "ev", "--json", "--no-cache", "--target-mcse", 0.01
-        found = json.loads(last_line(*command, *[data_path] * bool(data_path)))
-        yield {
-            "name": "jaxbridge ev --target-mcse 0.01",
-            "seconds": time.perf_counter() - start,
-            "log_ml": found["log_ml"],
-            "error": found["mcse"],
-        }
+        command = "jaxbridge", "ev", "--json", "--no-cache", "--target-mcse", 0.01, *[data_path] * bool(data_path)
+        yield from ours("jaxbridge ev --target-mcse 0.01", command=command)
 
 
 def plot(rows, path):
@@ -120,9 +132,13 @@ def main():
     parser.add_argument("--out", type=Path, default=Path("benchmark-results"))
     parser.add_argument("--inputs", type=Path, help="a folder that keeps the draws for the next run")
     arguments, rows = parser.parse_args(), []
+    jax.config.update("jax_platforms", "cpu")  # this process leaves the card to the jobs
     data = igt.read_igt(arguments.data) if arguments.data else igt.simulate(jax.random.split(jax.random.key(0))[0])
     arguments.out.mkdir(parents=True, exist_ok=True)
-    print("| part | program | first call, s | seconds | peak MB | log Z | error | error² × seconds |\n|" + "---|" * 8)
+    print(
+        "| part | program | first call, s | seconds | peak MB on that device | log Z | error | error² × seconds |\n|"
+        + "---|" * 8
+    )
     with tempfile.TemporaryDirectory() as temporary:
         folder = arguments.inputs or Path(temporary)
         folder.mkdir(exist_ok=True)
@@ -141,7 +157,7 @@ def main():
                 }
                 cells = [format((row | cost)[key], spec) if key in row | cost else "" for key, spec in formats.items()]
                 print(f"| {part} | {row['name']} | {' | '.join(cells)} |", flush=True)
-    (arguments.out / "speed.json").write_text(json.dumps({"jax": jax.__version__, "rows": rows}, indent=1))
+                (arguments.out / "speed.json").write_text(json.dumps({"jax": jax.__version__, "rows": rows}, indent=1))
     plot(rows, arguments.out / "speed.png")
 
 
