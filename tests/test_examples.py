@@ -5,10 +5,12 @@ import runpy
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
 
+from jaxbridge import igt
 from jaxbridge._checks.flags import Flag
 from tests.helpers import assert_recovers
 
@@ -41,8 +43,21 @@ def test_ev_individual(run):
 
 
 @pytest.mark.slow
+@pytest.mark.as_users_run
+def test_ev_hierarchical_by_nuts(run):
+    """The data are so few that the mean likelihood under the prior gives the truth."""
+    found = run("ev_hierarchical", "--subjects", 3, "--trials", 20, "--draws", 500, "--means")
+    data, random, count = found["data"], np.random.default_rng(0), 100_000
+    probits = random.normal(random.normal(size=(3, count, 1)), random.uniform(0, 1.5, (3, count, 1)), (3, count, 3))
+    each = jax.vmap(lambda w, a, c: igt.log_likelihood(w, a, c, data).sum())(*special.ndtr(probits))
+    weights = np.exp(np.asarray(each, float))
+    assert (error := stats.sem(weights) / weights.mean()) < 0.02
+    assert_recovers(found["full"], np.log(weights.mean()), 0.06, slack=3 * error)
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("default::jaxbridge.ReliabilityWarning")
-def test_ev_hierarchical(run):
+def test_ev_hierarchical_against_savage_dickey(run):
     found = run("ev_hierarchical", "--subjects", 6, "--draws", 1000, "--means", "mu_w")
     error = np.sqrt(found["full"].mcse ** 2 + found["restricted"].mcse ** 2 + found["ratio"].mcse ** 2)
     assert abs(found["full"].log_ml - found["restricted"].log_ml - found["ratio"].log_bf) < 3.5 * error < 1.2
