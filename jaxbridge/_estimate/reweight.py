@@ -1,7 +1,7 @@
 """`reweight`: the marginal likelihood under other arguments, from the same draws."""
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxbridge._checks.flags import OF_THE_MODEL, Flag
 from jaxbridge._checks.modes import unsearched_modes
 from jaxbridge._compute.chunks import Work
 from jaxbridge._compute.keys import own_key
+from jaxbridge._density.rounding import bounded_rounding, measured_rounding
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.bridge import following, run_parts
 from jaxbridge._estimate.callbacks import reporting_callbacks
@@ -28,11 +29,13 @@ from jaxbridge._methods.interface import Options, Run, Task
 from jaxbridge._modes.survey import Survey, survey
 from jaxbridge._modes.symmetry import Symmetries
 from jaxbridge._posterior.posterior import Posterior
+from jaxbridge._posterior.precision import MATTERS, has_float64, widened_target
 from jaxbridge._results.evidence import Evidence, stack, with_note
 from jaxbridge._tracing.state import hold, on_host, on_values, refusal
-from jaxbridge._types import Array, Key
+from jaxbridge._types import Array, Key, Scalar
 
 _OF_THE_CHANGED = ("improper", "normalisation", "n_observed")  # facts; the others are of the draws
+_PARTICLES, _MOST_PARTICLES = 64, 1024  # with one more for each group; a changed group needs more than a fitted one
 _UNDER_A_TRACE = "Modes that only the new arguments have are looked for outside jit, vmap and grad."
 
 
@@ -70,6 +73,41 @@ def _with_draws_of(origin: Posterior, other: Posterior) -> Posterior:
     return other._replaced(_target=dataclasses.replace(theirs, draws=ours.draws), _modes=origin._modes, _status=status)
 
 
+def _can_widen(posterior: Posterior) -> bool:
+    return posterior._target.draws.dtype == np.float32 and has_float64()
+
+
+def _bounded_rounding(changed: Posterior) -> Scalar:
+    return bounded_rounding(changed._target) if changed._facts.has_other_arguments else changed._rounding
+
+
+@on_host(otherwise=_bounded_rounding)
+def _rounding(changed: Posterior) -> Scalar:
+    """Under its own arguments, which may need more digits than those that it was built with."""
+    if changed._facts.has_other_arguments and _can_widen(changed):
+        return np.asarray(measured_rounding(changed._target), np.float32)
+    return _bounded_rounding(changed)
+
+
+def _in_float64(posterior: Posterior) -> Posterior:
+    if posterior._twin is not None:
+        return posterior._twin
+    target, rounding = widened_target(posterior._target)
+    modes = posterior._modes and posterior._modes.astype(np.dtype(np.float64))
+    return posterior._replaced(_target=target, _modes=modes, _rounding=np.float32(rounding))
+
+
+@on_host(otherwise=lambda estimate, posterior, others: estimate(posterior, others))
+def _precisely(estimate: Callable[..., Evidence], posterior: Posterior, others: list[Posterior]) -> Evidence:
+    """In float64, if any of the densities needs it."""
+    every = [posterior, *others]
+    if not _can_widen(posterior) or all(each._twin is None and each._rounding <= MATTERS for each in every):
+        return estimate(posterior, others)
+    with jax.enable_x64(True):
+        posterior, *others = map(_in_float64, every)
+        return jax.device_get(estimate(posterior, others))
+
+
 def _from_one(
     key: Key, posterior: Posterior, others: list[Posterior], recipe: Recipe | None, options: Options, work: Work
 ) -> Evidence:
@@ -89,9 +127,8 @@ def _from_one(
             facts = dataclasses.replace(
                 origin._facts, **{name: getattr(other._facts, name) for name in _OF_THE_CHANGED}
             )
-            seen = origin._replaced(
-                _digest=other._digest, _status=other._status, _prior_mass=other._prior_mass, _facts=facts
-            )
+            of_other = {name: getattr(other, name) for name in ("_digest", "_status", "_prior_mass", "_rounding")}
+            seen = origin._replaced(**of_other, _facts=facts)
             members.append(labelled(evidence, seen, runs[shown], vars(options) | {"reweighted": True}))
         return members
 
@@ -106,6 +143,23 @@ def _from_one(
             member if found.shortfall in ("", *member._record.notes) else with_note(member, found.shortfall)
         )
     return _stacked(members)
+
+
+@on_values(otherwise=lambda curve, *_: curve)
+def _mended(
+    curve: Evidence, key: Key, posterior: Posterior, others: list[Posterior], options: Options, work: Work
+) -> Evidence:
+    """Try the weak members again by the grouped bridge, whose particles can follow a group that was freed."""
+    weak, split = np.flatnonzero(np.asarray(curve.status) & Flag.WEAK_REWEIGHTING), posterior._target.split
+    if not len(weak) or split is None or options.method != "auto" or options.particles:
+        return curve
+    options = dataclasses.replace(options, particles=min(_PARTICLES + split.count, _MOST_PARTICLES))
+    members = list(curve)
+    for number, again in zip(
+        weak, _from_one(key, posterior, [others[i] for i in weak], None, options, work), strict=True
+    ):
+        members[number] = again if again.reliable else members[number]
+    return stack(members)
 
 
 def _in_a_trace(members: list[Evidence]) -> Evidence:
@@ -126,12 +180,13 @@ def _pooled(curves: list[Evidence]) -> Evidence:
         best = min(members, key=lambda member: (not member.reliable, -np.nan_to_num(member.diagnostics.ess)))
         if not (sound := [member for member in members if member.reliable]):
             return best
-        values, weights = np.array([(member.log_ml, float(member.mcse) ** -2) for member in sound]).T
+        values, errors, shared = np.array([(e.log_ml, e.mcse, e.diagnostics.model_error) for e in sound], float).T
+        # What the fits share does not average out. The floor is what float32 leaves of the difference.
+        weights = 1 / np.maximum(errors**2 - shared**2, (1e-3 * errors) ** 2)
         for member in sound:
             best = best.checked_against(member) if member is not best else best
-        return dataclasses.replace(
-            best, log_ml=np.asarray(values @ weights / weights.sum()), mcse=np.asarray(weights.sum() ** -0.5)
-        )
+        mcse = np.hypot(weights.sum() ** -0.5, np.average(shared, weights=weights))
+        return dataclasses.replace(best, log_ml=np.asarray(np.average(values, weights=weights)), mcse=np.asarray(mcse))
 
     return stack([pooled(members) for members in zip(*curves, strict=True)])
 
@@ -162,7 +217,8 @@ def reweight(
 
     log Z(φ) = log Z(φ₀) + log Σ w q(φ) / q(φ₀), where w weights the pooled posterior and proposal
     draws into a sample at φ₀. The result is unreliable if few of those draws count at φ, and a note then says
-    where to sample next. A mode that only φ has is searched for, and sampled.
+    where to sample next. A mode that only φ has is searched for, and sampled. In a hierarchy, "auto" tries a weak
+    result again by the grouped bridge, so a group can be left out.
 
     Args:
         posterior: The draws, with the model that they were made under. A list of fits is pooled into one curve.
@@ -179,10 +235,18 @@ def reweight(
     @reporting_callbacks
     @at_working_precision
     def curve(key: Key, posterior: Posterior, others: list[Posterior], number: int) -> Evidence:
-        posterior, followed = following(recipe, posterior, options)
-        return _from_one(
-            own_key(jax.random.fold_in(key, number) if number else key, work), posterior, others, recipe, followed, work
-        )
+        key = own_key(jax.random.fold_in(key, number) if number else key, work)
+        others = [other._replaced(_rounding=_rounding(_with_draws_of(posterior, other))) for other in others]
+        if recipe is not None:  # it has settled the method and the precision
+            posterior, followed = following(recipe, posterior, options)
+            return _from_one(key, posterior, others, recipe, followed, work)
+
+        def estimate(posterior: Posterior, others: list[Posterior]) -> Evidence:
+            return _mended(
+                _from_one(key, posterior, others, None, options, work), key, posterior, others, options, work
+            )
+
+        return _precisely(estimate, posterior, others)
 
     curves = [curve(key, fit, others, number) for number, fit in enumerate(fits)]  # type: ignore[arg-type]
     evidence = _with_advice(curves[0] if len(curves) == 1 else _pooled(curves))

@@ -9,6 +9,7 @@ import numpy as np
 from jaxbridge._compute.chunks import Work
 from jaxbridge._density.build import Traced, place_draws, trace_model
 from jaxbridge._density.rounding import bounded_rounding, inherited_rounding, measured_rounding
+from jaxbridge._density.target import Target
 from jaxbridge._sources.source import Source
 from jaxbridge._tracing.originals import unrounded
 from jaxbridge._tracing.precision import in_float64, widened
@@ -86,6 +87,11 @@ def _float64_twin(source: Source) -> tuple[Source, float]:
             return _twin(source, binding, trace_model(source.recipe.model, binding, source.recipe.draws))
         except (TypeError, ValueError, AssertionError):  # it mixes types, as a loop with a float32 state does
             return _twin(source, source.binding, source.recipe.traced)
+
+
+def widened_target(target: Target) -> tuple[Target, float]:
+    """A float32 target in float64, and the rounding that it inherits. Call it with float64 enabled."""
+    return dataclasses.replace(widened(target), program=in_float64(target.program)), inherited_rounding(target)
 
 
 def _measured(source: Source) -> float:
