@@ -22,6 +22,7 @@ from jaxbridge._compute.arrays import array_module, namespace
 from jaxbridge._compute.chunks import Work
 from jaxbridge._compute.control import compiled
 from jaxbridge._density.target import Target
+from jaxbridge._estimate.edges import direction_at, moving_edge
 from jaxbridge._methods.interface import Plan
 from jaxbridge._results.evidence import Evidence
 from jaxbridge._solver.conclude import SolverOptions, conclude, solution_of
@@ -29,7 +30,8 @@ from jaxbridge._solver.fixed_point import Side, Solution
 from jaxbridge._solver.ratios import Findings, Ratios
 from jaxbridge._statistics.chains import autocorrelation_time, variance_of_mean
 from jaxbridge._statistics.pareto import pareto_k
-from jaxbridge._types import Array, Scalar
+from jaxbridge._tracing.state import hold
+from jaxbridge._types import Array, Scalar, Status
 
 Inputs: TypeAlias = PyTree[Array]
 
@@ -75,16 +77,20 @@ def _log_change(inputs: Inputs, held: _Held, work: Work) -> jax.Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def _zero(inputs: Inputs, held: _Held, work: Work) -> jax.Array:
-    return jnp.zeros_like(held.log_z)
+def _zero(inputs: Inputs, held: _Held, work: Work) -> tuple[jax.Array, Status]:
+    """With the faults that only a derivative has."""
+    return jnp.zeros_like(held.log_z), jnp.int32(0)
 
 
-def _zero_jvp(work: Work, primals: tuple[Inputs, _Held], tangents: tuple[Inputs, _Held]) -> tuple[jax.Array, jax.Array]:
+def _zero_jvp(
+    work: Work, primals: tuple[Inputs, _Held], tangents: tuple[Inputs, _Held]
+) -> tuple[tuple[Array, Array], ...]:
     (inputs, held), structure = primals, jax.tree.structure(primals[0])
     leaves, directions = jax.tree.leaves(inputs), jax.tree.leaves(tangents[0])
     moving = [i for i, direction in enumerate(directions) if not isinstance(direction, SymbolicZero)]
+    constant = np.zeros((), jax.dtypes.float0)
     if not moving:
-        return _zero(inputs, held, work), jnp.zeros_like(held.log_z)
+        return _zero(inputs, held, work), (jnp.zeros_like(held.log_z), constant)
 
     def change(*values: jax.Array) -> jax.Array:
         replaced = dict(zip(moving, values, strict=True))
@@ -92,7 +98,9 @@ def _zero_jvp(work: Work, primals: tuple[Inputs, _Held], tangents: tuple[Inputs,
         return _log_change(moved, held, dataclasses.replace(work, differentiating=True))
 
     value, tangent = jax.jvp(change, [leaves[i] for i in moving], [directions[i] for i in moving])
-    return value - jax.lax.stop_gradient(value), tangent
+    steps = dict(zip(moving, direction_at([hold(leaves[i]) for i in moving]), strict=True))
+    status = moving_edge(held.target, list(map(steps.get, range(len(leaves)))), work)
+    return (value - jax.lax.stop_gradient(value), status), (tangent, constant)
 
 
 _zero.defjvp(_zero_jvp, symbolic_zeros=True)
@@ -105,7 +113,8 @@ def with_derivatives(
     if array_module(inputs) is np:
         return evidence
     held = _Held(plan.for_derivatives(), target, ratios, evidence.log_ml, weight)
-    return dataclasses.replace(evidence, log_ml=evidence.log_ml + _zero(inputs, held, work))
+    zero, status = _zero(inputs, held, work)
+    return dataclasses.replace(evidence, log_ml=evidence.log_ml + zero, status=evidence.status | status)
 
 
 @compiled("work")

@@ -25,6 +25,7 @@ from jaxbridge._density.target import Target
 from jaxbridge._errors import InputError
 from jaxbridge._estimate.bridge import following, run_parts
 from jaxbridge._estimate.derivatives import Inputs, log_weights, variance_of_sum
+from jaxbridge._estimate.edges import Direction, direction_at, moving_edge
 from jaxbridge._estimate.entry import working
 from jaxbridge._estimate.finishing import delivered, labelled
 from jaxbridge._estimate.options import as_key, as_options, as_work
@@ -44,7 +45,6 @@ from jaxbridge._tracing.state import outermost, refusal
 from jaxbridge._types import Array, Key, PerPoint, Point, Points
 
 Move = Float[Array, "2 parameter"]  # x goes to x + shift + stretch * x
-Direction = list[Array | None]  # a tangent for each leaf of the inputs; None where the leaf is not a float
 
 _TRACED = "gradient() needs values. Under jit, vmap or grad, use jax.grad of bridge_sample(...).log_ml."
 _FITTED_DRAWS = 4096
@@ -223,7 +223,7 @@ def _gradient(
 ) -> Gradient:
     flat, unflatten = ravel_pytree(jax.tree.map(lambda x: x.astype(jax.numpy.result_type(float)), setting))
 
-    def direction(number: int, element: int) -> Direction:
+    def direction(number: int, tangent: Point) -> Direction:
         def leaves(flat: Point) -> list[Array]:
             if (moved := posterior_at(unflatten(flat)))._target.program is not parts.posterior._target.program:
                 raise InputError(
@@ -231,14 +231,17 @@ def _gradient(
                 )
             return jax.tree.leaves(parts.inputs(number, moved))
 
-        tangents = jax.jvp(leaves, (flat,), (np.eye(1, flat.size, element, flat.dtype)[0],))[1]
-        return [None if tangent.dtype == jax.dtypes.float0 else tangent for tangent in tangents]
+        tangents = jax.jvp(leaves, (flat,), (tangent,))[1]
+        return [None if each.dtype == jax.dtypes.float0 else each for each in tangents]
 
     runs = run_parts(key, parts, recipe)
     results, found = [], []
     for number, (task, (_, run)) in enumerate(zip(parts.tasks, runs, strict=True)):
-        results.append(conclude(run.found, task.target.size, SolverOptions())[0])
-        found.append(_slopes_of(run, task, (direction(number, element) for element in range(flat.size))))
+        result = conclude(run.found, task.target.size, SolverOptions())[0]
+        edge = moving_edge(task.target, direction(number, *direction_at([flat])), task.work)
+        results.append(dataclasses.replace(result, status=result.status | edge))
+        axes = (np.eye(1, flat.size, element, flat.dtype)[0] for element in range(flat.size))
+        found.append(_slopes_of(run, task, (direction(number, axis) for axis in axes)))
     evidence, shown = parts.total(results)
     shares = np.exp([[float(part.log_ml) - float(evidence.log_ml)] for part in results])
     shares, errors = shares / shares.sum(), np.array([[float(part.mcse)] for part in results])

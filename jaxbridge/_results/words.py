@@ -20,6 +20,10 @@ NOT_CHECKED = "Not checked"  # begins each note on a check that could not be mad
 _LISTED = 12
 _UNCHECKED = Flag.UNCHECKED_DRAWS | Flag.UNSEARCHED_MODES
 _UNKNOWN_FAULT = "It failed a check that a newer jaxbridge made. Install that version to read the reason."
+_MOVING_EDGE = (
+    "The derivative is wrong, though log_ml is not: a bound or another jump of the density, as in a `where`, moves "
+    "with the setting. Declare a bound in support= or in the prior's distribution, or take a finite step with reweight."
+)
 
 
 class Result(Protocol):
@@ -74,6 +78,8 @@ def with_error(value: float, error: float) -> str:
 
 
 def _message(result: Result, flag: Flag) -> str:
+    if flag == Flag.WEAK_REWEIGHTING and not dict(result._record.settings).get("reweighted"):
+        return _MOVING_EDGE  # a derivative reweights too, by a step that is infinitely small
     details = result.diagnostics
     mass = np.asarray(details.missed_mass)
     groups = [f"{group} ({mass[group]:.0%})" for group in np.argsort(-mass) if mass[group] > 0]
