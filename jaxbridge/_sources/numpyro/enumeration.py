@@ -2,6 +2,7 @@
 
 A mask sets the log probability of each of an element's K values to zero, so NumPyro's sum gains log K.
 Each value gets the probability 1 / K here. An element is left alone if another site scores it instead.
+A tilt makes those probabilities unequal, which changes nothing if the element is truly absent.
 """
 
 import math
@@ -9,6 +10,7 @@ from collections.abc import Callable, Mapping
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro.distributions as dist
 from numpyro.primitives import Message, Messenger
 
@@ -65,8 +67,9 @@ def _is_scored(latent: Message, sites: list[Message]) -> jax.Array:
 
 
 class _MaskedAsAbsent(Messenger):
-    def __init__(self, model: NumPyroModel) -> None:
+    def __init__(self, model: NumPyroModel, tilts: Mapping[str, jax.Array]) -> None:
         super().__init__(model)
+        self.tilts = tilts
         self.sites: list[Message] = []
 
     def process_message(self, msg: Message) -> None:
@@ -83,7 +86,10 @@ class _MaskedAsAbsent(Messenger):
             if isinstance(site["fn"], _Reweighted) and site["name"] in _dims(site):
                 states = jnp.shape(site["value"])[_dims(site)[site["name"]]]
                 counted = unmasked(site["fn"].masked) | _is_scored(site, self.sites)
-                site["fn"].offset = jnp.where(counted, 0.0, -math.log(states))
+                share: jax.Array | float = -math.log(states)
+                if (tilt := self.tilts.get(site["name"].replace(_EARLIER_STEP, ""))) is not None:
+                    share = jax.nn.log_softmax(tilt * np.arange(states) / states)[site["value"].astype(int)]
+                site["fn"].offset = jnp.where(counted, 0.0, share)
 
 
 def enumerated(model: NumPyroModel, plate_nesting: int) -> NumPyroModel:
@@ -99,7 +105,8 @@ def summed_log_density(
     supply: Callable[[NumPyroModel], NumPyroModel],
     args: tuple[object, ...],
     kwargs: Mapping[str, object],
+    tilts: Mapping[str, jax.Array] | None = None,
 ) -> jax.Array:
     """`supply` wraps a model so that its continuous latents have values."""
-    whole = _MaskedAsAbsent(supply(enumerated(model, plate_nesting)))
+    whole = _MaskedAsAbsent(supply(enumerated(model, plate_nesting)), tilts or {})
     return require("numpyro.contrib.funsor", "discrete").log_density(whole, args, kwargs, {})[0]

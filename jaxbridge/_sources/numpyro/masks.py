@@ -1,10 +1,11 @@
-"""Elements of continuous latents that have no prior of their own, being masked or flat.
+"""Elements of latents that have no prior of their own, being masked or flat.
 
 Such an element is one of three things. It is scored, if it is the value of an observed site, as imputed
 values are. It is absent, if it is masked and the density does not depend on it, as padding is. Otherwise
 its prior is improper.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,13 +21,16 @@ from jaxbridge._density.support import base_of
 from jaxbridge._errors import InputError
 from jaxbridge._sources.numpyro.density import log_joint
 from jaxbridge._sources.numpyro.distributions import core_of, unmasked
-from jaxbridge._sources.numpyro.sites import Arguments, Latent, NumPyroModel, Sites, Trace
+from jaxbridge._sources.numpyro.enumeration import summed_log_density
+from jaxbridge._sources.numpyro.sites import Arguments, Latent, NumPyroModel, Sites, Trace, with_values
 from jaxbridge._tracing.program import Binding, Program, spec_of
 from jaxbridge._tracing.state import on_host
 from jaxbridge._types import Array
 
 Values = dict[str, np.ndarray]
 _TRIED_DRAWS = 8  # a density that only asks on which side of a threshold a value lies needs several
+_TILT = 3.0  # of the log probability, from a masked state's first value to its last
+_SAME_DENSITY = {"atol": 0.005, "rtol": 1e-5}  # but for rounding
 
 
 class Survey(NamedTuple):
@@ -53,12 +57,12 @@ def _covers(latent: dist.Distribution, observed: dist.Distribution) -> bool:
 
 
 @compiled("program", slight=True)
-def _evaluate(program: Program, values: Values, inputs: PyTree[Array]) -> Survey:
+def _evaluate(program: Program, values: PyTree[Array], inputs: PyTree[Array]) -> PyTree[jax.Array]:
     return program(values, inputs)
 
 
 @on_host(otherwise=lambda program, inputs: None)
-def _with_inputs(program: Program, inputs: PyTree[Array]) -> Callable[[Values], Survey] | None:
+def _with_inputs(program: Program, inputs: PyTree[Array]) -> Callable[[PyTree[Array]], PyTree[Array]] | None:
     return lambda values: jax.device_get(_evaluate(program, values, inputs))
 
 
@@ -142,6 +146,35 @@ def settle_masks(
                 raise _refuse(name, "the density depends on masked elements, which have no prior")
             latent.unmasked, latent.kept = mask, (mask | scored if settled and absent.any() else None)
         sites.improper = [other for other in sites.improper if other != name] + [name] * (not settled)
+
+
+def used_masked_states(
+    model: NumPyroModel, sites: Sites, binding: Binding, arguments: Arguments, draws: dict[str, Array]
+) -> dict[str, str]:
+    """A sentence for each discrete latent on whose masked elements the density depends. It needs values."""
+    if not sites.masked_states or not (tried := _some_draws(draws, arguments)):
+        return {}
+
+    def tilted(point: tuple[Values, dict[str, jax.Array]], inputs: list[jax.Array]) -> jax.Array:
+        (values, tilts), (args, kwargs, _) = point, binding.arguments(inputs)
+        supply = functools.partial(with_values, value_of=lambda site: values.get(site["name"]))
+        return summed_log_density(model, sites.plate_nesting, supply, args, kwargs, tilts)
+
+    level = dict.fromkeys(sites.masked_states, np.float32(0))
+    program, constants = Program(tilted, spec_of((tried[0], level)), binding.specs).hoisted(rolls=True)
+    if (log_density := _with_inputs(program, (constants, binding.inputs(arguments)))) is None:
+        return {}
+
+    def under(tilts: dict[str, np.float32]) -> Array:
+        return np.array([log_density((draw, level | tilts)) for draw in tried])
+
+    return {
+        name: f"The model uses masked elements of the discrete latent {name}. They have no prior, so the sampler and "
+        "this result count their values as equally likely. Take the mask off that site, give those elements the "
+        f"probabilities that you mean, and sample again. If equal ones are meant, pass allow_improper={name!r}."
+        for name in level
+        if not np.allclose(under({name: np.float32(_TILT)}), under({}), **_SAME_DENSITY)
+    }
 
 
 def without_absent(draws: dict[str, Array], sites: Sites) -> dict[str, Array]:
