@@ -1,38 +1,97 @@
-"""The float64 arrays that a function captured, where its trace holds them in float32.
+"""The NumPy arrays that a function captured, of which its trace holds 32-bit copies.
 
-While a compiled function such as the user's sampler holds the float32 copy of a NumPy array, JAX serves that copy
-to a float64 trace too.
+While a compiled function such as the user's sampler holds such a copy, JAX serves it to every other use of that
+array: to a float64 trace too, and even after the array was changed in place.
 """
 
 import collections
 import gc
+import sys
 import types
 from collections.abc import Iterator
 
+import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
+from jaxbridge._errors import InputError
+from jaxbridge._tracing.rewrite import open_jaxpr
 from jaxbridge._types import Array
 
 _MOST_VISITED = 20_000  # objects; data lie a few steps from the function that reads them
+_LIBRARIES = {*sys.stdlib_module_names, "jax", "jaxlib", "jaxbridge", "numpy", "numpyro", "pandas", "pytensor", "scipy"}
+STALE = (
+    "A NumPy array was changed in place, and JAX still serves its earlier values, to a sampler too. Make a new "
+    "array each time, as in `y = new_values` and not `y[:] = new_values`, and sample again."
+)
 
 
-def _reachable(root: object) -> Iterator[object]:
-    waiting, seen = collections.deque([root]), {id(root)}
+def _names_in(code: types.CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        yield from _names_in(inner) if isinstance(inner, types.CodeType) else ()
+
+
+def _held_by(value: object) -> list[object]:
+    """The globals, classes and modules of a library hold no data of the user's."""
+
+    def is_users(module: object) -> bool:
+        return str(module).partition(".")[0] not in _LIBRARIES
+
+    if isinstance(value, types.FunctionType):
+        named = map(
+            value.__globals__.get, _names_in(value.__code__) if is_users(value.__globals__.get("__name__")) else ()
+        )
+        return [value.__closure__, value.__defaults__, value.__kwdefaults__, *named]
+    if isinstance(value, type):
+        return [*vars(value).values(), *value.__bases__] if is_users(value.__module__) else []
+    if isinstance(value, types.ModuleType):
+        return list(vars(value).values()) if is_users(value.__name__) else []
+    return [] if isinstance(value, Jaxpr | ClosedJaxpr | jax.Array) else gc.get_referents(value)
+
+
+def _arrays_of(root: object) -> Iterator[np.ndarray]:
+    waiting, seen = collections.deque([root]), {id(root): root}
     while waiting and len(seen) < _MOST_VISITED:
-        yield (value := waiting.popleft())
-        if isinstance(value, types.FunctionType):
-            codes = [value.__code__, *(code for code in value.__code__.co_consts if isinstance(code, types.CodeType))]
-            named = [value.__globals__.get(name) for code in codes for name in code.co_names]
-            held = [value.__closure__, value.__defaults__, value.__kwdefaults__, *named]
-        else:
-            held = [] if isinstance(value, type | types.ModuleType) else gc.get_referents(value)
-        waiting.extend(each for each in held if id(each) not in seen)
-        seen.update(map(id, held))
+        if type(value := waiting.popleft()) is np.ndarray and value.dtype.kind in "iuf":
+            yield value
+        new = {
+            id(each): each for each in _held_by(value) if id(each) not in seen and type(each) not in (int, float, str)
+        }
+        waiting.extend(new.values())
+        seen |= new
+
+
+def _constants_in(value: object) -> Iterator[np.ndarray]:
+    """Of a jaxpr, with those of its loops and calls."""
+    if isinstance(value, tuple):
+        yield from (constant for item in value for constant in _constants_in(item))
+    elif isinstance(value, Jaxpr | ClosedJaxpr):
+        yield from (constant for constant in getattr(value, "consts", ()) if isinstance(constant, np.ndarray))
+        for eqn in open_jaxpr(value).eqns:
+            yield from (np.asarray(atom.val) for atom in eqn.invars if isinstance(atom, Literal))
+            yield from _constants_in(tuple(eqn.params.values()))
+
+
+def stale_copies(holder: object) -> Iterator[np.ndarray]:
+    """What JAX serves for those arrays of `holder` that have changed since."""
+    for array in _arrays_of(holder):
+        with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
+            served = np.asarray(jax.device_put(array))
+            is_stale = not np.array_equal(served, array.astype(served.dtype), equal_nan=True)
+        if is_stale:
+            yield served
+
+
+def refuse_stale(function: object, traced: ClosedJaxpr) -> None:
+    for copy in stale_copies(function):
+        if any(np.array_equal(copy, constant, equal_nan=True) for constant in _constants_in(traced)):
+            raise InputError(STALE)
 
 
 def unrounded(constants: list[Array], function: object) -> list[Array]:
     """A constant stays as it is unless the arrays that round to it agree."""
-    arrays = [value for value in _reachable(function) if isinstance(value, np.ndarray) and value.dtype == np.float64]
+    arrays = [array for array in _arrays_of(function) if array.dtype == np.float64]
 
     def original(constant: Array) -> Array:
         alike = (array for array in arrays if array.shape == constant.shape and constant.dtype == np.float32)

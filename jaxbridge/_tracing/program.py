@@ -21,6 +21,7 @@ from jaxbridge._tracing.counts import calls_back, footprint, operations
 from jaxbridge._tracing.devices import gathered, off_mesh
 from jaxbridge._tracing.fingerprint import digest, fingerprint
 from jaxbridge._tracing.linalg import Serially
+from jaxbridge._tracing.originals import refuse_stale
 from jaxbridge._tracing.rejecting import Rejecting
 from jaxbridge._tracing.rolled import rolled
 from jaxbridge._tracing.state import hold, on_values
@@ -29,6 +30,9 @@ from jaxbridge._types import Array
 T = TypeVar("T")
 Specs: TypeAlias = PyTree[jax.ShapeDtypeStruct]
 _KEPT = 64  # programs; an estimate uses about three
+
+# NumPyro's handlers are global, so two threads must not run a model at once.
+ONE_MODEL_AT_A_TIME = threading.RLock()
 
 # JAX keeps the trace of a jitted helper or a loop's body for as long as that function lives, whatever
 # became of the globals that it read. This context is part of the key of those caches.
@@ -65,9 +69,11 @@ class Program:
     def __init__(self, function: Callable[..., object], point: Specs, inputs: Specs, afresh: bool = True) -> None:
         self.point_size = len(jax.tree.leaves(point))
         self.specs = (point, inputs)
-        with jax.default_matmul_precision("highest"), _occasion(_occasions if afresh else 0):
+        with ONE_MODEL_AT_A_TIME, jax.default_matmul_precision("highest"), _occasion(_occasions if afresh else 0):
             trace = jax.make_jaxpr(lambda *both: function(*both), return_shape=True)
             self.closed, self.output = trace(point, inputs)
+        if afresh:
+            refuse_stale(function, self.closed)
         self.is_for_cpu = True
         self.derived: dict[Hashable, Program] = {}
 
@@ -123,10 +129,19 @@ class Program:
         """Which leaves of the point the output depends on."""
         return self._pruned()[1]
 
-    def at_any_point(self, inputs: PyTree[Array]) -> list[Array]:
-        """The leaves of an output that depends on no point. Only what they need is run."""
+    def at_any_point(self, inputs: PyTree[Array]) -> list[Array] | None:
+        """The leaves of the output, or None if they depend on the point."""
         constants, leaves = jax.tree.map(hold, (self.closed.consts, jax.tree.leaves(inputs)))
-        return jax.core.eval_jaxpr(self._pruned()[0], constants, *[None] * self.point_size, *leaves)
+        jaxpr, used = self._pruned()
+        run = functools.partial(jax.core.eval_jaxpr, jaxpr, constants)
+        if not any(used):
+            return run(*[None] * self.point_size, *leaves)
+        # A loop may read the point for some of its outputs only, and vmap knows for which.
+        points = [np.zeros((1, *spec.shape), spec.dtype) for spec in jax.tree.leaves(self.specs[0])]
+        try:
+            return jax.jit(jax.vmap(lambda *point: run(*point, *leaves), out_axes=None))(*points)
+        except (ValueError, NotImplementedError):
+            return None
 
     @functools.cached_property
     def gradient(self) -> "Program | None":
@@ -138,11 +153,10 @@ class Program:
 
 
 _programs: collections.OrderedDict[Hashable, Program] = collections.OrderedDict()
-_programs_lock = threading.RLock()
 
 
 def _kept(key: Hashable, make: Callable[[], Program]) -> Program:
-    with _programs_lock:
+    with ONE_MODEL_AT_A_TIME:
         program = _programs[key] = _programs.pop(key) if key in _programs else make()
         if len(_programs) > _KEPT:
             _programs.popitem(last=False)

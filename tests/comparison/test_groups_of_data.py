@@ -7,6 +7,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from numpyro.contrib.control_flow import scan
 from scipy import stats
 
 import jaxbridge as jb
@@ -83,3 +84,17 @@ def test_the_short_digest_of_an_earlier_release_still_compares(tmp_path):
     assert jb.bayes_factor([old, new], new).reliable.all() and jb.bayes_factor(old, [old, new]).reliable.all()
     assert not quietly(jb.bayes_factor, [old, new], evidence_of(Y + 1)).reliable.any()
     assert jb.bayes_factor(jb.stack([old, new]).sum(), evidence_of(np.tile(Y, 2))).reliable
+
+
+def test_values_that_a_scan_observes_are_recorded():
+    def stepwise(y, seen):
+        def step(mean, row):
+            numpyro.sample("y", dist.Normal(mean).mask(row[1]), obs=row[0])
+            return mean, None
+
+        scan(step, numpyro.sample("mean", dist.Normal()), (y, seen))
+
+    draws = {"mean": np.random.default_rng(1).normal(Y[:15].sum() / 16, 0.25, (2, 500))}
+    posterior = jb.Posterior.from_numpyro(stepwise, draws, model_args=(Y, np.arange(20) < 15), modes="off")
+    found = quietly(jb.bayes_factor, jb.bridge_sample(KEY, posterior), [evidence_of(Y[:15]), evidence_of(Y)])
+    assert found.reliable.tolist() == [True, False]

@@ -20,6 +20,7 @@ from jaxbridge._sources.numpyro.model import numpyro_source
 from jaxbridge._sources.numpyro.sites import Arguments, NumPyroModel, Sites
 from jaxbridge._sources.source import Origin, Source
 from jaxbridge._tracing.coarse_products import COARSE_NOTE, coarsely, has_products
+from jaxbridge._tracing.originals import STALE, stale_copies
 from jaxbridge._tracing.program import Binding, Program, spec_of
 from jaxbridge._tracing.state import on_host, surely
 from jaxbridge._types import Array, Scalar
@@ -111,9 +112,10 @@ def _check_last_state(
     ):
         products = has_products(program)
         if not (products and _is_coarse(ours, np.asarray(_at_each(program, points, inputs, True)), theirs)):
+            cause = "Its data or its code changed after the run, or it draws random values of its own. Run it again."
             raise InputError(
                 f"The model now gives a log density of {-ours[0]:.6g} where the sampler saw {-theirs[0]:.6g}. "
-                "Its data or its code changed after the run, or it draws random values of its own. Run it again."
+                + (STALE if list(stale_copies(arguments)) else cause)
             )
         origin.notes.append(COARSE_NOTE)
     for name, value in values.items():

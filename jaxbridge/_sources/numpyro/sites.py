@@ -18,7 +18,7 @@ from jaxbridge._density.support import base_of
 from jaxbridge._errors import InputError
 from jaxbridge._sources.numpyro.distributions import core_of, is_improper, is_masked, is_normalised, unmasked
 from jaxbridge._statistics.digest import Digest, digest_of
-from jaxbridge._tracing.program import Binding, Program
+from jaxbridge._tracing.program import ONE_MODEL_AT_A_TIME, Binding, Program
 from jaxbridge._tracing.state import surely
 from jaxbridge._types import Array, Key
 
@@ -52,6 +52,7 @@ class Sites:
     latents: dict[str, Latent] = dataclasses.field(default_factory=dict)
     discrete: dict[str, bool] = dataclasses.field(default_factory=dict)  # whether each can be enumerated
     masked: list[str] = dataclasses.field(default_factory=list)  # latents that a mask covers, wholly or in part
+    masked_states: list[str] = dataclasses.field(default_factory=list)  # the same, of the discrete ones
     improper: list[str] = dataclasses.field(default_factory=list)
     doubtful: list[str] = dataclasses.field(default_factory=list)  # not known to integrate to one
     factors: list[str] = dataclasses.field(default_factory=list)
@@ -85,14 +86,19 @@ def with_values(model: NumPyroModel, value_of: ValueOf) -> NumPyroModel:
     return handlers.substitute(handlers.seed(model, 0), substitute_fn=lambda s: value_of(s) if is_latent(s) else None)
 
 
+def run_once(model: NumPyroModel, arguments: Arguments) -> Trace:
+    """For a model that runs outside a `Program`, which would hold the lock itself."""
+    with ONE_MODEL_AT_A_TIME:
+        return handlers.trace(model).get_trace(*arguments[0], **arguments[1])
+
+
 def from_prior(model: NumPyroModel, key: Key, arguments: Arguments) -> Trace:
     """One run of the model. Nothing can be drawn from a flat prior, so its site gets some value."""
 
     def stand_in(site: Message) -> jax.Array | None:
         return placeholder(site) if is_latent(site) and site["value"] is None and is_improper(site["fn"]) else None
 
-    run = handlers.substitute(handlers.seed(model, key), substitute_fn=stand_in)
-    return handlers.trace(run).get_trace(*arguments[0], **arguments[1])
+    return run_once(handlers.substitute(handlers.seed(model, key), substitute_fn=stand_in), arguments)
 
 
 def term_of(site: Message) -> jax.Array:
@@ -176,6 +182,7 @@ def _read(trace: Trace, sites: Sites) -> None:
             _refuse_meaningless(name, site)
             if site["fn"].support.is_discrete:
                 sites.discrete[name] = site["fn"].has_enumerate_support
+                sites.masked_states += [name] * is_masked(site["fn"])
                 sites.doubtful += [name] * (not is_normalised(core_of(site["fn"])))
             else:
                 _read_continuous(name, site, trace, sites)
@@ -206,6 +213,6 @@ def read_sites(model: NumPyroModel, binding: Binding, arguments: Arguments) -> S
         return observed or []
 
     observed = Program(read, jax.ShapeDtypeStruct((), jnp.result_type(float), weak_type=True), binding.specs)
-    if not any(observed.used):
-        sites.digest = digest_of(observed.at_any_point(binding.inputs(arguments)))
+    if (values := observed.at_any_point(binding.inputs(arguments))) is not None:
+        sites.digest = digest_of(values)
     return sites
