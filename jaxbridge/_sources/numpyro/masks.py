@@ -19,6 +19,7 @@ from numpyro.distributions import constraints
 from jaxbridge._compute.control import compiled
 from jaxbridge._density.support import base_of
 from jaxbridge._errors import InputError
+from jaxbridge._results.words import NOT_CHECKED, listing
 from jaxbridge._sources.numpyro.density import log_joint
 from jaxbridge._sources.numpyro.distributions import core_of, unmasked
 from jaxbridge._sources.numpyro.enumeration import summed_log_density
@@ -149,10 +150,10 @@ def settle_masks(
 
 
 def used_masked_states(
-    model: NumPyroModel, sites: Sites, binding: Binding, arguments: Arguments, draws: dict[str, Array]
+    model: NumPyroModel, sites: Sites, binding: Binding, arguments: Arguments, draws: dict[str, Array], notes: list[str]
 ) -> dict[str, str]:
-    """A sentence for each discrete latent on whose masked elements the density depends. It needs values."""
-    if not sites.masked_states or not (tried := _some_draws(draws, arguments)):
+    """A sentence for each discrete latent on whose masked elements the density depends."""
+    if not sites.masked_states:
         return {}
 
     def tilted(point: tuple[Values, dict[str, jax.Array]], inputs: list[jax.Array]) -> jax.Array:
@@ -161,8 +162,12 @@ def used_masked_states(
         return summed_log_density(model, sites.plate_nesting, supply, args, kwargs, tilts)
 
     level = dict.fromkeys(sites.masked_states, np.float32(0))
-    program, constants = Program(tilted, spec_of((tried[0], level)), binding.specs).hoisted(rolls=True)
-    if (log_density := _with_inputs(program, (constants, binding.inputs(arguments)))) is None:
+    log_density = None
+    if tried := _some_draws(draws, arguments):
+        program, constants = Program(tilted, spec_of((tried[0], level)), binding.specs).hoisted(rolls=True)
+        log_density = _with_inputs(program, (constants, binding.inputs(arguments)))
+    if log_density is None:
+        notes.append(f"{NOT_CHECKED} under a trace: that the masked elements of {listing(list(level))} are unused.")
         return {}
 
     def under(tilts: dict[str, np.float32]) -> Array:
