@@ -84,7 +84,7 @@ def _zero(inputs: Inputs, held: _Held, work: Work) -> tuple[jax.Array, Status]:
 
 def _zero_jvp(
     work: Work, primals: tuple[Inputs, _Held], tangents: tuple[Inputs, _Held]
-) -> tuple[tuple[Array, Array], ...]:
+) -> tuple[tuple[jax.Array, Status], tuple[jax.Array, Status]]:
     (inputs, held), structure = primals, jax.tree.structure(primals[0])
     leaves, directions = jax.tree.leaves(inputs), jax.tree.leaves(tangents[0])
     moving = [i for i, direction in enumerate(directions) if not isinstance(direction, SymbolicZero)]

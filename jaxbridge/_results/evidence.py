@@ -156,8 +156,8 @@ class Evidence(Batched):
             shown.diagnostics,
             **{name: getattr(details, name).sum(0) for name in ("n_draws", "n_proposals", "model_error")},
             observed=together(details.observed),
-            n_evaluations=np.int32(-1),
-            fit=np.int32(0),
+            n_evaluations=np.array(-1, np.int32),
+            fit=np.array(0, np.int32),
         )
         summed = dataclasses.replace(
             shown,

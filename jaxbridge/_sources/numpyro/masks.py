@@ -31,7 +31,7 @@ from jaxbridge._types import Array
 Values = dict[str, np.ndarray]
 _TRIED_DRAWS = 8  # a density that only asks on which side of a threshold a value lies needs several
 _TILT = 3.0  # of the log probability, from a masked state's first value to its last
-_SAME_DENSITY = {"atol": 0.005, "rtol": 1e-5}  # but for rounding
+_ROUNDING = 0.005  # in the log density, beyond a share of its size
 
 
 class Survey(NamedTuple):
@@ -178,7 +178,7 @@ def used_masked_states(
         "this result count their values as equally likely. Take the mask off that site, give those elements the "
         f"probabilities that you mean, and sample again. If equal ones are meant, pass allow_improper={name!r}."
         for name in level
-        if not np.allclose(under({name: np.float32(_TILT)}), under({}), **_SAME_DENSITY)
+        if not np.allclose(under({name: np.float32(_TILT)}), under({}), atol=_ROUNDING)
     }
 
 
