@@ -18,6 +18,8 @@ _CHAINS, _DRAWS, _PROPOSALS = 512, 16, 32_000
 _FEW, _AMONG_WALLS = 3, 4  # with more parameters than that, chains among walls need so many times the moves
 _MOST_CLUSTERS = 16
 _POINTS_PER_PARAMETER = 20  # that a cluster needs, for a normal of its own
+_REACH = 1e-4  # the share of the proposal that lies further out
+_UNSEEN = 2  # times the share of draws out there; on t and Cauchy priors the bias was between nothing and 4 times it
 _ROUGHEST = 0.1  # an error above which a mass is of no use
 
 
@@ -42,9 +44,11 @@ def bridged(evaluate: Evaluate, samples: Sequence[Rows], random: np.random.Gener
     weights, normals = zip(*fitted, strict=True)
     weights, size = np.array(weights) / sum(weights), samples[0].shape[1]
 
+    def log_g(points: Rows) -> Values:
+        return special.logsumexp([normal.log_prob(points) for normal in normals], 0, weights[:, None])
+
     def log_ratios(points: Rows, heights: Values) -> Values:
-        log_g = special.logsumexp([normal.log_prob(points) for normal in normals], 0, weights[:, None])
-        return np.where(np.isfinite(heights), heights, -np.inf) - log_g
+        return np.where(np.isfinite(heights), heights, -np.inf) - log_g(points)
 
     def proposed() -> tuple[Rows, Values]:
         counts = zip(normals, random.multinomial(_PROPOSALS, weights), strict=True)
@@ -66,5 +70,7 @@ def bridged(evaluate: Evaluate, samples: Sequence[Rows], random: np.random.Gener
     )
     at_draws = log_ratios(draws.reshape(-1, size), heights.ravel()).reshape(heights.shape)
     found = solve(at_draws, random.permutation(np.r_[ratios, proposed()[1]])[None])
-    error = math.sqrt(found.proposal_variance + found.posterior_variance)
+    # Where the proposal hardly reaches, as along a heavy tail, chains are slow too, and miss more than they see.
+    far_out = _UNSEEN * np.mean(log_g(draws.reshape(-1, size)) < np.quantile(log_g(points), _REACH))
+    error = math.sqrt(found.proposal_variance + found.posterior_variance + far_out**2)
     return Mass(float(found.log_z), error) if error < _ROUGHEST else UNMEASURED

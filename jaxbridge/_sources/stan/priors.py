@@ -72,7 +72,8 @@ class StanPrior(StanParameters):
         program, statements = self.summands, collections.defaultdict[Statement, list[Summand]](list)
         observing = {each.statement for each in program.all if program.observes(each)}
         for each in program.all:
-            is_constant = not program.parameters_of(each) or _normalises(each, program.all)
+            is_constant = not program.parameters_of(each) and program.may_normalise(each)
+            is_constant = is_constant or _normalises(each, program.all)
             if not (is_constant or program.own_parameter(each) or each.statement in observing):
                 statements[each.statement].append(each)
         found = {}
@@ -93,7 +94,7 @@ class StanPrior(StanParameters):
         program = self.summands
         sites = frozenset().union(*map(program.parameters_of, own)).intersection(self.layout)
         term = Term(sites, False, any(map(program.reads_data, own)), is_marked=all(each.is_marked for each in own))
-        if any(map(program.variates, own)):
+        if not sites or any(map(program.variates, own)):
             return term
         heights = self.heights(own)
         if not np.all(np.abs(heights(self.probes)) < _ROUNDING):

@@ -108,7 +108,7 @@ MIXTURE += "lprior += student_t_lpdf(a | 3, 1, 9) + student_t_lpdf(b | 3, 1, 9);
     [
         ("vector[4] z;", ICAR, "", "", ICAR_MASS),
         ("vector[4] s;", "s[1] ~ normal(0.9 * s[4], 1); s[2:4] ~ normal(0.9 * s[1:3], 1);", "", "", -log(1 - 0.9**4)),
-        ("vector[4] s;", "s[1] ~ normal(0, 1); s[2:4] ~ cauchy(0.5 * s[1:3], 1);", "", "", 0),
+        ("vector[4] s;", "s[1] ~ normal(0, 1); s[2:4] ~ logistic(0.5 * s[1:3], 1);", "", "", 0),
         ("ordered[2] c;", "target += lprior;", MIXTURE, "", -log(2)),
         ("ordered[4] c;", "for (k in 1:4) c[k] ~ normal(0, 50);", "", "", -log(24)),
         ("array[2] ordered[2] m;", "m[:, 1] ~ normal(-5, 1); m[:, 2] ~ normal(5, 1);", "", "", 0),
@@ -173,6 +173,19 @@ def test_a_parameter_without_a_prior_is_improper(judge, parameters, model):
 def test_a_constant_in_doubt_is_a_fault(judge, parameters, model, words):
     verdict = judge(parameters, model)
     assert verdict.status == Flag.UNNORMALISED_PRIOR and words in verdict.notes[0] and verdict.mass.log == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("parameters", "model", "log_mass"),
+    [
+        ("vector[4] s;", "s[1] ~ normal(0, 1); s[2:4] ~ cauchy(0.5 * s[1:3], 1);", 0),
+        ("ordered[3] c;", "for (k in 1:3) c[k] ~ cauchy(0, 1);", -log(6)),
+    ],
+)
+def test_a_heavy_tail_that_chains_miss_shows_in_the_error(judge, parameters, model, log_mass):
+    verdict = judge(parameters, model)
+    assert verdict.status or abs(verdict.mass.log - log_mass) < 3 * verdict.mass.error < 0.3, verdict
 
 
 def test_flat_priors_that_other_terms_hide(judge):
