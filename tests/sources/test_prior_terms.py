@@ -371,7 +371,13 @@ def test_stan_bounds_that_never_bite_cost_nothing(in_stan):
 
 
 @pytest.mark.parametrize(
-    "written", ["y ~ normal(m, 1);", "for (i in 1:N) y[i] ~ normal(m, 1);", "z[1:N] ~ normal(m, 1);"]
+    "written",
+    [
+        "y ~ normal(m, 1);",
+        "for (i in 1:N) y[i] ~ normal(m, 1);",
+        "z[1:N] ~ normal(m, 1);",
+        pytest.param("y - m ~ normal(0, 1);", marks=slow),
+    ],
 )
 def test_stan_notices_other_data(in_stan, written):
     def draws(y):

@@ -68,7 +68,7 @@ class StanPrior(StanParameters):
     """A term is what one statement adds besides the distributions of parameters and their normalising constants."""
 
     @functools.cached_property
-    def _free(self) -> dict[str, list[Summand]]:
+    def free(self) -> dict[str, list[Summand]]:
         program, statements = self.summands, collections.defaultdict[Statement, list[Summand]](list)
         observing = {each.statement for each in program.all if program.observes(each)}
         for each in program.all:
@@ -115,7 +115,7 @@ class StanPrior(StanParameters):
     def terms(self) -> dict[str, Term]:
         program = self.summands
         has_another = len({each.statement for each in program.all if each.sink and program.reads_data(each)}) > 1
-        found = {name: self._term(own, has_another) for name, own in self._free.items()}
+        found = {name: self._term(own, has_another) for name, own in self.free.items()}
         return {name: term for name, term in found.items() if term and term.sites}
 
     def _owners(self, roles: Roles, with_priors: Collection[str]) -> dict[Summand, set[str]]:
@@ -123,9 +123,9 @@ class StanPrior(StanParameters):
         program = self.summands
         found = {each: {name} for each in program.all if (name := program.own_parameter(each))}
         for name in (name for name in self.terms if name in roles.audited):
-            variates = [variate for each in self._free[name] for variate in program.variates(each)]
+            variates = [variate for each in self.free[name] for variate in program.variates(each)]
             own = program.parameters_in(" , ".join(variates)) or set(self.terms[name].sites)
-            found |= dict.fromkeys(self._free[name], own.difference(with_priors) or own)
+            found |= dict.fromkeys(self.free[name], own.difference(with_priors) or own)
         return found
 
     def divided(self, roles: Roles) -> Division:
@@ -156,7 +156,7 @@ class StanPrior(StanParameters):
             elif is_plain and np.isfinite(coverage.log_mass).all():
                 parts.append(_by_formula(program, coverage, attached))
             else:
-                free = tuple(name for name in self.terms if self._free[name][0] in own)
+                free = tuple(name for name in self.terms if self.free[name][0] in own)
                 doubt = _SET_BY_DATA if any(names_in(program.parameters[name].bounds) for name in block) else ""
                 doubt = _NOT_ONE_EACH if any(coverages[name].has_too_many for name in block) else doubt
                 has_priors = all(coverages[name].is_proper for name in block)
@@ -170,7 +170,7 @@ class StanPrior(StanParameters):
     def _with_terms(
         self, block: Collection[str], kept: list[Summand], free: Collection[str], has_priors: bool, others: np.ndarray
     ) -> Integrand:
-        written = [each for name in free for each in self._free[name]]
+        written = [each for name in free for each in self.free[name]]
         uncut = self.integrand(block, [x for x in kept if x not in written], others) if free and has_priors else None
         return self.integrand(block, kept, others)._replace(
             uncut=uncut and uncut.evaluate,
@@ -197,6 +197,6 @@ class StanPrior(StanParameters):
             more = self._read_by(block, kept)
         flat = block.difference(map(self.summands.own_parameter, kept))
         roles.refuse_unsure(self.terms, block, flat)
-        free = [name for name in self.terms if self._free[name][0] in kept]
+        free = [name for name in self.terms if self.free[name][0] in kept]
         found = self._with_terms(block, kept, free, not flat, self.draws[-1])
         return found._replace(columns=self.order[found.columns])
