@@ -1,7 +1,10 @@
 """The one error and the one warning that users meet."""
 
+import contextlib
 import inspect
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
@@ -15,8 +18,23 @@ class ReliabilityWarning(UserWarning):
     """An estimate, or the posterior behind it, is in doubt."""
 
 
+_is_silenced = ContextVar("is_silenced", default=False)
+
+
+@contextlib.contextmanager
+def silenced() -> Iterator[None]:
+    """Our warnings are off in this thread alone. `catch_warnings` would swap the filters of all threads."""
+    token = _is_silenced.set(True)
+    try:
+        yield
+    finally:
+        _is_silenced.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside this package."""
+    if _is_silenced.get():
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

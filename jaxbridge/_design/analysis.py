@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
@@ -15,7 +14,7 @@ from jaxbridge._design.fitting import Fitter
 from jaxbridge._design.result import Design, as_threshold
 from jaxbridge._design.simulate import Values, covariate_seeds, simulated
 from jaxbridge._design.sizes import Sizes, read_sizes
-from jaxbridge._errors import InputError, ReliabilityWarning, warn
+from jaxbridge._errors import InputError, silenced, warn
 from jaxbridge._estimate.options import as_count, as_key, as_options, as_work
 from jaxbridge._limits import MAX_STUDIES
 from jaxbridge._posterior.audit import Vouched
@@ -88,7 +87,7 @@ def design_analysis(
     members = repeated, np.tile(np.array(looks, np.int32), count) if looks else None, seeds
     work, options = dataclasses.replace(as_work(memory, mesh), exceeds_aim=False), as_options(target_mcse=target_mcse)
     places = np.arange(count * (len(looks) or 1)).reshape(count, *[len(looks)] * bool(looks))
-    with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):  # the result counts them
+    with silenced():  # the result counts them
         # One model is compiled while the next is prepared.
         fits = {
             name: Fitter(model, arguments, axes, allow_improper, work, options).prepared(

@@ -3,13 +3,12 @@
 import contextlib
 import dataclasses
 import math
-import warnings
 
 import jax
 import numpy as np
 
 from jaxbridge._checks.flags import FAULTS, Flag
-from jaxbridge._errors import InputError, ReliabilityWarning
+from jaxbridge._errors import InputError, silenced
 from jaxbridge._estimate.batch.passes import Batch, Pass
 from jaxbridge._estimate.bridge import estimate
 from jaxbridge._estimate.entry import working
@@ -94,10 +93,7 @@ def _better(old: Evidence, new: Evidence) -> Evidence:
 
 def alone(batch: Batch, member: int, options: Options) -> Evidence:
     """By a plain call, as a batch of one. Only that can search for unrelated modes, and sample them."""
-    with (
-        warnings.catch_warnings(action="ignore", category=ReliabilityWarning),
-        working(batch.alone(member)) as posterior,
-    ):
+    with silenced(), working(batch.alone(member)) as posterior:
         evidence = estimate(batch.bridge_key(member), posterior, options, batch.work, proposal=batch.proposal)
     return jax.tree.map(lambda leaf: np.asarray(leaf)[None], evidence)
 
