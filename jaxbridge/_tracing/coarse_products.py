@@ -31,8 +31,6 @@ class _Coarsely(Rewrite):
         return eqn.primitive.name in ("dot_general", "conv_general_dilated")
 
     def equation(self, eqn: JaxprEqn, values: list[jax.Array], nested: dict[str, object]) -> list[jax.Array]:
-        if not self.changes(eqn):
-            return bind(eqn, values, **nested)
         results = bind(eqn, self._rounded(values))
         return self._rounded(results) if self.rounds_result else results
 

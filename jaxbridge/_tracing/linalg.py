@@ -16,7 +16,7 @@ import jax.scipy.linalg
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Primitive
 from jax.interpreters import ad, batching, mlir
 
-from jaxbridge._tracing.rewrite import Rewrite
+from jaxbridge._tracing.rewrite import Rewrite, bind
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -41,7 +41,7 @@ class Serially(Rewrite):
 
     def equation(self, eqn: JaxprEqn, values: list[jax.Array], nested: dict[str, object]) -> list[jax.Array]:
         if eqn.primitive.name not in _LAPACK:
-            return super().equation(eqn, values, nested)
+            return bind(eqn, values, **nested)
         return _serial.bind(*values, operation=(eqn.primitive, tuple(eqn.params.items())))
 
 

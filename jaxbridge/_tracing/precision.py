@@ -86,10 +86,7 @@ class _Shaken(Rewrite):
         return eqn.primitive.name in _INEXACT and jnp.issubdtype(spec_of_variable(eqn.outvars[0]).dtype, jnp.floating)
 
     def equation(self, eqn: JaxprEqn, values: list[jax.Array], nested: dict[str, object]) -> list[jax.Array]:
-        results = bind(eqn, values, **nested)
-        if not self.changes(eqn):
-            return results
-        (x,) = results
+        (x,) = bind(eqn, values, **nested)
         return [jnp.where((x == jnp.round(x)) & (jnp.abs(x) < _SMALL_COUNT), x, self.moved(x))]
 
     def moved(self, x: jax.Array) -> jax.Array:

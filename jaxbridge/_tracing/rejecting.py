@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.extend.core import JaxprEqn
 
-from jaxbridge._tracing.rewrite import CUSTOM_DERIVATIVES, Rewrite, bind, open_jaxpr, spec_of_variable
+from jaxbridge._tracing.rewrite import CUSTOM_DERIVATIVES, Rewrite, open_jaxpr, spec_of_variable
 
 _CHECK = "branched_error_if_impl"  # the jitted function behind `equinox.error_if`
 _OVER_THE_BATCH = {"unvmap_any": jnp.any, "unvmap_max": jnp.max}
@@ -39,7 +39,5 @@ class Rejecting(Rewrite):
         return eqn.params.get("name") == _CHECK and any(_is_float(spec_of_variable(each)) for each in eqn.outvars)
 
     def equation(self, eqn: JaxprEqn, values: list[jax.Array], nested: dict[str, object]) -> list[jax.Array]:
-        if not self.changes(eqn):
-            return bind(eqn, values, **nested)
         body = eqn.params["jaxpr"]
         return _InsideCheck().run(open_jaxpr(body), body.consts, values)

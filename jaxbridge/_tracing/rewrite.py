@@ -49,8 +49,8 @@ class Rewrite:
         raise NotImplementedError
 
     def equation(self, eqn: JaxprEqn, values: list[jax.Array], nested: dict[str, object]) -> list[jax.Array]:
-        """`nested` holds the parameters whose jaxprs were rewritten."""
-        return bind(eqn, values, **nested)
+        """The outputs of one that `changes` picks. `nested` holds its parameters, with their jaxprs rewritten."""
+        raise NotImplementedError
 
     def spec(self, variable: Var | Literal) -> jax.ShapeDtypeStruct:
         return spec_of_variable(variable)
@@ -93,7 +93,8 @@ class Rewrite:
             elif eqn.primitive.name in CUSTOM_DERIVATIVES:
                 outputs = self._with_rule(eqn, inputs)
             else:
-                outputs = self.equation(eqn, inputs, {name: self._nested(value) for name, value in eqn.params.items()})
+                nested = {name: self._nested(value) for name, value in eqn.params.items()}
+                outputs = self.equation(eqn, inputs, nested) if self.changes(eqn) else bind(eqn, inputs, **nested)
             values.update(zip(eqn.outvars, outputs, strict=True))
         return [read(atom) for atom in jaxpr.outvars]
 

@@ -25,7 +25,7 @@ class _Unrolled(Rewrite):
         return sum(_length(each) for body in jaxprs_in_params(eqn.params) for each in body.eqns) <= _LONGEST_BODY
 
     def equation(self, eqn: JaxprEqn, values: list[jax.Array], nested: dict[str, object]) -> list[jax.Array]:
-        return bind(eqn, values, **nested | ({"unroll": _TURNS} if self.changes(eqn) else {}))
+        return bind(eqn, values, **nested | {"unroll": _TURNS})
 
 
 def for_accelerator(program: Program) -> Program:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
 
-from jaxbridge._tracing.rewrite import Rewrite, bind, spec_of_variable
+from jaxbridge._tracing.rewrite import Rewrite, spec_of_variable
 
 _MANTISSA_BITS = 52
 _ROOT_HALF = int(np.sqrt(0.5).view(np.int64))
@@ -60,6 +60,4 @@ class Vectorised(Rewrite):
         return last.dtype == np.float64 and last.size > 1
 
     def equation(self, eqn: JaxprEqn, values: list[jax.Array], nested: dict[str, object]) -> list[jax.Array]:
-        if not self.changes(eqn):
-            return bind(eqn, values, **nested)
         return [log(*values) if eqn.primitive.name == "log" else power(*values)]
