@@ -21,20 +21,10 @@ from jaxbridge._types import Array
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     # The default usage line puts --prior first, where it would swallow the files.
     parser.usage = "%(prog)s [-h] FILE FILE ... [--prior P P ...] [--json] [--strict]"
-    parser.add_argument(
-        "files",
-        nargs="+",
-        metavar="FILE",
-        help="two or more saved results; Bayes factors are against the last",
-    )
-    parser.add_argument(
-        "--prior",
-        nargs="+",
-        type=float,
-        metavar="P",
-        help="a prior probability for each file (default: equal)",
-    )
-    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    add = parser.add_argument
+    add("files", nargs="+", metavar="FILE", help="two or more saved results; Bayes factors are against the last")
+    add("--prior", nargs="+", type=float, metavar="P", help="a prior probability for each file (default: equal)")
+    add("--json", action="store_true", help="print one JSON object")
 
 
 def _names(files: list[str]) -> list[str]:
@@ -77,18 +67,12 @@ def _as_text(comparison: Comparison, columns: dict[str, Array]) -> str:
     for member in np.ndindex(comparison.shape):
         for i, name in enumerate(comparison.names):
             row = {key: float(column[(*member, i)]) for key, column in columns.items()}
-            rows.append(
-                [
-                    member_name(member),
-                    name,
-                    words.with_error(row["log_ml"], row["mcse"]),
-                    words.with_error(row["log_bf"], row["log_bf_mcse"]) if i < len(comparison.names) - 1 else "0",
-                    exp_text(row["log_bf"]),
-                    f"{row['prior']:.3g}",
-                    probability_text(row["log_probability"], row["probability_mcse"]),
-                    "" if row["reliable"] else "NOT RELIABLE",
-                ]
-            )
+            log_ml = words.with_error(row["log_ml"], row["mcse"])
+            log_bf = "0" if name == comparison.names[-1] else words.with_error(row["log_bf"], row["log_bf_mcse"])
+            bf, prior = exp_text(row["log_bf"]), f"{row['prior']:.3g}"
+            probability = probability_text(row["log_probability"], row["probability_mcse"])
+            verdict = "" if row["reliable"] else "NOT RELIABLE"
+            rows.append([member_name(member), name, log_ml, log_bf, bf, prior, probability, verdict])
     lines = words.aligned([row[0 if comparison.shape else 1 :] for row in rows])
     lines.append(f"Bayes factors (BF) are for each model against {comparison.names[-1]}.")
     if not reliable.all():
@@ -99,8 +83,7 @@ def _as_text(comparison: Comparison, columns: dict[str, Array]) -> str:
 
 def run(arguments: argparse.Namespace) -> bool:
     """Print the comparison, and return whether it is reliable."""
-    files = [os.fspath(file) for file in arguments.files]
-    if len(files) < 2:
+    if len(files := arguments.files) < 2:
         raise InputError("compare needs two or more saved results, as in: jaxbridge compare full.json null.json")
     models = {name: load(file) for name, file in zip(_names(files), files, strict=True)}
     comparison = compare(models, prior=arguments.prior)

@@ -79,9 +79,7 @@ def _hierarchical(arguments: argparse.Namespace, key: jax.Array, data: igt.IGTDa
     extra: dict[str, object] = {}
     others: dict[str, output.Result] = {}
     if evidence.missed_groups:
-        text += (
-            "\nThose groups are the participants " + ", ".join(data.subjects[i] for i in evidence.missed_groups) + "."
-        )
+        text += f"\nThose groups are the participants {', '.join(data.subjects[i] for i in evidence.missed_groups)}."
     if fixed:
         note("Now the full model.")
         draws, full = _fit(jax.random.fold_in(key, 1), data, {}, target_mcse, num_samples=_SAVAGE_DICKEY_DRAWS)
@@ -96,9 +94,7 @@ def _hierarchical(arguments: argparse.Namespace, key: jax.Array, data: igt.IGTDa
         extra["full"] = output.summary(full)
         text += f"\n\nFull model\n{full}"
         for name, factor in factors.items():
-            extra[name] = {
-                field: output.plain(getattr(factor, field)) for field in ("log_bf", "bf", "mcse", "reliable")
-            }
+            extra[name] = output.summary(factor, ("log_bf", "bf", "mcse", "reliable"))
             way = "bridge sampling" if name == "bridge" else "Savage-Dickey"
             text += f"\n\nFull against restricted, by {way}\n"
             text += output.without_repeats(str(factor), evidence.reasons + full.reasons)

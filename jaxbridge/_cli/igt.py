@@ -152,9 +152,8 @@ def run(arguments: argparse.Namespace) -> bool:
     """Print the comparison, and return whether every model gave a reliable result."""
     models, individual = _models(arguments.models), arguments.level == "individual"
     _check(arguments)
-    prior = GroupPrior.named(
-        arguments.prior or PRIORS[0], 1.0 if arguments.prior_width is None else arguments.prior_width
-    )
+    width = 1.0 if arguments.prior_width is None else arguments.prior_width
+    prior = GroupPrior.named(arguments.prior or PRIORS[0], width)
     other_priors = _other_priors(arguments, prior)
     with igt_shared.loaded(arguments) as (key, data):
         _check_outputs(arguments, models)

@@ -126,8 +126,7 @@ def as_json(
 
 
 def write_csv(path: Path, ranking: Ranking, data: IGTData) -> None:
-    columns: dict[str, list[object]] = {"best": [ranking.names[best] for best in ranking.best]}
-    columns["reliable"] = np.asarray(ranking.sound.all(-1)).tolist()
+    columns = {"best": np.array(ranking.names)[ranking.best], "reliable": ranking.sound.all(-1)}
     for field, values in (("probability", ranking.probabilities), ("log_ml", ranking.log_ml), ("mcse", ranking.mcse)):
-        columns |= {f"{field}_{name}": values[:, i].round(6).tolist() for i, name in enumerate(ranking.names)}
+        columns |= {f"{field}_{name}": values[:, i] for i, name in enumerate(ranking.names)}
     output.write_table(path, data.subjects, columns)

@@ -45,8 +45,8 @@ def plain(values: ArrayLike) -> object:
     return numbers.tolist()
 
 
-def summary(evidence: Evidence) -> dict[str, object]:
-    return {name: plain(getattr(evidence, name)) for name in ("log_ml", "mcse", "reliable")}
+def summary(result: Result, fields: Sequence[str] = ("log_ml", "mcse", "reliable")) -> dict[str, object]:
+    return {name: plain(getattr(result, name)) for name in fields}
 
 
 def without_repeats(text: str, printed: Iterable[str]) -> str:
@@ -69,34 +69,24 @@ def printable(name: str) -> str:
 
 
 def participant_table(subjects: tuple[str, ...], bridge: Evidence, check: Evidence) -> str:
-    names = list(map(printable, subjects))
-    width = max(len("participant"), *map(len, names))
-    lines = [f"{'participant':<{width}}  {'log_ml':>10}  {'mcse':>7}  {'importance':>10}  reliable"]
-    for name, own, other in zip(names, bridge, check, strict=True):
+    rows = [["participant", "log_ml", "mcse", "importance", "reliable"]]
+    for name, own, other in zip(subjects, bridge, check, strict=True):
         verdict = "yes" if own.reliable else f"NO: {', '.join(own.flags)}"
-        lines.append(f"{name:<{width}}  {own.log_ml:>10.3f}  {own.mcse:>7.4f}  {other.log_ml:>10.3f}  {verdict}")
-    return "\n".join(lines)
+        rows.append([printable(name), f"{own.log_ml:.3f}", f"{own.mcse:.4f}", f"{other.log_ml:.3f}", verdict])
+    return "\n".join(words.aligned(rows))
 
 
-def write_table(path: Path, subjects: Sequence[str], columns: Mapping[str, Sequence[object]]) -> None:
+def write_table(path: Path, subjects: Sequence[str], columns: Mapping[str, ArrayLike]) -> None:
     """Names are quoted, and one that a spreadsheet would run as a formula gets a leading apostrophe."""
-    text = io.StringIO()
+    text, values = io.StringIO(), [np.broadcast_to(column, len(subjects)).tolist() for column in columns.values()]
     writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
     writer.writerow(["subject", *columns])
-    for name, *cells in zip(subjects, *columns.values(), strict=True):
+    for name, *cells in zip(subjects, *values, strict=True):
+        cells = [round(cell, 6) if isinstance(cell, float) else cell for cell in cells]
         writer.writerow(["'" + name if name.lstrip(" ").startswith(_FORMULA_STARTS) else name, *cells])
     write_whole(path, text.getvalue().encode())
 
 
 def write_csv(path: Path, subjects: tuple[str, ...], bridge: Evidence, check: Evidence) -> None:
-    def rounded(values: ArrayLike) -> list[float]:
-        return np.asarray(values, float).round(6).tolist()
-
-    own = {
-        "log_ml": rounded(bridge.log_ml),
-        "mcse": rounded(bridge.mcse),
-        "reliable": np.broadcast_to(bridge.reliable, len(subjects)).tolist(),
-    }
-    write_table(
-        path, subjects, own | {"importance_log_ml": rounded(check.log_ml), "importance_mcse": rounded(check.mcse)}
-    )
+    own = {"log_ml": bridge.log_ml, "mcse": bridge.mcse, "reliable": bridge.reliable}
+    write_table(path, subjects, own | {"importance_log_ml": check.log_ml, "importance_mcse": check.mcse})

@@ -4,8 +4,6 @@ import sys
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from types import TracebackType
-from typing import Protocol
 
 from tqdm.auto import tqdm
 
@@ -14,21 +12,13 @@ _PLAIN_STAGES = 4  # enough for every stage of one estimate; a long batch then r
 _LONG_CALL = 30  # seconds
 
 
-class Counter(Protocol):
-    """Counts finished work. `total` may be raised on the way."""
-
-    total: int
-
-    def update(self, n: int, /) -> object: ...
-
-
-def can_redraw() -> bool:
+def _can_redraw() -> bool:
     """Whether standard error is a terminal or a notebook's cell."""
     in_notebook = type(sys.stderr).__module__.startswith("ipykernel")
     return in_notebook or (sys.stderr is not None and sys.stderr.isatty())
 
 
-class PlainLines:
+class _PlainLines:
     """Prints the first `at_once` lines that it is offered, and later ones ever more rarely."""
 
     def __init__(self, at_once: int) -> None:
@@ -49,7 +39,7 @@ class PlainLines:
             self._left, self._last = self._left - 1, line
 
 
-class _PlainCounter(PlainLines):
+class _PlainCounter(_PlainLines):
     def __init__(self, title: str, total: int, unit: str) -> None:
         super().__init__(at_once=0)
         self.title, self.total, self.unit, self.done = title, total, unit, 0
@@ -63,8 +53,9 @@ class _PlainCounter(PlainLines):
 
 
 @contextmanager
-def counter(shown: bool, title: str, total: int, unit: str) -> Iterator[Counter]:
-    if not shown or can_redraw():
+def counter(shown: bool, title: str, total: int, unit: str) -> Iterator["tqdm | _PlainCounter"]:
+    """Counts finished work. Its `total` may be raised on the way."""
+    if not shown or _can_redraw():
         with tqdm(total=total, desc=title, unit=f" {unit}", disable=not shown) as bar:
             yield bar
         return
@@ -82,11 +73,11 @@ class Stages:
 
     def __init__(self, shown: bool | None, expected: int) -> None:
         self._shown, self._expected, self._warned = shown, expected, False
-        self._lines = PlainLines(_PLAIN_STAGES)
+        self._lines = _PlainLines(_PLAIN_STAGES)
         self._bar: tqdm | None = None
 
     def __call__(self, stage: str) -> None:
-        if self._shown and not can_redraw():
+        if self._shown and not _can_redraw():
             self._lines.offer(stage)
         elif self._shown:
             if self._bar is None:
@@ -100,12 +91,12 @@ class Stages:
             return
         duration = f"{seconds / 60:.0f} minutes" if seconds > 90 else f"{round(seconds, -1):.0f} seconds"
         tqdm.write(f"jaxbridge: this estimate will take roughly {duration}.", file=sys.stderr)
-        self._warned, self._shown = True, self._shown or (True if can_redraw() else None)
+        self._warned, self._shown = True, self._shown or (True if _can_redraw() else None)
 
     def __enter__(self) -> "Stages":
         return self
 
-    def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
+    def __exit__(self, kind: type | None, error: BaseException | None, trace: object) -> None:
         if self._bar is not None:
             if error is None:
                 self._bar.n = self._bar.total
