@@ -74,7 +74,6 @@ class Program:
             self.closed, self.output = trace(point, inputs)
         if afresh:
             refuse_stale(function, self.closed)
-        self.is_for_cpu = True
         self.derived: dict[Hashable, Program] = {}
 
     def __call__(self, point: PyTree[Array], inputs: PyTree[Array]) -> PyTree[jax.Array]:

@@ -13,7 +13,6 @@ from jaxtyping import PyTree
 
 from jaxbridge._tracing.program import Program
 from jaxbridge._tracing.rewrite import spec_of_variable
-from jaxbridge._tracing.vectorised import Vectorised
 from jaxbridge._types import Array
 
 _KEEP_THE_SUM = {"convert_element_type", "copy", "reshape", "squeeze", "transpose", "concatenate", "stack"}
@@ -104,9 +103,6 @@ def terms_of(density: Program) -> Program:
         parts = expander.parts(density.closed.jaxpr.outvars[0], 1)
         return [part.astype(density.output.dtype) for part in parts if part.size]
 
-    def quick_terms(*arguments: PyTree[Array]) -> list[jax.Array]:
-        return Vectorised().call(terms, density.specs, arguments)
-
     if "terms" not in density.derived:
-        density.derived["terms"] = Program(quick_terms if density.is_for_cpu else terms, *density.specs, afresh=False)
+        density.derived["terms"] = Program(terms, *density.specs, afresh=False)
     return density.derived["terms"]

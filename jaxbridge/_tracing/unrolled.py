@@ -37,5 +37,5 @@ def for_accelerator(program: Program) -> Program:
 
     if "accelerator" not in program.derived:
         program.derived["accelerator"] = unrolled = Program(run, *program.specs, afresh=False)
-        unrolled.gradient, unrolled.is_for_cpu = program.gradient, False
+        unrolled.gradient = program.gradient
     return program.derived["accelerator"]
