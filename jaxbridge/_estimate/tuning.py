@@ -34,9 +34,8 @@ _SECOND_LOOK = 200_000  # evaluations, for a mode that seems slight but is not s
 
 def _first_estimate(key: Key, parts: Parts, number: int, choice: Choice) -> Evidence:
     task = parts.tasks[number]
-    return conclude(
-        choice.method.run_once(parts.keys(key, number)[0], task).found, task.target.size, task.options.solving
-    )[0]
+    run = choice.method.run_once(parts.keys(key, number)[0], task)
+    return conclude(run.found, task.target.size, task.options.solving)[0]
 
 
 def _choice_if_slight(key: Key, parts: Parts, earlier: list[Choice]) -> Choice | None:

@@ -76,12 +76,9 @@ class Rewrite:
             values[variable] = self._copy(constant)
 
         def read(atom: Var | Literal) -> jax.Array:
-            value = (
-                self._copy(np.asarray(atom.val, spec_of_variable(atom).dtype))
-                if isinstance(atom, Literal)
-                else values[atom]
-            )
-            return _cast(value, self.spec(atom))
+            if isinstance(atom, Literal):
+                return _cast(self._copy(np.asarray(atom.val, spec_of_variable(atom).dtype)), self.spec(atom))
+            return _cast(values[atom], self.spec(atom))
 
         for eqn in jaxpr.eqns:
             inputs = [read(atom) for atom in eqn.invars]
