@@ -47,7 +47,8 @@ def _held_by(value: object) -> list[object]:
         return [*vars(value).values(), *value.__bases__] if is_users(value.__module__) else []
     if isinstance(value, types.ModuleType):
         return list(vars(value).values()) if is_users(value.__name__) else []
-    return [] if isinstance(value, Jaxpr | ClosedJaxpr | jax.Array) else gc.get_referents(value)
+    holds_copies = isinstance(value, Jaxpr | ClosedJaxpr | jax.Array) or "pytensor" in str(type(value).__module__)
+    return [] if holds_copies else gc.get_referents(value)
 
 
 def _arrays_of(root: object) -> Iterator[np.ndarray]:
