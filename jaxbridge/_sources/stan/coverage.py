@@ -41,7 +41,6 @@ _NATIVE = {
     "cholesky_factor_cov": ("wishart_cholesky", "inv_wishart_cholesky"),
 }
 _OF_CONSTRAINED = {family for families in _NATIVE.values() for family in families}
-_FINITE_VOLUME = ("simplex", "row_stochastic_matrix", "column_stochastic_matrix", "corr_matrix", "cholesky_factor_corr")
 
 
 @dataclasses.dataclass
@@ -147,7 +146,7 @@ def coverage_of(terms: Summands, sizes: Mapping[str, int], ask: Ask) -> dict[str
             )
             log_mass = np.nan if total[name, "no formula"].any() else total[name, "mass"]
         if not priors[name] or not total[name, "count"].any():
-            otherwise = np.nan if declaration.kind in _FINITE_VOLUME else np.inf
+            otherwise = np.nan if declaration.is_finite else np.inf
             is_whole, log_mass = True, sizes[name] * total[name, "volume"] if volumes[name] else otherwise
         has_too_many = not is_whole and round(total[name, "count"].max()) >= sizes[name]
         coverages[name] = Coverage(declaration, priors[name], bool(is_whole), log_mass, has_too_many)

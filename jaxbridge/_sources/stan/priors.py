@@ -93,7 +93,7 @@ class StanPrior(StanParameters):
         """None for a cut that never bites, as most bounds of transformed parameters."""
         program = self.summands
         sites = frozenset().union(*map(program.parameters_of, own)).intersection(self.layout)
-        term = Term(sites, False, any(map(program.reads_data, own)), is_marked=all(each.is_marked for each in own))
+        term = Term(sites, False, any(map(program.reads_data, own)), is_marked=all(map(program.is_prior, own)))
         if not sites or any(map(program.variates, own)):
             return term
         heights = self.heights(own)

@@ -52,6 +52,11 @@ class Declaration:
         return bool(self.lower or self.upper) or self.kind.endswith("ordered")
 
     @property
+    def is_finite(self) -> bool:
+        """Whether its range has a finite volume, so that it is uniform if it has no prior."""
+        return bool(self.lower and self.upper or re.search("simplex|stochastic|corr", self.kind))
+
+    @property
     def is_unbounded(self) -> bool:
         return not self.cuts and self.kind in ("real", "vector", "row_vector", "matrix", "sum_to_zero_vector")
 

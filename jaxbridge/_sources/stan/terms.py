@@ -41,10 +41,6 @@ class Summand:
     text: str
     density: Density | None
 
-    @property
-    def is_marked(self) -> bool:
-        return not _MARKED_AS_PRIOR.isdisjoint([self.sink, self.text])
-
 
 def variable_of(variate: str) -> str | None:
     """The variable of which the variate is the whole or a part, as in `to_vector(z[1])`."""
@@ -176,6 +172,17 @@ class Summands:
         if not summand.density or summand.density.users_own or self.parameters_in(summand.statement.guard):
             return None
         return self.parameter_of(summand.density.variate)
+
+    def is_prior(self, summand: Summand) -> bool:
+        """Whether Stan or brms calls it so, or it is Stan's own distribution for parameters that have no other."""
+        if not _MARKED_AS_PRIOR.isdisjoint([summand.sink, summand.text]):
+            return True
+        if not summand.density or summand.density.users_own or self.reads_data(summand):
+            return False
+        names = self.parameters_in(summand.density.variate)
+        others = [variate for each in self.all if each != summand for variate in self.variates(each)]
+        are_flat = not any(self.parameters[name].is_finite for name in names)
+        return are_flat and names.isdisjoint(self.parameters_in(" , ".join(others)))
 
     def may_normalise(self, summand: Summand) -> bool:
         """Whether it may be a constant of the prior. One that is computed from real data is the likelihood's."""

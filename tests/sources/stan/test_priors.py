@@ -120,6 +120,7 @@ MIXTURE += "lprior += student_t_lpdf(a | 3, 1, 9) + student_t_lpdf(b | 3, 1, 9);
             "",
             -log(2 * np.pi) / 2,
         ),
+        ("vector[2] z;", "b ~ normal(0, 1);", "vector[3] b = append_row(z, -sum(z));", "", -log(6 * np.pi) / 2),
         ("corr_matrix[3] s;", "", "", "", log(np.pi**2 / 2)),
         ("real m;", 'm ~ std_normal(); if (m > 1) reject("large");', "", "", stats.norm.logcdf(1)),
         (HALF, "target += -2 * log1p(s);", "", "", 0),
