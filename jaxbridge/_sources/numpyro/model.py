@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro import handlers
 
 from jaxbridge._density.build import build_target
 from jaxbridge._errors import InputError
@@ -15,9 +14,9 @@ from jaxbridge._sources import constant
 from jaxbridge._sources.draws import as_floats, by_chain, refuse_discrete
 from jaxbridge._sources.numpyro.density import as_model
 from jaxbridge._sources.numpyro.distributions import core_of, layers_of, unmasked
-from jaxbridge._sources.numpyro.masks import settle_masks, without_absent
+from jaxbridge._sources.numpyro.masks import settle_masks, used_masked_states, without_absent
 from jaxbridge._sources.numpyro.priors import with_priors
-from jaxbridge._sources.numpyro.sites import Arguments, NumPyroModel, Sites, read_sites, with_values
+from jaxbridge._sources.numpyro.sites import Arguments, NumPyroModel, Sites, read_sites, run_once, with_values
 from jaxbridge._sources.source import Doubt, Origin, Source, names_of_arguments, one_draw
 from jaxbridge._tracing.program import Binding, trace_with
 from jaxbridge._types import Array
@@ -40,8 +39,7 @@ def _latent_draws(draws: object, sites: Sites) -> dict[str, object]:
 def _doubt(model: NumPyroModel, arguments: Arguments, draws: dict[str, Array], name: str) -> Doubt:
     """A distribution that is not known to integrate to one, at one draw."""
     values = {name: jnp.asarray(value) for name, value in one_draw(draws).items()}
-    trace = handlers.trace(with_values(model, lambda site: values.get(site["name"])))
-    site = trace.get_trace(*arguments[0], **arguments[1])[name]
+    site = run_once(with_values(model, lambda site: values.get(site["name"])), arguments)[name]
     core, value = core_of(site["fn"], site["is_observed"]), np.asarray(site["value"])
     present = np.broadcast_arrays(np.asarray(unmasked(site["fn"])), value)[0]
     if any(isinstance(layer, dist.IntervalCensoredDistribution) for layer in layers_of(site["fn"])):
@@ -92,6 +90,7 @@ def numpyro_source(
             binding,
             origin,
             tuple(sites.improper),
+            used_masked_states(model, sites, binding, arguments, arrays, origin.notes),
             doubtful={name: functools.partial(_doubt, model, arguments, arrays, name) for name in sites.doubtful},
             n_observed=sites.n_observed,
             digest=sites.digest,
