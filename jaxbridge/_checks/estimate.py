@@ -48,17 +48,16 @@ heavy_tails = found_elsewhere(
     "or better draws.",
 )
 
-_MIN_REWEIGHTED_ESS = 100  # the weights' tail cannot be judged from fewer
+MIN_REWEIGHTED_ESS = 100  # the weights' tail cannot be judged from fewer
 
 
 @check(
     Flag.WEAK_REWEIGHTING,
-    "The reweighted draws are worth only {ess:.0f} independent ones, or a few weights dominate. Sample afresh, "
-    "nearer the new setting.",
+    "{weakness} Sample afresh, nearer the new setting.",
 )
 def weak_reweighting(log_weights: LogWeights, k: Scalar, ess: Scalar, noise: Scalar) -> Truth:
     return (
-        ~(ess >= _MIN_REWEIGHTED_ESS)
+        ~(ess >= MIN_REWEIGHTED_ESS)
         | are_wild(log_weights, log_weights.size, k, FINITE_VARIANCE_K)
         | (noise > MAX_MCSE)
     )

@@ -8,6 +8,7 @@ from typing import Protocol
 import numpy as np
 from jaxtyping import Bool
 
+from jaxbridge._checks.estimate import MAX_MCSE, MIN_REWEIGHTED_ESS
 from jaxbridge._checks.flags import FAULTS, Flag, flags_of
 from jaxbridge._checks.modes import missed_share
 from jaxbridge._checks.table import MESSAGES
@@ -77,6 +78,15 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{digits}f} ± {error:.{digits}f}"
 
 
+def _weakness(result: Result) -> str:
+    ess, k = float(result.diagnostics.ess), float(result.diagnostics.pareto_k)
+    if not ess >= MIN_REWEIGHTED_ESS:
+        return f"The reweighted draws are worth only {ess:.0f} independent ones, of {MIN_REWEIGHTED_ESS} needed."
+    if result.mcse > MAX_MCSE:
+        return f"The error of the reweighted draws is above {MAX_MCSE}, where it may be too small."
+    return f"A few of the reweighted draws dominate (Pareto k {k:.2f}), so the error means little."
+
+
 def _message(result: Result, flag: Flag) -> str:
     if flag == Flag.WEAK_REWEIGHTING and not dict(result._record.settings).get("reweighted"):
         return _MOVING_EDGE  # a derivative reweights too, by a step that is infinitely small
@@ -96,6 +106,7 @@ def _message(result: Result, flag: Flag) -> str:
         suspect=f" (most clearly in {element_name(result._record.sites, suspect)})" if suspect >= 0 else "",
         missed=f"group{'s' * (len(groups) > 1)} {listing(groups)}, counted from 0",
         missed_share=f"{missed_share(details.mode_shares, details.mode_visits):.0%}",
+        weakness=_weakness(result),
         more_effort=f"The posterior draws are the limit: about {needed:,} more are needed."
         if needed > 0
         else "The budget ended first: raise max_evaluations.",

@@ -10,6 +10,8 @@ from jax.scipy.stats import norm
 from scipy import special, stats
 
 import jaxbridge as jb
+from jaxbridge._checks.flags import Flag
+from jaxbridge._results.evidence import Diagnostics, with_settings
 from tests.helpers import KEY, assert_recovers, quietly
 
 slow = pytest.mark.slow
@@ -114,3 +116,10 @@ def test_a_far_bound_a_fixed_bound_and_a_kink_leave_the_gradient_reliable():
     )
     kink = jb.gradient(KEY, posterior.with_args, 0.5)
     assert kink.reliable and abs(kink.value - np.exp(-0.5) / (2 - np.exp(-0.5))) < 3.5 * kink.mcse < 0.1
+
+
+@pytest.mark.parametrize(("ess", "cause"), [(41.0, "only 41 independent ones, of 100"), (341.0, "Pareto k 0.80")])
+def test_weak_reweighting_names_the_limit_that_was_passed(ess, cause):
+    details = Diagnostics(ess=np.float32(ess), pareto_k=np.float32(0.8))
+    weak = jb.Evidence(0.0, 0.05, int(Flag.WEAK_REWEIGHTING), diagnostics=details)
+    assert cause in with_settings(weak, reweighted=True).reasons[0]
