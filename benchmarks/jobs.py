@@ -84,7 +84,10 @@ def ev_tuned(folder):
     draws = {"sigma": sigma, "z": z.swapaxes(2, 3)} | {f"mu_{name}": mu[..., i] for i, name in enumerate("wac")}
     choice, gain, loss = _trials(folder)
     data = igt.IGTData(choice, gain, loss, np.full(len(choice), choice.shape[1]))
-    return estimate(lambda key: jb.bridge_sample(key, igt.hierarchical_posterior(draws, data)))
+    options = {"model_args": (data,), "groups": {"z": 1}}
+    return estimate(
+        lambda key: jb.bridge_sample(key, jb.Posterior.from_numpyro(igt.hierarchical_model, draws, **options))
+    )
 
 
 def regression(folder, bridge):

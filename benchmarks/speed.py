@@ -53,9 +53,8 @@ def write_inputs(folder, data, with_draws):
     for name, values in zip(("successes", "rates"), binomial_sets(R_BATCH), strict=True):
         np.savetxt(folder / name, values)
     if with_draws:
-        draws = igt.fit_hierarchical(jax.random.key(0), data, num_samples=SETS * DRAWS, progress=True)
-        mu, sigma = np.stack([draws[f"mu_{name}"] for name in "wac"], -1), draws["sigma"]
-        probits = (mu[..., None] + sigma[..., None] * draws["z"]).reshape(*mu.shape[:2], -1)
+        draws = igt.fit(jax.random.key(0), "ev", data, num_samples=SETS * DRAWS, progress=True)._draws
+        mu, sigma, probits = (np.reshape(part, (2, -1, part[0, 0].size)) for part in draws)
         for number, one in enumerate(np.split(np.concatenate([mu, sigma, probits], -1)[:, : SETS * DRAWS], SETS, 1)):
             np.savetxt(folder / f"draws{number or ''}", np.concatenate(one))
 

@@ -3,7 +3,7 @@
 from jaxbridge.igt._data import IGTData
 from jaxbridge.igt._files import read_igt
 from jaxbridge.igt._fit import Fit, fit
-from jaxbridge.igt._hierarchical import fit_hierarchical, hierarchical_model, hierarchical_posterior, log_likelihood
+from jaxbridge.igt._hierarchical import hierarchical_model, log_likelihood
 from jaxbridge.igt._individual import individual_evidence
 from jaxbridge.igt._model import Model, Trial
 from jaxbridge.igt._models import MODELS
@@ -17,9 +17,7 @@ __all__ = [
     "Model",
     "Trial",
     "fit",
-    "fit_hierarchical",
     "hierarchical_model",
-    "hierarchical_posterior",
     "individual_evidence",
     "log_likelihood",
     "model_recovery",
