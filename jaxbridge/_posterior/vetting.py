@@ -9,6 +9,7 @@ from jaxbridge._errors import InputError
 from jaxbridge._posterior.stored import compared_with_stored
 from jaxbridge._results.words import element_name
 from jaxbridge._sources.source import Source
+from jaxbridge._tracing.originals import STALE, stale_copies
 from jaxbridge._types import Status
 
 _SEARCHED_FOR_DEPENDENCE = 200  # parameters
@@ -62,6 +63,7 @@ def vet(source: Source, notes: list[str]) -> int:
     notes += [
         f"{name} lay on its bound in {count:,} draw{'s' * int(count > 1)}." for (name, _), count in on_bound if count
     ]
+    notes += [STALE for _ in stale_copies(source.recipe.arguments)][:1]  # the density has the present values
     differs, source.stored_log_q = compared_with_stored(source)
     if not differs:
         return 0

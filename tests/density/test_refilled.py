@@ -91,3 +91,10 @@ def test_a_loop_of_fits(is_argument):
         assert "changed in place" in str(error)
     else:
         assert_recovers(evidence, stats.multivariate_normal(cov=np.eye(20) + 1).logpdf(NEW), 0.002)
+
+
+def test_draws_of_the_earlier_values_are_told_their_cause():
+    _sampler = refilled(y := np.zeros(20), NEW)
+    with pytest.warns(jb.ReliabilityWarning):
+        evidence = jb.bridge_sample(KEY, jb.Posterior(joint, DRAWS - NEW.sum() / 21, args=(y,)))
+    assert "mismatch" in evidence.flags and "changed in place" in str(evidence)
