@@ -4,7 +4,7 @@ strict: true
 use_directory_urls: false # so that site/index.html opens without a server
 hooks: [docs/tools/layout.py]
 exclude_docs: tools/
-watch: [README.md, CONTRIBUTING.md, jaxbridge]
+watch: [README.md, CHANGELOG.md, CONTRIBUTING.md, jaxbridge]
 
 # Paths count from the root of the repository.
 nav:
@@ -39,6 +39,7 @@ nav:
       - docs/reference.md
       - docs/methods.md
       - docs/benchmarks.md
+      - CHANGELOG.md
   - For contributors:
       - CONTRIBUTING.md
       - docs/architecture.md

@@ -2,6 +2,7 @@
 
 import contextlib
 import inspect
+import threading
 import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
@@ -19,6 +20,7 @@ class ReliabilityWarning(UserWarning):
 
 
 _is_silenced = ContextVar("is_silenced", default=False)
+_swapping_filters = threading.RLock()
 
 
 @contextlib.contextmanager
@@ -29,6 +31,14 @@ def silenced() -> Iterator[None]:
         yield
     finally:
         _is_silenced.reset(token)
+
+
+@contextlib.contextmanager
+def ignoring(message: str = "") -> Iterator[None]:
+    """Another library's warnings. Two threads that swapped the filters at once could leave them off for good."""
+    with _swapping_filters, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message)
+        yield
 
 
 def warn(message: str) -> None:

@@ -1,4 +1,4 @@
-"""The public surface is a promise: api.txt may gain lines and options, and lose none."""
+"""The public surface is a promise: a line that api.txt loses needs an upgrade step in the changelog."""
 
 import doctest
 import inspect

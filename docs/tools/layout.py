@@ -30,7 +30,8 @@ def _listing(path: str, config: MkDocsConfig) -> File:
 
 def on_files(files: Files, config: MkDocsConfig) -> Files:
     ours = [file for file in files if file.src_dir == config.docs_dir]
-    paths = ["README.md", "CONTRIBUTING.md", *(f"docs/{f.src_uri}" for f in ours if f.inclusion.is_included())]
+    paths = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md"]
+    paths += [f"docs/{file.src_uri}" for file in ours if file.inclusion.is_included()]
     site = Files([*(file for file in files if file not in ours), *(_as_it_is(path, config) for path in paths)])
     for page in site.documentation_pages():
         for link in LINK.findall(page.content_string):

@@ -11,8 +11,8 @@ improper_prior = found_elsewhere(
 )
 unnormalised_prior = found_elsewhere(
     Flag.UNNORMALISED_PRIOR,
-    "A density does not integrate to one, or may not, so log_ml may be off by a constant; the notes name it. Use a "
-    "normalised distribution, or vouch for it by name in allow_improper=.",
+    "A density does not integrate to one, or may not, so log_ml may be off by a constant; the notes name it. Name "
+    "a term that belongs to the prior in prior_terms=, and one to take as written in allow_improper=.",
 )
 
 
@@ -44,5 +44,5 @@ dropped_constants = found_elsewhere(
 )
 unsuited_recipe = found_elsewhere(
     Flag.UNSUITED_RECIPE,
-    "These data tie other parameters together than those that the recipe was tuned on. Tune a recipe on these data.",
+    "The recipe was tuned on another prior, or on data that tie other parameters together. Tune a recipe on these.",
 )

@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from jaxbridge._errors import InputError
+from jaxbridge._errors import InputError, ignoring
 from jaxbridge._files import limits
 from jaxbridge._files.numbers import number_as_text
 from jaxbridge._files.table import Row, Table
@@ -32,8 +31,7 @@ def r_tables(content: bytes, source: str, label: str) -> list[Table]:
     try:
         if (header := _HEADER.match(content)) is None:
             raise ValueError("not a format that R writes by default")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about R features that hold no data
+        with ignoring():  # about R features that hold no data
             root = parse_r(memoryview(content)[header.end() :], source, is_binary=bool(header[2]))
         objects = dict(_pairs(root)) if _kind(root) == "LIST" else {label: root}
         tables = []

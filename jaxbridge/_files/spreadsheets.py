@@ -5,12 +5,11 @@ it before any limit could be checked, and would lose the format that shows parti
 """
 
 import io
-import warnings
 import zipfile
 from collections.abc import Iterator
 from xml.etree import ElementTree
 
-from jaxbridge._errors import InputError
+from jaxbridge._errors import InputError, ignoring
 from jaxbridge._files import limits
 from jaxbridge._files.numbers import number_as_text
 from jaxbridge._files.table import Row, Table
@@ -28,8 +27,7 @@ def is_workbook(content: bytes) -> bool:
 
 def workbook_tables(content: bytes, source: str) -> list[Table]:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and extensions, which hold no data
+        with ignoring():  # about styles and extensions, which hold no data
             if content.startswith(_XLS):
                 return _tables(_xls_sheets(content), source)
             unpacked = _unpacked(content, source)

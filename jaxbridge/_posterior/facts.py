@@ -38,6 +38,7 @@ class Facts(Generic[Twin]):
     mass_moves: bool = dataclasses.field(default=False, compare=False)  # with the arguments, as the prior's may
     has_other_arguments: bool = dataclasses.field(default=False, compare=False)  # than `parameters` was read under
     parameters: Parameters | None = dataclasses.field(default=None, compare=False)
+    observed: Callable[[list[Array]], Sequence[Array] | None] = dataclasses.field(default=list, compare=False)
     arrange: Callable[[Mapping[str, Array]], object] = dataclasses.field(default=dict, compare=False)
     is_unconstrained: bool = dataclasses.field(default=False, compare=False)  # its sites are the sampler's own
     argument_names: Sequence[str] = dataclasses.field(default=(), compare=False)

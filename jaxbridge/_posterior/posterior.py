@@ -39,7 +39,7 @@ from jaxbridge._sources.pymc import bambi_source, pymc_source
 from jaxbridge._sources.source import Source, open_draws
 from jaxbridge._sources.stan.source import StanData, StanProgram, stan_source
 from jaxbridge._sources.weights import Weights, chains_of, weights_of
-from jaxbridge._statistics.digest import UNKNOWN, Digest
+from jaxbridge._statistics.digest import UNKNOWN, Digest, digest_of
 from jaxbridge._tracing.devices import off_mesh
 from jaxbridge._tracing.state import lacks_values, on_host
 from jaxbridge._types import Array, Key, Scalar, Status
@@ -377,7 +377,7 @@ class Posterior:
         xp = jnp if traced else np
         self._rounding = xp.asarray(rounding, np.float32)
         self._status = xp.asarray(status | bound_flags(source), np.int32)
-        self._digest = xp.asarray(UNKNOWN if source.digest is None else source.digest, np.float32)
+        self._digest = xp.asarray(digest_of(source.observed(source.target.inputs[1][1]) or []), np.float32)
         self._n_divergent = xp.asarray(source.origin.n_divergent, np.int32)
         self._n_gradients = xp.asarray(source.origin.n_gradients, np.float32)
         self._target = apply_groups(source.target, None if traced and groups == "auto" else groups, notes)
@@ -397,6 +397,7 @@ class Posterior:
             roles=priors.roles,
             mass_moves=priors.uses_arguments,
             parameters=source.parameters,
+            observed=source.observed,
             arrange=source.arrange,
             is_unconstrained=source.float64,
             argument_names=source.argument_names,
@@ -434,7 +435,10 @@ class Posterior:
         target = self._target.with_inputs((constants, (anchors, replaced)))
         modes = self._modes and dataclasses.replace(self._modes, verified=False)
         facts = dataclasses.replace(self._facts, has_other_arguments=True)
-        changed = self._replaced(_target=target, _modes=modes, _digest=UNKNOWN, _facts=facts)
+        digest = (
+            UNKNOWN if lacks_values(replaced) else np.asarray(digest_of(facts.observed(replaced) or []), np.float32)
+        )
+        changed = self._replaced(_target=target, _modes=modes, _digest=digest, _facts=facts)
         if self._facts.mass_moves:
             changed._status = self._status | np.int32(Flag.UNNORMALISED_PRIOR)
             changed._facts = dataclasses.replace(facts, normalisation=(MASS_MOVES,))

@@ -15,7 +15,6 @@ from jaxbridge._density.target import Target
 from jaxbridge._sources.draw_files import is_draw_source, read_draws
 from jaxbridge._sources.draws import gather_lists
 from jaxbridge._sources.priors import Parameters, Prior
-from jaxbridge._statistics.digest import Digest
 from jaxbridge._tracing.callback import Callback
 from jaxbridge._tracing.program import Binding
 from jaxbridge._types import Array, Count, Scalar
@@ -62,7 +61,7 @@ class Source:
     # For each site that may not integrate to one: its distribution at one draw, or the sentence of a check of its own.
     doubtful: Mapping[str, Callable[[], Doubt | str | None]] = dataclasses.field(default_factory=dict)
     n_observed: int | None = None  # None where the model does not show it
-    digest: Digest | None = None  # of the observed values, likewise
+    observed: Callable[[list[Array]], Sequence[Array] | None] = lambda inputs: None  # likewise, under given inputs
     status: int = 0  # flags that only the adapter can know of
     callback: Callback | None = None  # the density, if it runs outside JAX
     float64: bool = False  # the model is written for float64, so outside a trace it is always evaluated so

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 
 import jax
 import numpy as np
@@ -11,6 +10,7 @@ from jaxtyping import Float
 import jaxbridge as jb
 from jaxbridge._compute.progress import counter
 from jaxbridge._compute.threads import side_by_side
+from jaxbridge._errors import silenced
 from jaxbridge._types import Array, Key
 from jaxbridge.igt._checks import check_model, generator
 from jaxbridge.igt._data import IGTData
@@ -67,6 +67,7 @@ def individual_evidence(
     check_model(model, trials)
     randoms = generator(key).spawn(data.n_subjects)
 
+    @silenced()  # the whole batch warns once, below
     def participant(number: int) -> tuple[jb.Evidence, jb.Evidence]:
         for effort in (1, _MORE_EFFORT):
             with np.errstate(invalid="ignore"):  # where the likelihood is zero, a NaN ratio is a rejection
@@ -76,8 +77,7 @@ def individual_evidence(
         return bridge, check
 
     results = []
-    with counter(progress, f"Bridging {model.name}", data.n_subjects, "participants") as bar, warnings.catch_warnings():
-        warnings.simplefilter("ignore", jb.ReliabilityWarning)  # the whole batch warns once, below
+    with counter(progress, f"Bridging {model.name}", data.n_subjects, "participants") as bar:
         for result in side_by_side(participant, range(data.n_subjects)):
             results.append(result)
             bar.update(1)

@@ -61,3 +61,16 @@ def test_standardised_outcomes_differ(n):
     for mean, sd in [(0, 1), (100, 15)]:
         first, *others = (digest_of([mean + sd * standardised(y)]) for y in outcomes)
         assert all(differ(first, other) for other in others)
+
+
+def test_other_arguments_bring_their_own_digest():
+    import numpyro
+    import numpyro.distributions as dist
+
+    def model(y, width):
+        numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal(0, width))), obs=y)
+
+    y, draws = np.array([0.5, 1.5]), {"mu": np.random.default_rng(0).normal(size=(2, 50))}
+    posterior = jb.Posterior.from_numpyro(model, draws, model_args=(y, 1.0), modes="off")
+    assert differ(posterior._digest, posterior.with_args(y + 1)._digest)
+    assert np.array_equal(posterior._digest, posterior.with_args(width=2.0)._digest)

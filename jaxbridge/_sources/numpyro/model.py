@@ -79,7 +79,7 @@ def numpyro_source(
         flat = len(sites.improper)
         settle_masks(model, sites, binding, arguments, arrays)
         if len(sites.improper) < flat:  # an observed site holds imputed values, which are not data
-            sites.n_observed = sites.digest = None
+            sites.n_observed, sites.observed = None, lambda inputs: None
         built = build_target(as_model(model, sites), binding, arguments, as_floats(without_absent(arrays, sites)))
         origin.left_out = [name for name in draws if name not in latent]
         origin.columns = {name: draws[name] for name in origin.left_out if name not in sites.derived}
@@ -93,7 +93,7 @@ def numpyro_source(
             used_masked_states(model, sites, binding, arguments, arrays, origin.notes),
             doubtful={name: functools.partial(_doubt, model, arguments, arrays, name) for name in sites.doubtful},
             n_observed=sites.n_observed,
-            digest=sites.digest,
+            observed=sites.observed,
             argument_names=names_of_arguments(model),
             free_terms=sites.factors,
         )

@@ -17,7 +17,6 @@ from jaxbridge._compute.arrays import array_module
 from jaxbridge._density.support import base_of
 from jaxbridge._errors import InputError
 from jaxbridge._sources.numpyro.distributions import core_of, is_improper, is_masked, is_normalised, unmasked
-from jaxbridge._statistics.digest import Digest, digest_of
 from jaxbridge._tracing.program import ONE_MODEL_AT_A_TIME, Binding, Program
 from jaxbridge._tracing.state import surely
 from jaxbridge._types import Array, Key
@@ -61,7 +60,7 @@ class Sites:
     plate_nesting: int = 0
     derived: list[str] = dataclasses.field(default_factory=list)
     n_observed: int | None = None
-    digest: Digest | None = None
+    observed: Callable[[list[Array]], list[Array] | None] = lambda inputs: None
 
 
 def is_latent(site: Message) -> bool:
@@ -213,6 +212,5 @@ def read_sites(model: NumPyroModel, binding: Binding, arguments: Arguments) -> S
         return observed or []
 
     observed = Program(read, jax.ShapeDtypeStruct((), jnp.result_type(float), weak_type=True), binding.specs)
-    if (values := observed.at_any_point(binding.inputs(arguments))) is not None:
-        sites.digest = digest_of(values)
+    sites.observed = observed.at_any_point
     return sites

@@ -1,7 +1,6 @@
 """PyTensor graphs as JAX functions, and as numbers."""
 
 import inspect
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 
 import jax
@@ -15,6 +14,7 @@ from pytensor.graph.basic import clone_get_equiv
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.rewriting.shape import ShapeFeature
 
+from jaxbridge._errors import ignoring
 from jaxbridge._sources.pymc.backend import private_backend
 from jaxbridge._types import Array
 
@@ -73,8 +73,7 @@ class JaxFunction:
 
     def __call__(self, *values: Array) -> tuple[jax.Array, ...]:
         precision = jax.dtypes.canonicalize_dtype(float)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Explicitly requested dtype")  # PyTensor asks for float64
+        with ignoring("Explicitly requested dtype"):  # PyTensor asks for float64
             if precision not in self._converted:
                 with private_backend() as backend, pytensor.config.change_flags(cxx=""), jax.ensure_compile_time_eval():
                     self._converted[precision] = backend.jax_funcify(self._graph)

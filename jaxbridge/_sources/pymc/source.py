@@ -20,7 +20,6 @@ from jaxbridge._sources.pymc.audit import Audit, audit
 from jaxbridge._sources.pymc.density import Density, refuse_unusable
 from jaxbridge._sources.source import Origin, Source
 from jaxbridge._sources.terms import ByName
-from jaxbridge._statistics.digest import digest_of
 from jaxbridge._types import Array
 
 _PRIOR_DRAWS = 50_000  # PyMC makes them one at a time
@@ -94,7 +93,7 @@ def source_of(model: pm.Model, density: Density, origin: Origin, withheld: Mappi
         free_terms=[potential.name for potential in model.potentials],
         parameters=terms,
         n_observed=None if observed is None else sum(values.size for values in observed),
-        digest=digest_of(observed or []),
+        observed=lambda inputs: _observed(model, source.binding.arguments(inputs)[1]),
         float64=True,
     )
 

@@ -31,7 +31,6 @@ from jaxbridge._sources.stan.priors import StanPrior
 from jaxbridge._sources.stan.reading import read_program
 from jaxbridge._sources.stan.syntax import StanCode
 from jaxbridge._sources.stan.unconstrain import as_table, free_sites, layout_of, unconstrained
-from jaxbridge._statistics.digest import digest_of
 from jaxbridge._tracing.callback import Rows
 from jaxbridge._tracing.counts import OPAQUE_CALL
 from jaxbridge._tracing.state import on_host, refusal
@@ -141,7 +140,7 @@ def _with_priors(source: Source, alone: StanPrior | None) -> Source:
             f"likelihood; if it is a cut of a flat prior, add about {-np.log(max(1 - share, 1e-3)):.2f}. To keep it as "
             f"written, pass allow_improper={boxed[0]!r}."
         )
-    return dataclasses.replace(source, prior=alone, parameters=alone, digest=digest_of(observed_values(alone)))
+    return dataclasses.replace(source, prior=alone, parameters=alone, observed=lambda inputs: observed_values(alone))
 
 
 def _mapping(code: StanCode | None, data: str, model: StanModel) -> StanModel:

@@ -78,7 +78,9 @@ def test_a_density_of_ones_own_is_integrated_and_a_nested_flat_prior_is_found():
         pm.CustomDist("c", logp=lambda value: -(value**2) / 2)
         pm.GaussianRandomWalk("walk", init_dist=pm.Flat.dist(), steps=2)
     draws = np.random.default_rng(0).normal(size=(2, 50, 4))
-    posterior = jb.Posterior.from_pymc(model, {"c": draws[..., 0], "walk": draws[..., 1:]}, modes="off")
+    draws = {"c": draws[..., 0], "walk": draws[..., 1:]}
+    assert "prior_terms=['c']" in jb.Posterior.from_pymc(model, draws, modes="off")._facts.normalisation[0]
+    posterior = jb.Posterior.from_pymc(model, draws, modes="off", prior_terms="c")
     assert posterior._facts.improper == ("walk",) and posterior._prior_mass[0] == pytest.approx(np.log(2 * np.pi) / 2)
 
 
