@@ -435,9 +435,8 @@ class Posterior:
         target = self._target.with_inputs((constants, (anchors, replaced)))
         modes = self._modes and dataclasses.replace(self._modes, verified=False)
         facts = dataclasses.replace(self._facts, has_other_arguments=True)
-        digest = (
-            UNKNOWN if lacks_values(replaced) else np.asarray(digest_of(facts.observed(replaced) or []), np.float32)
-        )
+        observed = None if lacks_values(replaced) else facts.observed(replaced)
+        digest = np.asarray(digest_of(observed), np.float32) if observed else UNKNOWN
         changed = self._replaced(_target=target, _modes=modes, _digest=digest, _facts=facts)
         if self._facts.mass_moves:
             changed._status = self._status | np.int32(Flag.UNNORMALISED_PRIOR)

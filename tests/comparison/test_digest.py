@@ -3,8 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro
+import numpyro.distributions as dist
 import pytest
 
+import jaxbridge as jb
 from jaxbridge._statistics.digest import UNKNOWN, differ, digest_of, together
 
 KINDS = {
@@ -64,9 +67,6 @@ def test_standardised_outcomes_differ(n):
 
 
 def test_other_arguments_bring_their_own_digest():
-    import numpyro
-    import numpyro.distributions as dist
-
     def model(y, width):
         numpyro.sample("y", dist.Normal(numpyro.sample("mu", dist.Normal(0, width))), obs=y)
 
