@@ -1,9 +1,11 @@
 """A result in plain words."""
 
+from __future__ import annotations
+
 import itertools
 import math
 from collections.abc import Callable
-from typing import Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
 from jaxtyping import Bool
@@ -13,9 +15,10 @@ from jaxbridge._checks.flags import FAULTS, Flag, flags_of
 from jaxbridge._checks.modes import missed_share
 from jaxbridge._checks.table import MESSAGES
 from jaxbridge._results.batch import has_values, member_name
-from jaxbridge._results.diagnostics import Counts, Diagnostics, Numbers
-from jaxbridge._results.record import Record
 from jaxbridge._types import Array
+
+if TYPE_CHECKING:
+    from jaxbridge._results.evidence import Evidence
 
 NOT_CHECKED = "Not checked"  # begins each note on a check that could not be made
 _LISTED = 12
@@ -25,36 +28,6 @@ _MOVING_EDGE = (
     "The derivative is wrong, though log_ml is not: a bound or another jump of the density, as in a `where`, moves "
     "with the setting. Declare a bound in support= or in the prior's distribution, or take a finite step with reweight."
 )
-
-
-class Result(Protocol):
-    """What the words need of an `Evidence`, whose module imports this one."""
-
-    @property
-    def log_ml(self) -> Numbers: ...
-    @property
-    def mcse(self) -> Numbers: ...
-    @property
-    def status(self) -> Counts: ...
-    @property
-    def overlap(self) -> Numbers: ...
-    @property
-    def iterations(self) -> Counts: ...
-    @property
-    def diagnostics(self) -> Diagnostics: ...
-    @property
-    def method(self) -> str: ...
-    @property
-    def _record(self) -> Record: ...
-    @property
-    def shape(self) -> tuple[int, ...]: ...
-    @property
-    def reliable(self) -> bool | Bool[Array, "*batch"]: ...
-    @property
-    def reasons(self) -> tuple[str, ...]: ...
-    @property
-    def notes(self) -> tuple[str, ...]: ...
-    def __getitem__(self, index: tuple[int, ...]) -> "Result": ...
 
 
 def element_name(sites: tuple[tuple[str, tuple[int, ...]], ...], index: int) -> str:
@@ -78,7 +51,7 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{digits}f} ± {error:.{digits}f}"
 
 
-def _weakness(result: Result) -> str:
+def _weakness(result: Evidence) -> str:
     ess, k = float(result.diagnostics.ess), float(result.diagnostics.pareto_k)
     if not ess >= MIN_REWEIGHTED_ESS:
         return f"The reweighted draws are worth only {ess:.0f} independent ones, of {MIN_REWEIGHTED_ESS} needed."
@@ -87,7 +60,7 @@ def _weakness(result: Result) -> str:
     return f"A few of the reweighted draws dominate (Pareto k {k:.2f}), so the error means little."
 
 
-def _message(result: Result, flag: Flag) -> str:
+def _message(result: Evidence, flag: Flag) -> str:
     if flag == Flag.WEAK_REWEIGHTING and not dict(result._record.settings).get("reweighted"):
         return _MOVING_EDGE  # a derivative reweights too, by a step that is infinitely small
     details = result.diagnostics
@@ -113,7 +86,7 @@ def _message(result: Result, flag: Flag) -> str:
     )
 
 
-def messages(result: Result, mask: int) -> tuple[str, ...]:
+def messages(result: Evidence, mask: int) -> tuple[str, ...]:
     """The messages of the flags in `mask`; for a batch, one a flag, naming the members."""
     status = np.broadcast_to(np.asarray(result.status) & int(mask), result.shape)
     lines = []
@@ -152,15 +125,15 @@ def member_lines(reliable: Bool[Array, "*batch"], line: Callable[[tuple[int, ...
     return lines + ["     …"] * (reliable.size > _LISTED)
 
 
-def checks_made(*results: Result) -> str:
-    def lacks_one(result: Result) -> bool:
+def checks_made(*results: Evidence) -> str:
+    def lacks_one(result: Evidence) -> bool:
         noted = any(note.startswith(NOT_CHECKED) for note in result._record.notes)
         return noted or bool(np.any(np.asarray(result.status) & int(_UNCHECKED)))
 
     return "every check that could be made" if any(map(lacks_one, results)) else "every check"
 
 
-def _single(result: Result) -> list[str]:
+def _single(result: Evidence) -> list[str]:
     details = result.diagnostics
     facts = [f"method {result.method}"]
     if int(details.n_draws):
@@ -187,13 +160,13 @@ def _single(result: Result) -> list[str]:
     return [f"log marginal likelihood {estimate}", ", ".join(facts), verdict]
 
 
-def _batch(result: Result) -> list[str]:
+def _batch(result: Evidence) -> list[str]:
     log_ml, mcse, reliable = (np.asarray(x) for x in (result.log_ml, result.mcse, result.reliable))
     title = f"{log_ml.size:,} log marginal likelihoods, method {result.method}, {reliable.sum():,} reliable"
     return [title, *member_lines(reliable, lambda at: with_error(float(log_ml[at]), float(mcse[at])))]
 
 
-def describe(result: Result) -> str:
+def describe(result: Evidence) -> str:
     if not has_values(result):
         return f"Evidence(log_ml={result.log_ml!r}, mcse={result.mcse!r}, method={result.method!r})"
     lines = _batch(result) if result.shape else _single(result)
