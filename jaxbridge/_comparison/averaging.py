@@ -89,9 +89,8 @@ def _joined(arrays: tuple[Array, ...], by_chain: bool | None) -> tuple[Array, ..
     if len(leading) > 1 or len(shape := leading.pop()) < 2:
         return arrays
     looks_so = shape[0] <= _MOST_CHAINS and shape[1] >= _FEWEST_IN_CHAIN
-    return (
-        tuple(x.reshape(-1, *x.shape[2:]) for x in arrays) if (looks_so if by_chain is None else by_chain) else arrays
-    )
+    has_chains = looks_so if by_chain is None else by_chain
+    return tuple(x.reshape(-1, *x.shape[2:]) for x in arrays) if has_chains else arrays
 
 
 def mix(

@@ -126,6 +126,5 @@ def bayes_factor(
     first, second = map(str, names or ("evidence1", "evidence0"))
     inputs = Inputs.gather({first: evidence1, second: evidence0}, same_data)
     log_bf, mcse = (each[..., 0][()] for each in inputs.against(1))
-    return BayesFactor(
-        log_bf, mcse, inputs, (first, second) if names else ("the first model", "the second")
-    )._announce()
+    sides = (first, second) if names else ("the first model", "the second")
+    return BayesFactor(log_bf, mcse, inputs, sides)._announce()

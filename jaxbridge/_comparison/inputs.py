@@ -123,9 +123,8 @@ class Inputs:
             raise InputError(
                 f"The batch shapes do not match: {shapes}. Give every model the same data sets, in order."
             ) from None
-        return cls(
-            tuple(broadcast(evidence, shape) for evidence in labelled.values()), tuple(labelled), bool(same_data)
-        )
+        estimates = tuple(broadcast(evidence, shape) for evidence in labelled.values())
+        return cls(estimates, tuple(labelled), bool(same_data))
 
     def stack(self, field: str) -> Float[Array, "*batch model"]:
         """One field of every estimate, with the models on the last axis."""
@@ -159,9 +158,8 @@ class Inputs:
         mcse, xp = self.stack("mcse"), array_module(self, slopes)
         if (kin := self._kin()) is None:
             return combined_error(slopes * mcse[..., None, :])
-        shared = (
-            xp.stack([numbers(e.diagnostics.shared_errors) for e in self.estimates], -2) * xp.any(kin, -1)[..., None]
-        )
+        shared = xp.stack([numbers(e.diagnostics.shared_errors) for e in self.estimates], -2)
+        shared = shared * xp.any(kin, -1)[..., None]
         own = xp.sqrt(xp.maximum(mcse**2 - (shared**2).sum(-1), 0))
         shared = xp.concatenate([kin @ shared[..., :1], shared[..., 1:]], -1)
         common = xp.einsum("...sm,...mk,...me->...ske", slopes, kin, shared)

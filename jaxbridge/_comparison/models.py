@@ -82,14 +82,11 @@ class Comparison(Derived):
         """
         if (names is None) == (term is None) or (term is None and (matched or terms)):
             raise InputError('inclusion() takes either the names of some models, or a term, as in inclusion(term="a").')
-        sides, labels = (
-            self._named(names)
-            if names is not None
-            else (
-                sides_of(str(term), self.names, terms, matched),
-                (f"the models with {term}", f"{'matched' if matched else 'the'} models without it"),
-            )
-        )
+        if names is not None:
+            sides, labels = self._named(names)
+        else:
+            sides = sides_of(str(term), self.names, terms, matched)
+            labels = f"the models with {term}", f"{'matched' if matched else 'the'} models without it"
         xp, log_means, slopes = array_module(self), [], []
         with np.errstate(invalid="ignore", divide="ignore"):
             for side in sides:

@@ -151,9 +151,8 @@ def is_normalised(log_prior: LogDensity, x: np.ndarray, low: float, high: float)
     # A prior such as Gamma(0.001, 0.001) has most of its mass nearer to a bound, or further out, than floats can go.
     # On a log scale its density barely falls toward that end, where an ordinary one falls e-fold or more a unit.
     origins = np.nan_to_num([low, high], posinf=0, neginf=0)
-    distances = (np.array(_inner_bounds(low, high)) - origins) * np.exp(
-        np.outer([0, 1], np.where(np.isinf([low, high]), -1, 1))
-    )
+    inwards = np.exp(np.outer([0, 1], np.where(np.isinf([low, high]), -1, 1)))
+    distances = (np.array(_inner_bounds(low, high)) - origins) * inwards
     with np.errstate(all="ignore"):
         at_ends, inside = (np.exp(log_prior(origins + distance)) * np.abs(distance) for distance in distances)
     runs_on = np.any((at_ends > _NEGLIGIBLE_DENSITY) & (at_ends > inside / 2)) and found.log_total[0] < 0

@@ -43,10 +43,8 @@ class Curves:
 
     def nodes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The grid as increasing x, the log prior there, and whether each node is among the draws."""
-        u, log_prior = (
-            np.asarray(self.grid, np.float64)[:: self.sign],
-            np.asarray(self.log_prior)[:: self.sign],
-        )
+        u = np.asarray(self.grid, np.float64)[:: self.sign]
+        log_prior = np.asarray(self.log_prior)[:: self.sign]
         x = np.clip(self.axis.inverse(self.sign * u), *self.support)
         return x, log_prior, (u >= self.span[0]) & (u <= self.span[1])
 

@@ -106,12 +106,9 @@ def _from_prior_draws(draws: ArrayLike, point: float, prior: ArrayLike, support:
     """Both densities are fitted, and their errors add."""
     low, high = bounds = nested.bounds_of(support, np.zeros_like)
     point = _checked_point(point, low, high)
-    of_prior, prior_error, doubts = fit_at_point(
-        nested.checked_draws(prior, point, low, high), point, bounds, np.zeros_like, 0.0
-    )
-    curves, error, reasons = fit_at_point(
-        nested.checked_draws(draws, point, low, high), point, bounds, np.zeros_like, 0.0
-    )
+    from_prior, x = (nested.checked_draws(each, point, low, high) for each in (prior, draws))
+    of_prior, prior_error, doubts = fit_at_point(from_prior, point, bounds, np.zeros_like, 0.0)
+    curves, error, reasons = fit_at_point(x, point, bounds, np.zeros_like, 0.0)
     curves = dataclasses.replace(curves, log_prior=of_prior.log_density(curves.axis.inverse(curves.sign * curves.grid)))
     reasons += [f"In the prior's draws: {doubt}" for doubt in doubts]
     log_bf = of_prior.log_density(point) - curves.log_density(point)

@@ -55,11 +55,9 @@ class Design:
         """Of the test that the model probabilities are calibrated, at the largest size. NaN if values were fixed."""
         probabilities = self._by_size(self.comparison.probabilities)[:, -1]
         known = np.isfinite(probabilities).all(1)
-        return (
-            calibration_p_value(probabilities[known], self.truth[known])
-            if self._from_the_priors and known.any()
-            else math.nan
-        )
+        if not (self._from_the_priors and known.any()):
+            return math.nan
+        return calibration_p_value(probabilities[known], self.truth[known])
 
     @property
     def calibrated(self) -> bool | None:
@@ -82,12 +80,8 @@ class Design:
         last = np.where((outcomes != _WEAK).any(1), (outcomes != _WEAK).argmax(1), len(self.sizes) - 1)
         sound = np.logical_and.accumulate(self._by_size(self.comparison.reliable), 1)[studies, last]
         table = self._table(outcomes[studies, last], sound)
-        return table.assign(
-            mean_size=[
-                np.take(self.sizes, last)[self.truth == self.comparison.names.index(name)].mean()
-                for name in table.index
-            ]
-        )
+        truths, stops = np.array(self.comparison.names)[self.truth], np.take(self.sizes, last)
+        return table.assign(mean_size=[stops[truths == name].mean() for name in table.index])
 
     def to_frame(self) -> pd.DataFrame:
         """A pandas data frame with a row for each model, in each study and at each size."""

@@ -47,9 +47,8 @@ def _new_modes(changed: Posterior) -> Survey:
         length = min(part.draws.shape[1] for part in known.parts)
         target = dataclasses.replace(target, draws=np.concatenate([part.draws[:, :length] for part in known.parts]))
     # The draws follow the old density, so only its symmetries may relabel them.
-    modes, shortfall, _ = survey(
-        target, scope, float(changed._rounding), known.symmetries if known else Symmetries(b"")
-    )
+    symmetries = known.symmetries if known else Symmetries(b"")
+    modes, shortfall, _ = survey(target, scope, float(changed._rounding), symmetries)
     return Survey(modes if modes and any(part.fresh for part in modes.parts) else None, shortfall)
 
 
@@ -136,12 +135,9 @@ def _from_one(
     for number, other in enumerate(others):
         if (found := _new_modes(other)).modes:
             (members[number],) = under(posterior._replaced(_modes=found.modes), [other], other)
-        member = dataclasses.replace(
-            members[number], status=members[number].status | unsearched_modes(np.bool_(bool(found.shortfall)))
-        )
-        members[number] = (
-            member if found.shortfall in ("", *member._record.notes) else with_note(member, found.shortfall)
-        )
+        if found.shortfall:
+            member = dataclasses.replace(members[number], status=members[number].status | unsearched_modes(np.True_))
+            members[number] = member if found.shortfall in member._record.notes else with_note(member, found.shortfall)
     return _stacked(members)
 
 
@@ -242,9 +238,8 @@ def reweight(
             return _from_one(key, posterior, others, recipe, followed, work)
 
         def estimate(posterior: Posterior, others: list[Posterior]) -> Evidence:
-            return _mended(
-                _from_one(key, posterior, others, None, options, work), key, posterior, others, options, work
-            )
+            first = _from_one(key, posterior, others, None, options, work)
+            return _mended(first, key, posterior, others, options, work)
 
         return _precisely(estimate, posterior, others)
 

@@ -95,14 +95,12 @@ def _taken(source: Source, rows: Rows) -> Source:
         return draws.reshape(chains * length, *draws.shape[2:])[rows].reshape(draws.shape)
 
     stored = source.origin.stored_log_density
+    stored = taken(stored) if stored is not None and np.shape(stored) == (chains, length) else None
     return dataclasses.replace(
         source,
         target=dataclasses.replace(source.target, draws=taken(source.target.draws)),
         recipe=source.recipe._replace(draws=jax.tree.map(taken, source.recipe.draws)),
-        origin=dataclasses.replace(
-            source.origin,
-            stored_log_density=taken(stored) if stored is not None and np.shape(stored) == (chains, length) else None,
-        ),
+        origin=dataclasses.replace(source.origin, stored_log_density=stored),
     )
 
 

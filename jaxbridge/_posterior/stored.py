@@ -105,10 +105,8 @@ def compared_with_stored(source: Source) -> tuple[bool, Float[np.ndarray, "chain
     comparable = set(source.kinds) <= {"real", "interval", "half-line", "simplex"}
     if not comparable or np.shape(source.origin.stored_log_density) != target.draws.shape[:2]:  # type: ignore[arg-type]
         return False, None
-    stored, draws = (
-        np.asarray(source.origin.stored_log_density, float).ravel(),
-        np.reshape(target.draws, (-1, target.size)),
-    )
+    stored = np.asarray(source.origin.stored_log_density, float).ravel()
+    draws = np.reshape(target.draws, (-1, target.size))
     is_costly = target.program.operations > _COSTLY
     picks = np.linspace(0, stored.size - 1, _COSTLY_DRAWS if is_costly else _COMPARED_DRAWS).astype(int)
 
@@ -120,9 +118,8 @@ def compared_with_stored(source: Source) -> tuple[bool, Float[np.ndarray, "chain
 
     (log_q,), some = versions(False), sites(draws[picks])
     if not _agrees(log_q, stored[picks], some):
-        return not (
-            has_products(target.program) and any(_agrees(each, stored[picks], some) for each in versions(True))
-        ), None
+        rounded = versions(True) if has_products(target.program) else ()
+        return not any(_agrees(each, stored[picks], some) for each in rounded), None
     for reading in _readings(stored, sites(draws)) if is_costly else ():
         if np.ptp(gaps := log_q - reading[picks]) < _EXACT and np.isfinite(reading).all():
             return False, (reading + gaps.mean()).reshape(target.draws.shape[:2])

@@ -85,11 +85,7 @@ def plain_source(
 
     depends_on_args = callable(support) and not isinstance(support, constraints.Constraint)
     resolved = resolve(support(*args) if depends_on_args else support)  # type: ignore[operator]
-    arguments: tuple[object, dict[str, object], object] = (
-        args,
-        dict(kwargs or {}),
-        support if depends_on_args else resolved,
-    )
+    arguments = args, dict(kwargs or {}), support if depends_on_args else resolved
 
     def arrange(draw: Mapping[str, Array]) -> object:
         if isinstance(tree, Mapping) and all(len(path) == 1 for path in paths.values()):

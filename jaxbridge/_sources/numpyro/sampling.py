@@ -73,11 +73,8 @@ def _run(
             step = state.adapt_state.step_size
             moved = transition(state._replace(adapt_state=state.adapt_state._replace(step_size=step * jitter)))
             step = jnp.where(state.i < settings.num_warmup, moved.adapt_state.step_size, step)
-            return moved._replace(adapt_state=moved.adapt_state._replace(step_size=step)), (
-                moved.z,
-                moved.diverging,
-                moved.num_steps,
-            )
+            moved = moved._replace(adapt_state=moved.adapt_state._replace(step_size=step))
+            return moved, (moved.z, moved.diverging, moved.num_steps)
 
         jitters = (
             jax.random.uniform(jitter_key, (length,), minval=_JITTER[0], maxval=_JITTER[1])
@@ -117,11 +114,8 @@ def sampled_source(
             raise InputError(
                 "The sampler could not move, since the density was zero or NaN wherever it started. Check the data."
             )
-        return (
-            dict(zip(shapes, draws, strict=True)),
-            Origin([], diverging, n_gradients=learned.leapfrog_steps * count),
-            learned,
-        )
+        origin = Origin([], diverging, n_gradients=learned.leapfrog_steps * count)
+        return dict(zip(shapes, draws, strict=True)), origin, learned
 
     draws, origin, learned = trace_with(model, arguments, sample)
     return numpyro_source(model, draws, origin, arguments, settings.num_chains), learned
