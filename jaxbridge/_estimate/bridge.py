@@ -7,6 +7,7 @@ import numpy as np
 from jax.sharding import Mesh
 from numpyro.infer import MCMC
 
+from jaxbridge._checks.modes import SLIGHT_SHARE
 from jaxbridge._compute.chunks import Work
 from jaxbridge._compute.control import map_steps
 from jaxbridge._compute.progress import Stages
@@ -96,6 +97,9 @@ def _with_host_details(evidence: Evidence, parts: Parts) -> Evidence:
         shared_errors=np.where(np.arange(SHARED_ERRORS) == 0, np.asarray(evidence.mcse)[..., None], 0),
     )
     evidence = dataclasses.replace(evidence, diagnostics=details)
+    weighty = np.maximum(details.mode_shares, details.mode_visits) > SLIGHT_SHARE
+    if (modes := parts.posterior._modes) and np.any(weighty.sum(-1) > 1):
+        evidence = with_note(evidence, modes.differences)
     note = f"It took {count:,} evaluations, more than max_evaluations, since these options cannot do with fewer."
     return with_note(evidence, note) if count > parts.options.max_evaluations else evidence
 

@@ -52,6 +52,7 @@ class Modes:
         visits: The share of the user's draws in each part.
         points: A point in each part, flat and on the constrained scale.
         sites: The names and shapes that `points` holds.
+        differences: A sentence on them, for a result in which several parts prove to matter.
         verified: Whether the density still has the arguments that the symmetries were verified under.
     """
 
@@ -63,6 +64,7 @@ class Modes:
     symmetries: Symmetries = static()
     sites: tuple[tuple[str, tuple[int, ...]], ...] = static(default=())
     notes: tuple[str, ...] = static(default=())
+    differences: str = static(default="")
     verified: bool = static(default=True)
 
     def astype(self, dtype: np.dtype) -> "Modes":

@@ -203,6 +203,7 @@ def _survey(land: Landscape, scope: Scope, given: Symmetries | None) -> Survey:
         shortfall = words.CUT_OFF if in_doubt or search.was_cut_off else shortfall
     notes = words.about_symmetries(symmetries, guesses.sites)
     sites: Sites = ()
+    differences = ""
     if search and len(clouds) > 1:
         parts, visits, has_strays = _divide(search, clouds, draws)
         in_doubt |= has_strays
@@ -210,7 +211,7 @@ def _survey(land: Landscape, scope: Scope, given: Symmetries | None) -> Survey:
         values = site_values(target, scope.kinds, scope.model, scope.binding)(examples)
         points = np.concatenate([value.reshape(len(parts), -1) for value in values.values()], 1)
         sites = tuple((name, value.shape[1:]) for name, value in values.items())
-        notes += (words.about_differences(target.sites, contrasts([cloud.aligned for cloud in clouds])),)
+        differences = words.about_differences(target.sites, contrasts([cloud.aligned for cloud in clouds]))
     elif symmetries:
         parts, visits, points, in_doubt = [_part(symmetries, draws, None, 0)], [1.0], np.zeros((1, 0)), False
     else:
@@ -218,5 +219,7 @@ def _survey(land: Landscape, scope: Scope, given: Symmetries | None) -> Survey:
     by_mode = [np.reshape(part.draws, (-1, target.size)) for part in parts]
     holds, error = asymmetry_at(land, symmetries, by_mode) if symmetries else (True, 0.0)
     status = np.int32(Flag.UNRESOLVED_MODES * (in_doubt or not holds))
-    modes = Modes(tuple(parts), status, np.array(error), np.array(visits), points, symmetries, sites, notes)
+    modes = Modes(
+        tuple(parts), status, np.array(error), np.array(visits), points, symmetries, sites, notes, differences
+    )
     return Survey(modes, shortfall, covered)

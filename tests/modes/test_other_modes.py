@@ -94,3 +94,13 @@ def test_a_search_that_cannot_run_under_a_trace_says_so():
     draws = np.random.default_rng(0).normal(-6, 1, (4, 1000))
     assert "unsearched_modes" in jax.jit(estimate, static_argnums=1)(draws, "auto").flags
     assert estimate(draws, "off").flags == ()
+
+
+def test_a_mode_with_next_to_no_mass_is_not_spoken_of():
+    def log_density(x):
+        return jnp.logaddexp(jax.scipy.stats.norm.logpdf(x, -6), np.log(0.002) + jax.scipy.stats.norm.logpdf(x, 6))
+
+    draws = np.random.default_rng(0).normal(-6, 1, (4, 1000))
+    evidence = jb.bridge_sample(jax.random.key(0), jb.Posterior(log_density, draws))
+    assert abs(evidence.log_ml - np.log(1.002)) < 1e-4
+    assert not [note for note in evidence.notes if "modes" in note]
