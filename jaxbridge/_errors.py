@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextvars import ContextVar
 from pathlib import Path
 
-_PACKAGE = str(Path(__file__).parent)
+_OURS = str(Path(__file__).parent), contextlib.__file__  # the second wraps a function that is decorated with a context
 
 
 class InputError(ValueError):
@@ -46,6 +46,6 @@ def warn(message: str) -> None:
     if _is_silenced.get():
         return
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_OURS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, ReliabilityWarning, stacklevel=level)
