@@ -12,6 +12,7 @@ STUDIES = {
     "calibration": ["calibration", "--methods", "auto", "--share", "0.25", "--most-groups", "100"],
     "everyday": ["everyday.study", "--halves", "untuned", "--seeds", "1", "--methods"],
     "modes": ["modes"],
+    "funnels": ["funnels"],
     "mismatch": ["mismatch"],
     "restrictions": ["restrictions"],
     "speed": ["speed", "--parts", "first"],

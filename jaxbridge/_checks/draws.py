@@ -1,10 +1,12 @@
 """Checks of the posterior draws, and of the sampler's run."""
 
+import numpy as np
 from jaxtyping import Float
 
 from jaxbridge._checks.flags import Flag, check, found_elsewhere
 from jaxbridge._compute.arrays import namespace
 from jaxbridge._statistics import chains
+from jaxbridge._statistics.funnels import Funnels
 from jaxbridge._types import Array, Chains, Count, Scalar, Status, Truth
 
 MAX_RHAT = 1.1  # Gelman and Rubin's customary limit
@@ -73,6 +75,29 @@ def some_divergences(n_divergent: Count, many: Truth | Status) -> Truth:
     return (n_divergent > 0) & namespace(many).logical_not(many)
 
 
+# Sums of squared narrowings. From the first on, NUTS missed over 0.3% of the mass of centred hierarchies. Non-centred
+# ones, which narrow as their SD grows, stay near one half.
+_NARROW, SURELY_NARROW = 0.3, 0.7
+SHORT_TAIL = -0.15  # a skew; a sampler that stays out of a neck leaves one near zero
+_CRAWLING = 2.5  # NUTS took at least four times that sum, in draws, to cross a funnel
+_STEEP = 0.2  # of one width; hundreds of groups reach those sums although their SD is far from zero
+
+
+@check(
+    Flag.UNEXPLORED_FUNNEL,
+    "The posterior is a funnel, as in a centred hierarchy whose SD nears zero. Samplers miss its neck, and the mass "
+    "there could not be counted, so log_ml may be too low. Write the model in non-centred form, declare groups=, or "
+    "make this call outside jit, vmap and grad.",
+)
+def unexplored_funnel(funnels: Funnels, draws: Chains, decisive: np.ndarray) -> Truth:
+    """An SD that nears zero has a long tail toward it on the log scale. Draws that cross freely are sound."""
+    narrowing = funnels.squared_narrowing(decisive)
+    nears_zero = (funnels.rises < 0) & (funnels.skews > SHORT_TAIL)
+    is_marked = (narrowing > SURELY_NARROW) | (nears_zero & (narrowing > _NARROW))
+    is_crawled = funnels.times(draws) > 1 + _CRAWLING * narrowing
+    return (is_marked & is_crawled & (funnels.narrowing.max(1) > _STEEP)).any()
+
+
 invalid_draws = found_elsewhere(
     Flag.INVALID_DRAWS,
     "Some draws are not finite, break their bounds, have zero density, or are constant or duplicated. Build this "
@@ -83,9 +108,10 @@ draws_on_bound = found_elsewhere(
 )
 mismatch = found_elsewhere(
     Flag.MISMATCH,
-    "The draws do not come from this density{suspect}. Draws of a variational or Laplace fit will not do: run MCMC, "
-    "or pass that fit to importance_sample. Otherwise look for weights that were left out, a forgotten Jacobian, other "
-    "data, swapped columns or another model's draws.",
+    "The draws do not come from this density{suspect}. If MCMC ran on this very model, as in Posterior.sample, the "
+    "chains were unlucky or too short: sample again. Draws of a variational or Laplace fit will not do: run MCMC, "
+    "or pass that fit to importance_sample. With draws from elsewhere, look for weights that were left out, a "
+    "forgotten Jacobian, other data, swapped columns or another model's draws.",
 )
 unchecked_draws = found_elsewhere(
     Flag.UNCHECKED_DRAWS, "The density has no gradient, or one that is NaN, so the draws were not checked against it."

@@ -37,6 +37,7 @@ class Flag(enum.IntFlag):
     UNRESOLVED_MODES = 1 << 18
     DROPPED_CONSTANTS = 1 << 19
     UNSUITED_RECIPE = 1 << 20
+    UNEXPLORED_FUNNEL = 1 << 21
     # Notes: worth knowing, and the number stands.
     MISSED_MODES = 1 << 22
     PROPOSAL_SIDE_ONLY = 1 << 23

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxbridge._checks.draws import unexplored_funnel
 from jaxbridge._checks.flags import FAULTS, Flag
 from jaxbridge._checks.modes import SLIGHT_SHARE, other_modes, unresolved_modes
 from jaxbridge._compute.arrays import array_module, namespace
@@ -14,24 +15,43 @@ from jaxbridge._compute.chunks import Meter, Work
 from jaxbridge._compute.progress import Stages
 from jaxbridge._density.target import Target
 from jaxbridge._errors import InputError
-from jaxbridge._methods.cost import seconds_for
+from jaxbridge._methods.cost import gradient_cost, seconds_for
 from jaxbridge._methods.interface import Options, Proposal, Task
+from jaxbridge._modes.landscape import Landscape
+from jaxbridge._modes.necks import through_necks
 from jaxbridge._modes.parts import Modes
 from jaxbridge._posterior.posterior import Posterior
 from jaxbridge._results.evidence import Evidence
-from jaxbridge._tracing.state import hold
+from jaxbridge._statistics.funnels import find_funnels
+from jaxbridge._tracing.state import hold, on_host
 from jaxbridge._tracing.unrolled import for_accelerator
 from jaxbridge._types import Array, Key, Status
 
 # These speak of the model or of new arguments, whoever made the draws. The other faults advise on sampling.
 _NOT_OF_DRAWS = int(Flag.NAN_DENSITY | Flag.BAD_SPLIT | Flag.ROUNDING | Flag.WEAK_REWEIGHTING)
+_CURED_BY_MOVING = int(Flag.UNEXPLORED_FUNNEL | Flag.CHAINS_DISAGREE)  # or else they show again
+
+
+@on_host(otherwise=lambda task, values: task)
+def _with_necks(task: Task, values: PyTree[Array]) -> Task:
+    """With draws that reach the neck of each funnel, if half of the budget can provide them."""
+    target, funnels = task.target, find_funnels(*task.probe)
+    task.is_funnel = bool(unexplored_funnel(funnels, target.draws, np.arange(target.size)))
+    most = min(task.evaluations_left, task.budget / max(gradient_cost(target), 1)) / 2
+    draws = through_necks(Landscape(target, task.work, 0, most), funnels, task.is_funnel)
+    if draws is None or draws is target.draws:
+        task.has_necks = draws is not None
+        return task
+    status, target = task.examine()[1].status & ~_CURED_BY_MOVING, dataclasses.replace(target, draws=draws)
+    return dataclasses.replace(task, target=target, has_necks=True, given_status=status, stored_log_q=None, kept={})
 
 
 def _placed(task: Task, target: Target) -> Task:
     """A task of its own, with the form of the density that suits the device."""
     if task.work.platform != "cpu":
         target = dataclasses.replace(target, program=for_accelerator(target.program))
-    return dataclasses.replace(task, target=target, work=dataclasses.replace(task.work, meter=Meter()), kept={})
+    task = dataclasses.replace(task, target=target, work=dataclasses.replace(task.work, meter=Meter()), kept={})
+    return _with_necks(task, (target, task.n_gradients))
 
 
 class Parts:

@@ -11,13 +11,14 @@ import jax
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxbridge._checks.draws import sampler_doubts
+from jaxbridge._checks.draws import sampler_doubts, unexplored_funnel
 from jaxbridge._checks.examine import Checks, Probe, check_draws, probe_draws
 from jaxbridge._compute.chunks import Work
 from jaxbridge._density.target import Target
 from jaxbridge._methods.cost import GRADIENTS_PER_DRAW, sampling_budget, trivial_work, value_cost
 from jaxbridge._solver.conclude import SolverOptions
 from jaxbridge._solver.ratios import Findings, Ratios
+from jaxbridge._statistics.funnels import find_funnels
 from jaxbridge._types import Array, Count, Key, Scalar, Status, Truth
 
 T = TypeVar("T")
@@ -79,6 +80,9 @@ class Task:
     seeks_zeros: bool = True  # in the Hessian; not for data sets that each have other ones
     most_evaluations: int = DEFAULT_EVALUATIONS  # its share of the call's
     stored_log_q: Float[np.ndarray, "chain draw"] | None = None  # from the sampler, and verified
+    has_necks: bool = False  # whether the draws are known to reach the neck of any funnel
+    is_funnel: bool = False  # whether the user's draws showed a marked one
+    given_status: Status = 0  # of the user's draws, if these were moved from them
     announce: Callable[[str], None] = lambda stage: None
     expect: Callable[[float], None] = lambda operations: None
     kept: dict[Hashable, object] = dataclasses.field(default_factory=dict)
@@ -145,10 +149,17 @@ class Task:
 
     def examine(self) -> tuple[Probe, Checks]:
         """The density at the draws, and their checks, for a method that rests on every parameter's draws."""
-        probe = self.once("probe", lambda: probe_draws(self.target, self.most_probed, self.work))
-        return probe, self.once(
-            "checks", lambda: check_draws(self.target, probe, np.arange(self.target.size), self.work)
-        )
+        return self.probe, self.once("checks", lambda: self.checked(self.probe, np.arange(self.target.size)))
+
+    @property
+    def probe(self) -> Probe:
+        return self.once("probe", lambda: probe_draws(self.target, self.most_probed, self.work))
+
+    def checked(self, probe: Probe, decisive: np.ndarray) -> Checks:
+        checks = check_draws(self.target, probe, decisive, self.work).adding(self.given_status)
+        if self.has_necks:
+            return checks
+        return checks.adding(unexplored_funnel(find_funnels(*probe), self.target.draws, decisive))
 
 
 class Plan(abc.ABC):

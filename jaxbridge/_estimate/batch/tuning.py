@@ -26,10 +26,12 @@ _LATER_PASSES = 2
 _MOST_DENSE = 4096  # parameters whose Hessian is held whole, if its zeros differ between members
 _STRAGGLER, _NEVER_ENOUGH = 2.0, 0.05  # times the forecast error; and an error that always earns another pass
 _NEAR_ENOUGH = 1.5 * DEFAULT_AIM  # another pass takes a compilation, which a smaller excess does not repay
-_OF_THE_RECIPE = int(Flag.ROUNDING | Flag.BAD_SPLIT | Flag.UNRESOLVED_MODES | Flag.UNSUITED_RECIPE)
+_OF_THE_RECIPE = int(
+    Flag.ROUNDING | Flag.BAD_SPLIT | Flag.UNRESOLVED_MODES | Flag.UNSUITED_RECIPE | Flag.UNEXPLORED_FUNNEL
+)
 _OF_THE_EFFORT = int(Flag.POOR_OVERLAP | Flag.HEAVY_TAILS)
 _SPOILS_OTHER_CHECKS = int(Flag.ROUNDING | Flag.UNRESOLVED_MODES)  # so a cure for these may cure the rest
-_AGAIN = "Members that fell short were estimated again, with more effort and perhaps another method."
+_AGAIN = "Members that fell short were estimated again, with more effort and perhaps another method or new draws."
 
 
 def _tuned_on(batch: Batch, member: int, options: Options, seeks_zeros: bool = True) -> tuple[Posterior, Recipe]:
@@ -98,6 +100,15 @@ def alone(batch: Batch, member: int, options: Options) -> Evidence:
     return jax.tree.map(lambda leaf: np.asarray(leaf)[None], evidence)
 
 
+def _sampled_again(batch: Batch, member: int, options: Options) -> Evidence | None:
+    """With another key. None unless that only runs MCMC again, on the same density."""
+    other = dataclasses.replace(batch, key=jax.random.fold_in(batch.key, np.iinfo(np.int32).max))
+    old, new = batch.alone(member), other.alone(member)
+    point = old._target.draws[0, -1]
+    is_same = new._n_gradients > 0 and old._target.log_q(point) == new._target.log_q(point)
+    return alone(other, member, options) if is_same else None
+
+
 class LaterPasses:
     """Each is tuned on the first member that needs it, and then serves every chunk."""
 
@@ -148,5 +159,11 @@ class LaterPasses:
         for i in self._stragglers(results, _OF_THE_RECIPE, math.inf):
             with contextlib.suppress(InputError):
                 results[i] = _better(results[i], alone(self.batch, members[i], self.options))
+        # Among many members, the check of the draws fails for some by chance.
+        for i in [i for i, each in enumerate(results) if int(each.status[0]) & FAULTS == Flag.MISMATCH]:
+            with contextlib.suppress(InputError):
+                if (fresh := _sampled_again(self.batch, members[i], self.options)) is None:
+                    break
+                results[i] = _better(results[i], fresh)
         unchanged = all(new is old for new, old in zip(results, first, strict=True))
         return chunk if unchanged else with_note(joined(results, like=chunk), _AGAIN)

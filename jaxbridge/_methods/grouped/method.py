@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbridge._checks.draws import MAX_RHAT, SLOW_MIXING, few_draws
-from jaxbridge._checks.examine import Checks, check_draws, probe_draws
+from jaxbridge._checks.examine import Checks, probe_draws
 from jaxbridge._checks.flags import FAULTS, Flag
 from jaxbridge._checks.model import bad_split, missed_modes
 from jaxbridge._compute.arrays import largest, namespace, summary
@@ -180,7 +180,7 @@ def _prepare(key: Key, task: Task) -> tuple[GroupedPlan, Checks]:
     probe = probe_draws(target, PROBED_DRAWS, work)
     shared_index = target.separate(np.arange(target.size))[0]
     check_limit("The number of shared parameters", len(shared_index), MAX_DENSE_PARAMETERS, "Use method='auto'.")
-    checks = check_draws(target, probe, shared_index, work)
+    checks = task.checked(probe, shared_index)
 
     announce("searching each group for modes")
     shared, mixture, seeds = _fit(target, checks.time)
@@ -196,6 +196,11 @@ def _prepare(key: Key, task: Task) -> tuple[GroupedPlan, Checks]:
 
 def _has_one_level(task: Task) -> bool:
     return len(task.target.separate(np.arange(task.target.size))[0]) <= FEW_SHARED
+
+
+def _is_for_funnel(task: Task) -> bool:
+    """Its particles enter a neck by themselves, so its recipe also serves under a trace, where no draw is moved."""
+    return task.is_funnel and (_has_one_level(task) or not task.has_necks)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -282,6 +287,8 @@ class Grouped(Method):
             return None
         if task.is_doubted or (_has_one_level(task) and task.n_divergent):
             return "the sampler diverged, and it can do without the draws"
+        if _is_for_funnel(task):
+            return "the posterior is a funnel, and it can follow the groups into the neck"
         if not is_concave(np.random.default_rng(0), task.target, task.work):
             return "a group could hide a mode from the chains"
         checks = task.examine()[1]
@@ -304,7 +311,8 @@ class Grouped(Method):
             return
         error = float(np.nan_to_num(evidence.mcse, nan=math.inf))
         # A joint method would repeat the fault of draws that missed mass, and could not tell.
-        knows_more = status & Flag.MISSED_MODES or (status & Flag.PROPOSAL_SIDE_ONLY and not status & FAULTS)
+        sees_more = status & Flag.PROPOSAL_SIDE_ONLY or _is_for_funnel(task)
+        knows_more = status & Flag.MISSED_MODES or (sees_more and not status & FAULTS)
         share = float(evidence.diagnostics.posterior_share)
         reachable = error * math.sqrt(share + (1 - share) / (1 + min(task.budget / offer.cost, _ADDED_RUNS)))
         final = given or bool(knows_more) or (min(error, reachable) <= _PRECISE_ENOUGH and not status & FAULTS)

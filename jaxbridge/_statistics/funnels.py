@@ -1,0 +1,65 @@
+"""Funnels, as the draws show them: where one parameter narrows the others, the density rises."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxbridge._compute.arrays import array_module, namespace, summary
+from jaxbridge._compute.control import scan
+from jaxbridge._statistics.chains import autocorrelation_time
+from jaxbridge._types import Array, Chains, Count, PerPoint, Points
+
+_MOST_SCALES = 8
+_LEAST_RISE, _CHANCE = 0.4, 4  # a smaller one leaves under a thousandth of the mass in a neck; and standard errors
+
+
+class Funnels(NamedTuple):
+    """The parameters that predict log q best, and what a step of one SD in each does.
+
+    Attributes:
+        rises: Of log q; zero where it is too small to mark a funnel.
+        skews: Of the scale parameter, toward the side where log q rises.
+        narrowing: The fall in the log of each parameter's width, toward that side.
+    """
+
+    scales: Int[Array, " scale"]
+    rises: Float[Array, " scale"]
+    skews: Float[Array, " scale"]
+    narrowing: Float[Array, "scale parameter"]
+
+    def times(self, draws: Chains) -> Float[Array, " scale"]:
+        """The scale parameters' autocorrelation times."""
+        return summary(autocorrelation_time)(array_module(self, draws).asarray(draws)[..., self.scales])
+
+    def squared_narrowing(self, among: np.ndarray | slice = slice(None)) -> Float[Array, " scale"]:
+        """With their signs, so that the noise of many parameters cancels."""
+        return (self.narrowing * abs(self.narrowing))[:, among].sum(1)
+
+
+@summary
+def find_funnels(draws: Chains, log_q: Float[Array, "chain draw"], scores: Chains | None) -> Funnels:
+    """By forward regression, so that a parameter is not taken for a scale because it is correlated with one."""
+    xp, size, count = namespace(draws), draws.shape[2], log_q.size
+    x, heights, stiffness = (draws - draws.mean((0, 1))).reshape(count, size), log_q.ravel(), None
+    floor = 1e-3 * x.std(0) + 1e-30  # of an SD, so that a parameter that was taken leaves no trace
+    if scores is not None:
+        scores = xp.where(xp.isfinite(scores), scores, 0).reshape(count, size)
+        heights = heights - (scores * x).sum(1) / 2  # all that a normal's log density varies by
+        stiffness = xp.log(abs(scores) + 1e-3 * scores.std(0) + 1e-30)
+
+    def take(left: tuple[Points, PerPoint], _: Count) -> tuple[tuple[Points, PerPoint], Funnels]:
+        x, heights = left
+        spread = xp.maximum(x.std(0), floor)
+        scale = xp.argmax(abs(heights @ x) / spread)
+        t = x[:, scale] / spread[scale]
+        rise, skew = xp.mean(heights * t), xp.mean(t**3)
+        side = xp.sign(rise) * (abs(rise) > xp.maximum(_LEAST_RISE, _CHANCE * heights.std() / count**0.5))
+        narrowing = xp.full(size, rise / size) if stiffness is None else t @ stiffness / count
+        bend = t**2 - 1 - skew * t
+        heights = heights - rise * t - bend * (heights @ bend) / (bend @ bend)
+        return (x - t[:, None] * (t @ x / count), heights), Funnels(
+            scale, rise * abs(side), skew * side, narrowing * side
+        )
+
+    return scan(take, (x, heights - heights.mean()), np.arange(min(_MOST_SCALES, size), dtype=np.int32))[1]
