@@ -71,6 +71,8 @@ def bridged(evaluate: Evaluate, samples: Sequence[Rows], random: np.random.Gener
     at_draws = log_ratios(draws.reshape(-1, size), heights.ravel()).reshape(heights.shape)
     found = solve(at_draws, random.permutation(np.r_[ratios, proposed()[1]])[None])
     # Where the proposal hardly reaches, as along a heavy tail, chains are slow too, and miss more than they see.
-    far_out = _UNSEEN * np.mean(log_g(draws.reshape(-1, size)) < np.quantile(log_g(points), _REACH))
-    error = math.sqrt(found.proposal_variance + found.posterior_variance + far_out**2)
+    # Among walls they started from draws of the whole density, and so were there already.
+    far_out = np.mean(log_g(draws.reshape(-1, size)) < np.quantile(log_g(points), _REACH))
+    unseen = 0 if population.meets_walls else _UNSEEN * far_out
+    error = math.sqrt(found.proposal_variance + found.posterior_variance + unseen**2)
     return Mass(float(found.log_z), error) if error < _ROUGHEST else UNMEASURED
