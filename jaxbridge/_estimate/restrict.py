@@ -21,12 +21,13 @@ from jaxbridge._estimate.callbacks import reporting_callbacks
 from jaxbridge._estimate.entry import at_working_precision
 from jaxbridge._estimate.finishing import fit_digest
 from jaxbridge._estimate.options import as_options
+from jaxbridge._estimate.parts import Parts
 from jaxbridge._files.text import listed
 from jaxbridge._mass.bridged import UNMEASURED
 from jaxbridge._mass.condition import ByName, Condition
 from jaxbridge._mass.integrate import agree, drawn, mass_of
 from jaxbridge._mass.region import cut_line, cut_to, mass_inside, points_inside
-from jaxbridge._methods.interface import DEFAULT_AIM, NEAR_ENOUGH
+from jaxbridge._methods.interface import DEFAULT_AIM, NEAR_ENOUGH, Task
 from jaxbridge._modes.labelling import uniforms_for
 from jaxbridge._modes.landscape import evenly
 from jaxbridge._modes.values import site_values
@@ -82,16 +83,16 @@ def _counted(inside: Bool[np.ndarray, "chain draw"], modes: np.ndarray | None = 
 
 
 def _whole_posterior(
-    posterior: Posterior, evidence: Evidence, random: np.random.Generator
+    posterior: Posterior, tasks: list[Task], evidence: Evidence, random: np.random.Generator
 ) -> tuple[Rows, np.ndarray | None]:
-    """The draws, with each mode and each copy of it given its due; and each one's mode."""
+    """The draws, with each mode, each copy of it and each funnel's neck given its due; and each one's mode."""
     modes, size = posterior._modes, posterior._target.size
-    if modes is None:
-        return np.asarray(posterior._target.draws, float).reshape(-1, size), None
     count, shares = posterior._target.draws[..., 0].size, np.asarray(evidence.diagnostics.mode_shares)
     counts = (shares * count).astype(int) + 1 if len(shares) else [count]
-    parts = [evenly(np.reshape(part.draws, (-1, size)), own) for part, own in zip(modes.parts, counts, strict=True)]
+    parts = [evenly(np.reshape(task.target.draws, (-1, size)), own) for task, own in zip(tasks, counts, strict=True)]
     points = np.vstack(parts)[:count]
+    if modes is None:
+        return points.astype(float), None
     if modes.symmetries:
         uniforms = random.random(np.shape(uniforms_for(modes.symmetries, count, points)))
         points = np.asarray(modes.symmetries.shuffled(points, uniforms)[0])
@@ -218,7 +219,8 @@ def restrict(
     def margins(points: Rows) -> Values:
         return holds.margins(values(points, holds.names))
 
-    draws, modes = _whole_posterior(posterior, evidence, random)
+    tasks = Parts(posterior, work, as_options()).tasks
+    draws, modes = _whole_posterior(posterior, tasks, evidence, random)
     share, spread = _counted((margins(draws) == 0).reshape(target.draws.shape[:2]), modes)
     found = Mass(float(evidence.log_ml) + share.log, math.hypot(evidence.mcse, share.error))
     # Restrictions of one fit mostly share the prior's draws as well.
@@ -237,6 +239,7 @@ def restrict(
         raise InputError(_NEVER.format(side="posterior's"))
     log_ml, mcse = found.log - of_prior.log, math.hypot(found.error, of_prior.error)
     status = evidence.status | np.int32(Flag.FEW_DRAWS * (not (mcse <= MAX_MCSE and math.isfinite(log_ml))))
+    status |= np.int32(Flag.UNEXPLORED_FUNNEL * any(task.is_funnel and not task.has_necks for task in tasks))
     dtype = np.asarray(evidence.log_ml).dtype
     result = Evidence(
         np.asarray(log_ml, dtype),

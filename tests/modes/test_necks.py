@@ -80,3 +80,13 @@ def test_intervals_cover_on_centred_hierarchies_fitted_by_nuts(groups):
     assert np.sum(abs(z) > 1.96) <= stats.binom.ppf(0.995, len(z), 0.05)
     assert abs(z.mean()) < 3 / np.sqrt(len(z))
     assert z.std() > 0.6
+
+
+@pytest.mark.slow
+def test_a_restriction_to_the_neck_counts_it():
+    posterior, inside = jb.Posterior(centred, draws_without(0.04), **OPTIONS), SDS < 0.6
+    prior = {"sd": np.abs(np.random.default_rng(2).normal(size=100_000))}
+    found = jb.restrict(KEY, posterior, lambda p: p["sd"] < 0.6, prior=prior)
+    truth = special.logsumexp(LOG_MASSES[inside]) + np.log(0.001) - stats.halfnorm.logcdf(0.6)
+    assert found.reliable
+    assert abs(found.log_ml - truth) < 3 * found.mcse < 0.2
