@@ -76,17 +76,25 @@ def as_scalar(value: object) -> jax.Array:
     return value.reshape(()).astype(float)
 
 
-def constrained_part(
-    free: jax.Array, constraint: support.Support, kind: str, anchor: jax.Array | None, at: Index
-) -> jax.Array:
-    """What a `Visit` with `at` returns, from the site on the real line."""
-    u, anchor = jax.tree.map(lambda whole: whole[at], (free, anchor))
-    return support.constrain(u, constraint, kind, anchor)[0]
+def _run_at(
+    model: Model, binding: Binding, kinds: dict[str, str], free: list[jax.Array], inputs: PyTree[Array]
+) -> tuple[object, dict[str, tuple[jax.Array, jax.Array | float]]]:
+    """The model's result, and each site's value and Jacobian. `free` is on the real line, in the order of `kinds`."""
+    sites, visited = dict(zip(kinds, zip(free, inputs[0], strict=True), strict=True)), {}
+
+    def visit(name: str, constraint: support.Support, at: Index | None = None) -> jax.Array:
+        u, anchor = sites[name] if at is None else jax.tree.map(lambda whole: whole[at], sites[name])
+        found = support.constrain(u, constraint, kinds[name], anchor)
+        if at is None:
+            visited[name] = found
+        return found[0]
+
+    return model(visit, binding.arguments(inputs[1])), visited
 
 
 def trace_model(model: Model, binding: Binding, draws: dict[str, Array]) -> Traced:
     draw = {name: jax.ShapeDtypeStruct(site.shape[2:], jnp.result_type(float)) for name, site in draws.items()}
-    kinds: dict[str, str] = {}
+    kinds = dict.fromkeys(draw, "")
 
     def to_real_line(values: dict[str, jax.Array], inputs: PyTree[Array]) -> list[jax.Array]:
         free = {}
@@ -105,24 +113,15 @@ def trace_model(model: Model, binding: Binding, draws: dict[str, Array]) -> Trac
         return [free[name] for name in draw]
 
     def density(free: list[jax.Array], inputs: PyTree[Array]) -> jax.Array:
-        jacobians = {}
-
-        def visit(name: str, constraint: support.Support, at: Index | None = None) -> jax.Array:
-            site = list(draw).index(name)
-            if at is not None:
-                return constrained_part(free[site], constraint, kinds[name], inputs[0][site], at)
-            value, jacobians[name] = support.constrain(free[site], constraint, kinds[name], inputs[0][site])
-            return value
-
-        total = as_scalar(model(visit, binding.arguments(inputs[1])))
-        return sum((jnp.sum(terms) for terms in jacobians.values()), total)
+        total, visited = _run_at(model, binding, kinds, free, inputs)
+        return sum((jnp.sum(jacobian) for _, jacobian in visited.values()), as_scalar(total))
 
     inverse, inverse_constants = Program(to_real_line, draw, binding.specs).hoisted(rolls=True)
     free = spec_of(inverse.output)
     anchors = [spec if kinds[name] == "angle" else None for name, spec in zip(draw, free, strict=True)]
     forward, constants = Program(density, free, (anchors, binding.specs)).hoisted(rolls=True)
     sites = tuple((name, spec.shape) for name, spec in zip(draw, free, strict=True))
-    return Traced(sites, tuple(kinds[name] for name in draw), inverse, forward, inverse_constants, constants)
+    return Traced(sites, tuple(kinds.values()), inverse, forward, inverse_constants, constants)
 
 
 def values_program(model: Model, binding: Binding, sites: Sites, kinds: tuple[str, ...]) -> tuple[Program, list[Array]]:
@@ -130,17 +129,8 @@ def values_program(model: Model, binding: Binding, sites: Sites, kinds: tuple[st
     names, free = list(dict(sites)), [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for _, shape in sites]
 
     def values_at(free: list[jax.Array], inputs: PyTree[Array]) -> list[jax.Array]:
-        values = {}
-
-        def visit(name: str, constraint: support.Support, at: Index | None = None) -> jax.Array:
-            site = names.index(name)
-            if at is not None:
-                return constrained_part(free[site], constraint, kinds[site], inputs[0][site], at)
-            values[name] = support.constrain(free[site], constraint, kinds[site], inputs[0][site])[0]
-            return values[name]
-
-        model(visit, binding.arguments(inputs[1]))
-        return [values[name] for name in names]
+        visited = _run_at(model, binding, dict(zip(names, kinds, strict=True)), free, inputs)[1]
+        return [visited[name][0] for name in names]
 
     anchors = [spec if kind == "angle" else None for kind, spec in zip(kinds, free, strict=True)]
     return Program(values_at, free, (anchors, binding.specs)).hoisted(rolls=True)
