@@ -49,14 +49,12 @@ class Pilot(NamedTuple):
     def error(self, n_draws: int, n_proposals: int, stride: int = 1) -> float:
         """The error of a bridge from every `stride`-th of that many draws (Meng and Wong 1996, equation 3.8)."""
         ratio = np.exp(np.clip(np.append(*self), -_NO_OVERLAP, _NO_OVERLAP))
-        effective = n_draws / max(
-            float(autocorrelation_time(1 / (1 + np.exp(np.clip(self.posterior, -30, 30))))), stride
-        )
+        time = float(autocorrelation_time(1 / (1 + np.exp(np.clip(self.posterior, -30, 30)))))
+        effective = n_draws / max(time, stride)
         s1, drawn = effective / (effective + n_proposals), self.posterior.size / ratio.size
         weight = 1 / ((s1 * ratio + 1 - s1) * (drawn * ratio + 1 - drawn))
         overlap, distance = np.mean(ratio * weight), np.mean((ratio - 1) ** 2 * weight)
         # The two sides always seem to share a point or two, however far apart they are.
         shared = np.sum(ratio / (1 + ratio) ** 2) * 4
-        return math.sqrt(distance / (overlap * (effective + n_proposals))) * (
-            1 + (_FEW_SHARED / max(shared, 1e-3)) ** 2
-        )
+        inflation = 1 + (_FEW_SHARED / max(shared, 1e-3)) ** 2
+        return math.sqrt(distance / (overlap * (effective + n_proposals))) * inflation

@@ -78,9 +78,8 @@ class _Judge:
             return members
         for probes in (np.arange(1, 2), np.arange(2, 1 + _probes_for(len(members)))):
             if len(members):
-                members = members[
-                    self.is_unchanged(self.heights[probes], self._moved(family, members, probes, 1)).all(1)
-                ]
+                moved = self._moved(family, members, probes, 1)
+                members = members[self.is_unchanged(self.heights[probes], moved).all(1)]
         return members
 
     def separating(self, family: Family, members: Members) -> Members:

@@ -53,9 +53,7 @@ def _tuned(key: Key, task: Task, plan: AnnealedPlan, n_back: int, most_steps: in
     """The shortest schedule that is forecast to reach the aim, and its error."""
     target = task.target
     draws = thin(np.asarray(target.draws)[:_PILOT_PATHS, : pilot_end(target.draws.shape[1])], _PILOT_PATHS)[0]
-    starts = (
-        draws.reshape(-1, target.size)[:_PILOT_PATHS] if len(draws) > _PILOT_PATHS else draws.reshape(-1, target.size)
-    )
+    starts = draws.reshape(-1, target.size)
 
     def best(*settings: Setting) -> tuple[Pilot, Setting]:
         # All share their random numbers, so that they differ less by chance.

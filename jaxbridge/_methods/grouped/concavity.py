@@ -17,10 +17,8 @@ def is_concave(rng: np.random.Generator, target: Target, work: Work) -> bool:
     So one point on the flank of a mode gives it away, however narrow the mode is.
     """
     draws = np.asarray(target.draws).reshape(-1, target.size)
-    centres, places = (
-        draws[np.linspace(0, len(draws) - 1, _SETS).astype(int)],
-        target.separate(np.arange(target.size))[1],
-    )
+    centres = draws[np.linspace(0, len(draws) - 1, _SETS).astype(int)]
+    places = target.separate(np.arange(target.size))[1]
     spread = centres[:, places].std((0, 2))[:, None]
     for some in np.split(centres, _SETS // 8):
         points = np.repeat(some[:, None], _POINTS, 1)

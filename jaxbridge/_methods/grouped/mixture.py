@@ -4,6 +4,7 @@ Arrays end in the group axis, so that each operation is a wide one however small
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Callable
 from typing import NamedTuple
@@ -54,9 +55,7 @@ def _cholesky(matrix: jax.Array) -> jax.Array:
 def _log_sum_exp(terms: jax.Array) -> jax.Array:
     """Over the first axis, unrolled for the same reason as `times`."""
     rows = list(terms)
-    top = rows[0]
-    for row in rows[1:]:
-        top = jnp.maximum(top, row)
+    top = functools.reduce(jnp.maximum, rows)
     return top + jnp.log(sum(jnp.exp(row - top) for row in rows))
 
 

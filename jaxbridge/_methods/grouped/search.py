@@ -85,15 +85,11 @@ def _scatter(key: jax.Array, target: Target, mixture: Mixture, seeds: jax.Array,
     def step(best: Ranked, keys: jax.Array) -> tuple[Ranked, None]:
         found, heights = jax.vmap(candidates)(keys)
         top = jnp.argmax(heights, 0)[None]
-        position, log_q = (
-            jnp.take_along_axis(found.position, top[:, :, None], 0),
-            jnp.take_along_axis(found.log_q, top, 0),
-        )
+        position = jnp.take_along_axis(found.position, top[:, :, None], 0)
+        log_q = jnp.take_along_axis(found.log_q, top, 0)
         take = (best[1] == -jnp.inf) | (heights.max(0) > best[1])
-        return (
-            _better(take, Climbers(position[0], log_q[0], first.step), best[0]),
-            jnp.fmax(heights.max(0), best[1]),
-        ), None
+        climbers = _better(take, Climbers(position[0], log_q[0], first.step), best[0])
+        return (climbers, jnp.fmax(heights.max(0), best[1])), None
 
     lowest, count = jnp.full((_CLIMBERS, seeds.shape[2]), -jnp.inf, seeds.dtype), _STARTS * _effort(mixture)
     first = Climbers(jnp.zeros((_CLIMBERS, *seeds.shape[1:])), lowest, jnp.zeros_like(lowest) + reach[:, None] / 3)

@@ -53,10 +53,3 @@ def overfitting(proposal: object, draws: Chains) -> Status:
     if callable(mean) or np.size(mean) != draws.shape[-1]:
         return 0
     return proposal_overfitted(jnp.ravel(mean), draws)
-
-
-def sample_and_log_prob(proposal: Proposal, key: jax.Array) -> tuple[jax.Array, jax.Array]:
-    if hasattr(proposal, "sample_and_log_prob"):
-        return proposal.sample_and_log_prob(key)
-    x = proposal.sample(key)
-    return x, proposal.log_prob(x)

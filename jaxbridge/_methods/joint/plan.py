@@ -20,7 +20,6 @@ from jaxbridge._density.target import Target, zero_if_invalid
 from jaxbridge._methods.bases import Base
 from jaxbridge._methods.cost import COMPILATION, gradient_cost
 from jaxbridge._methods.interface import LOG_ZERO, NEGLIGIBLE, Plan, Proposal
-from jaxbridge._methods.joint.custom import sample_and_log_prob
 from jaxbridge._solver.ratios import Ratios
 from jaxbridge._types import Array, Count, Key, PerPoint, Points
 
@@ -122,10 +121,8 @@ def _at_both_sides(plan: JointPlan, target: Target, log_q: LogQ, work: Work) -> 
             wanted = [x[: len(x) * (known is None)], x[:0] if warped is None else warped[0]]
             values, was_nan = log_q(xp.concatenate(wanted)) if known is None or warped else (log_g[:0], log_g[:0] > 0)
             if known is not None:
-                values, was_nan = (
-                    xp.concatenate([known.astype(values.dtype), values]),
-                    xp.concatenate([known != known, was_nan]),
-                )
+                values = xp.concatenate([known.astype(values.dtype), values])
+                was_nan = xp.concatenate([known != known, was_nan])
             if warped is None:
                 return Densities(values, log_g, was_nan)
             own, mirrored = values.reshape(2, -1)
@@ -145,8 +142,7 @@ def _at_both_sides(plan: JointPlan, target: Target, log_q: LogQ, work: Work) -> 
                 return at(plan.given[numbers])
             numbers = numbers * plan.folds + number
             if base is None:
-                x, log_g = jax.vmap(lambda key: sample_and_log_prob(proposal, key))(_keys(plan.key, numbers))
-                return densities(x, None, log_g)
+                return at(jax.vmap(proposal.sample)(_keys(plan.key, numbers)))
             z = base.white(jax.device_get(_noise(plan.key, numbers, target.size)))
             x, log_g = base.from_white(z)
             return densities(x, z, log_g)
