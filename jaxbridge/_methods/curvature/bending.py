@@ -8,7 +8,7 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float
 
-from jaxbridge._compute.algebra import algebra, function_of
+from jaxbridge._compute.algebra import cholesky, function_of, inverse_lower
 from jaxbridge._compute.arrays import namespace, scattered, sum_by
 from jaxbridge._compute.control import map_steps, repeat
 from jaxbridge._methods.curvature.base import Bend, Marginals, Scales, features
@@ -45,7 +45,7 @@ def choose_scales(y: Points, scores: Points, hessian: Hessian) -> Indices:
 
 def _solved(matrix: Array, vector: Array) -> Array:
     """For a positive definite matrix."""
-    inverse = algebra(matrix).inverse_lower(algebra(matrix).cholesky(matrix))
+    inverse = inverse_lower(cholesky(matrix))
     return inverse.T @ (inverse @ vector)
 
 
@@ -100,10 +100,10 @@ class Conditional:
     sites: Indices
 
     def __post_init__(self) -> None:
-        self.xp, linalg, raw = namespace(self.y), algebra(self.y), features(self.t)
+        self.xp, raw = namespace(self.y), features(self.t)
         # A ridge keeps the features independent where a scale parameter takes few distinct values.
-        root = linalg.cholesky(raw.T.astype(float) @ raw / len(raw) + 1e-4 * self.xp.eye(raw.shape[1]))
-        self.from_raw, self.to_raw = root.T.astype(raw.dtype), linalg.inverse_lower(root).T.astype(raw.dtype)
+        root = cholesky(raw.T.astype(float) @ raw / len(raw) + 1e-4 * self.xp.eye(raw.shape[1]))
+        self.from_raw, self.to_raw = root.T.astype(raw.dtype), inverse_lower(root).T.astype(raw.dtype)
         self.orthonormal = raw @ self.to_raw
 
     def straightened(self, bend: Bend) -> tuple[Points, Points, Points]:
@@ -183,7 +183,7 @@ class Conditional:
 
 
 def _with_normal(bend: Bend, mean: Array, root: Array) -> Bend:
-    mean, root, inverse = (part.astype(bend.mean.dtype) for part in (mean, root, algebra(root).inverse_lower(root)))
+    mean, root, inverse = (part.astype(bend.mean.dtype) for part in (mean, root, inverse_lower(root)))
     return dataclasses.replace(bend, mean=mean, root=root, inverse_root=inverse)
 
 
@@ -191,7 +191,7 @@ def with_moments(bend: Bend, t: Scales) -> Bend:
     """The normal of the scale parameters' t."""
     centred = t - t.mean(0)
     covariance = centred.T @ centred / (len(t) - 1) + 0.01 * np.eye(t.shape[1])
-    return _with_normal(bend, t.mean(0), algebra(t).cholesky(covariance))
+    return _with_normal(bend, t.mean(0), cholesky(covariance))
 
 
 def with_log_ratios(bend: Bend, t: Scales, log_l: PerPoint, effective: Scalar) -> Bend:
@@ -211,4 +211,4 @@ def with_log_ratios(bend: Bend, t: Scales, log_l: PerPoint, effective: Scalar) -
     upper = scattered((size, size), (first, second), bends * np.where(first == second, np.sqrt(0.5), 1))
     covariance = function_of(xp.eye(size) - upper - upper.T, lambda values: 1 / xp.clip(values, 0.3, 2))
     mean = bend.mean + bend.root @ xp.clip(covariance @ slope, -2, 2)
-    return _with_normal(bend, mean, bend.root @ algebra(t).cholesky(covariance))
+    return _with_normal(bend, mean, bend.root @ cholesky(covariance))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbridge._compute.algebra import algebra, function_of
+from jaxbridge._compute.algebra import cholesky, eigh, function_of, inverse_lower, qr_q
 from jaxbridge._compute.arrays import namespace, scattered
 from jaxbridge._compute.control import repeat, repeat_while, scan, when
 from jaxbridge._compute.trees import pytree
@@ -145,7 +145,7 @@ def _sizes(curvatures: Array) -> Array:
 
 def _banded_cholesky(hessian: Hessian) -> Float[Array, "block 3 row column"]:
     """For each block of the factor's diagonal: that block, its inverse, and the block below it."""
-    xp, layout, linalg = namespace(hessian.body), hessian.layout, algebra(hessian.body)
+    xp, layout = namespace(hessian.body), hessian.layout
     size, count = layout.block, math.ceil(layout.length / layout.block)
     (row_block, row), (column_block, column) = np.divmod(layout.rows, size), np.divmod(layout.columns, size)
     lower = row_block >= column_block
@@ -156,8 +156,8 @@ def _banded_cholesky(hessian: Hessian) -> Float[Array, "block 3 row column"]:
     def attempt(state: tuple[Count, Array]) -> tuple[Count, Array]:
         def step(last: Blocks, own: Blocks, is_padding: Array) -> Blocks:
             ridge = xp.diag(xp.where(is_padding, 1, xp.asarray(_RIDGES)[state[0]]))
-            root = linalg.cholesky(own[0] + ridge - last[2] @ last[2].T)
-            inverse = linalg.inverse_lower(root)
+            root = cholesky(own[0] + ridge - last[2] @ last[2].T)
+            inverse = inverse_lower(root)
             return xp.stack([root, inverse, own[2] @ inverse.T])
 
         return state[0] + 1, _sweep(step, (blocks, padding))
@@ -167,7 +167,7 @@ def _banded_cholesky(hessian: Hessian) -> Float[Array, "block 3 row column"]:
 
 
 def factorise(hessian: Hessian) -> Factor:
-    xp, linalg, order = namespace(hessian.hubs), algebra(hessian.hubs), hessian.layout.order
+    xp, order = namespace(hessian.hubs), hessian.layout.order
     diagonal, inverse, below = xp.moveaxis(_banded_cholesky(hessian), 1, 0)
     ties, among = xp.split(hessian.hubs.astype(float), [hessian.layout.length], axis=1)
     axes = xp.zeros((min(_RANK, len(order)), len(order)))
@@ -176,11 +176,11 @@ def factorise(hessian: Hessian) -> Factor:
     )
     rows = partial._solve_body(ties)
     rest = among - rows @ rows.T
-    corner = linalg.cholesky(rest)
-    corner = when(~xp.isfinite(corner).all(), lambda _: linalg.cholesky(function_of(rest, _sizes)), corner)
+    corner = cholesky(rest)
+    corner = when(~xp.isfinite(corner).all(), lambda _: cholesky(function_of(rest, _sizes)), corner)
     volume = -xp.log(xp.diagonal(diagonal, axis1=1, axis2=2)).sum() - xp.log(xp.diag(corner)).sum()
     whole = dataclasses.replace(
-        partial, rows=rows, corner=corner, corner_inverse=linalg.inverse_lower(corner), log_volume=volume
+        partial, rows=rows, corner=corner, corner_inverse=inverse_lower(corner), log_volume=volume
     )
     return _in(hessian.hubs.dtype, whole)
 
@@ -189,7 +189,7 @@ def principal_factor(hessian: Hessian, apart: Indices) -> Factor:
     """A dense factor whose white coordinates are the principal axes, but for those `apart`, which keep their own."""
     xp, size = namespace(hessian.hubs), len(hessian.layout.order)
     rest, order = np.setdiff1d(np.arange(size), apart), np.arange(size)
-    values, vectors = algebra(hessian.hubs).eigh(hessian.dense()[rest][:, rest].astype(float))
+    values, vectors = eigh(hessian.dense()[rest][:, rest].astype(float))
     places, is_apart = np.argsort(np.r_[rest, apart]), np.isin(order, apart)
     rotation = xp.pad(vectors, (0, len(apart)))[places][:, places] + xp.diag(is_apart)
     lengths = xp.append(xp.sqrt(_sizes(values)), xp.ones(len(apart)))[places]
@@ -208,17 +208,17 @@ def corrected(factor: Factor, v: Points, scores: Points) -> Factor:
     Draw plus score is zero in white coordinates where the factor is right, so its principal axes are those
     directions. One half of the draws finds them, and the other half measures them.
     """
-    xp, linalg, dtype = namespace(v), algebra(v), factor.axes.dtype
+    xp, dtype = namespace(v), factor.axes.dtype
     plain = dataclasses.replace(factor, stretch=xp.ones_like(factor.stretch))
     z, h, half = plain.whiten(v - v.mean(0)), plain.whiten_score(scores - scores.mean(0)), len(v) // 2
     misfit = (z + h)[:half]
     start = factor.white(xp.asarray(np.random.default_rng(0).standard_normal(factor.axes.shape), dtype)).T
-    basis = repeat(_POWER_STEPS, lambda _, basis: linalg.qr_q(misfit.T @ (misfit @ basis)), start)
+    basis = repeat(_POWER_STEPS, lambda _, basis: qr_q(misfit.T @ (misfit @ basis)), start)
     z, h = (z[half:] @ basis).astype(float), (h[half:] @ basis).astype(float)
     noise = xp.median((z + h).var(0))
     spread, information = (rows.T @ rows / len(rows) + 1e-3 * xp.eye(rows.shape[1]) for rows in (z, h))
     root, inverse_root = _power(information, 0.5), _power(information, -0.5)
-    variances, vectors = linalg.eigh(inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root)
+    variances, vectors = eigh(inverse_root @ _power(root @ spread @ root, 0.5) @ inverse_root)
     logs = xp.log(xp.maximum(variances, 1e-12)) / 2
     logs = xp.where(xp.abs(logs) > xp.sqrt(xp.minimum(noise, 1) * len(logs) / len(z)), logs, 0)
     return dataclasses.replace(factor, axes=(basis @ vectors).T.astype(dtype), stretch=xp.exp(logs).astype(dtype))

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbridge._checks.examine import Probe
-from jaxbridge._compute.algebra import algebra
+from jaxbridge._compute.algebra import cholesky, eigh, inverse_lower, qr_r
 from jaxbridge._compute.arrays import namespace
 from jaxbridge._compute.trees import pytree
 from jaxbridge._types import Array, PerPoint, Point, Points, Scalar
@@ -25,7 +25,7 @@ class Normal:
 
     @classmethod
     def of(cls, mean: Point, scale: Matrix) -> "Normal":
-        return cls(mean, scale, algebra(scale).inverse_lower(scale))
+        return cls(mean, scale, inverse_lower(scale))
 
     @property
     def products(self) -> int:
@@ -60,7 +60,7 @@ class Normal:
 
 def gram_factor(rows: Points) -> Matrix:
     """The lower Cholesky factor of rowsᵀ rows. By QR, since the product would square the rounding."""
-    xp, upper = namespace(rows), algebra(rows).qr_r(rows)
+    xp, upper = namespace(rows), qr_r(rows)
     return upper.T * xp.where(xp.diag(upper) < 0, -1, 1)
 
 
@@ -71,7 +71,7 @@ def _shrunk(z: Points, time: Scalar | float) -> Matrix:
     off = 1 - xp.eye(size, dtype=z.dtype)
     noise = time * xp.sum(off * (1 - correlation**2) ** 2) / count
     share = xp.clip(noise / (xp.sum(off * correlation**2) + 1e-30), 1e-5, 1)
-    return algebra(z).cholesky(correlation * (1 - share * off))
+    return cholesky(correlation * (1 - share * off))
 
 
 def _score_informed(factor: Matrix, scores: Points) -> tuple[Point, Matrix]:
@@ -79,9 +79,9 @@ def _score_informed(factor: Matrix, scores: Points) -> tuple[Point, Matrix]:
 
     For a normal posterior the sampling noise cancels, in the mean as well.
     """
-    white, linalg = (scores - scores.mean(0)) @ factor, algebra(factor)
-    values, vectors = linalg.eigh(white.T @ white / (len(scores) - 1))
-    scale = factor @ linalg.cholesky((vectors / namespace(values).sqrt(values)) @ vectors.T)
+    white = (scores - scores.mean(0)) @ factor
+    values, vectors = eigh(white.T @ white / (len(scores) - 1))
+    scale = factor @ cholesky((vectors / namespace(values).sqrt(values)) @ vectors.T)
     return scale @ (scale.T @ scores.mean(0)), scale
 
 
