@@ -98,7 +98,7 @@ def _average(
         program, constants = Program(density, spec_of(jax.eval_shape(draw, 0)), binding.specs).hoisted()
         return program, (constants, binding.inputs(tuple(args)))
 
-    program, inputs = trace_with(function, tuple(args), build)
+    program, inputs = trace_with(tuple(args), build)
 
     def log_weight(i: jax.Array) -> tuple[jax.Array, jax.Array]:
         value, invalid = zero_if_invalid(program(point := draw(i), inputs))

@@ -141,10 +141,8 @@ def _measured_share(prior: Integrand, margins: Margins, random: np.random.Genera
 def _share_of_model(posterior: Posterior, condition: Condition, random: np.random.Generator) -> Mass:
     if (parameters := posterior._facts.parameters) is None or posterior._facts.has_other_arguments:
         raise InputError("This Posterior does not show its prior, so pass draws from the prior in prior=.")
-    prior, others = (
-        parameters.prior_of(condition.names, posterior._facts.roles),
-        np.asarray(posterior._target.draws[0, -1], float),
-    )
+    prior = parameters.prior_of(condition.names, posterior._facts.roles)
+    others = np.asarray(posterior._target.draws[0, -1], float)
 
     def margins(block: Rows) -> Values:
         points = np.tile(others, (len(block), 1))

@@ -62,8 +62,6 @@ def mass_inside(whole: Evaluate, inside: Rows, margins: Margins, random: np.rand
     if not len(inside):
         return UNMEASURED
     cut = cut_to(whole, margins)
-    return (
-        cut_line(cut, whole, inside)
-        if inside.shape[1] == 1
-        else bridged(cut, [spread_out(cut, inside, random)], random)
-    )
+    if inside.shape[1] == 1:
+        return cut_line(cut, whole, inside)
+    return bridged(cut, [spread_out(cut, inside, random)], random)

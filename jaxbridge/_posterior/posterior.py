@@ -78,17 +78,6 @@ class Posterior:
             a column such as `weight` or `log_weight` is used if it is no parameter; False prevents that.
     """
 
-    __slots__ = (
-        "_digest",
-        "_facts",
-        "_modes",
-        "_n_divergent",
-        "_n_gradients",
-        "_prior_mass",
-        "_rounding",
-        "_status",
-        "_target",
-    )
     _target: Target
     _facts: "Facts[Posterior]"
     _status: Array

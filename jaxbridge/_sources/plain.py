@@ -132,7 +132,7 @@ def plain_source(
         return Source(*built, binding, origin, arrange=arrange, argument_names=names_of_arguments(log_density)[1:])
 
     try:
-        return trace_with(log_density, arguments, build)
+        return trace_with(arguments, build)
     except InputError as error:
         # A density that indexes by a parameter fails before the parameter is seen to be discrete.
         discrete = [name for name, array in arrays.items() if has_whole_numbers(array)]

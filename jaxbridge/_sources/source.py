@@ -12,7 +12,7 @@ from numpyro.distributions import Distribution
 
 from jaxbridge._density.build import Faults, Recipe
 from jaxbridge._density.target import Target
-from jaxbridge._sources.draw_files import is_draw_source, read_draws
+from jaxbridge._sources.draw_files import Draws, is_draw_source, read_draws
 from jaxbridge._sources.draws import gather_lists
 from jaxbridge._sources.priors import Parameters, Prior
 from jaxbridge._tracing.callback import Callback
@@ -77,16 +77,9 @@ def open_draws(draws: object, num_chains: int | None) -> tuple[PyTree[Array], Or
     """A pytree of arrays from whatever holds the draws."""
     if is_draw_source(draws):
         draws = read_draws(draws)
-    origin = (
-        Origin(
-            list(getattr(draws, "notes", ())),
-            getattr(draws, "n_divergent", 0),
-            getattr(draws, "log_density", None),
-            n_gradients=getattr(draws, "n_gradients", 0),
-        )
-        if isinstance(draws, Mapping)
-        else Origin()
-    )
+    origin = Origin()
+    if isinstance(draws, Draws):
+        origin = Origin(list(draws.notes), draws.n_divergent, draws.log_density, n_gradients=draws.n_gradients)
     tree = gather_lists(draws, num_chains, origin.notes)
     origin.columns = tree if isinstance(tree, Mapping) else {}
     return tree, origin

@@ -255,8 +255,8 @@ def _explain(error: Exception) -> str:
     )
 
 
-def trace_with(function: object, arguments: PyTree[object], build: Callable[[Binding], T]) -> T:
-    """Call `build`, which traces `function`, with as many of the arguments traced as it can bear."""
+def trace_with(arguments: PyTree[object], build: Callable[[Binding], T]) -> T:
+    """Call `build`, which traces a user's function, with as many of the arguments traced as it can bear."""
     next_occasion()
     bindings = dict.fromkeys(Binding(arguments, level) for level in range(3))
     for remaining, binding in zip(reversed(range(len(bindings))), bindings, strict=True):

@@ -126,7 +126,7 @@ class Pass:
             return program, (constants, binding.inputs(arguments))
 
         with jax.enable_x64(self.in_float64):
-            return trace_with(batch.make, arguments, build)
+            return trace_with(arguments, build)
 
     def __call__(self, members: Numbers) -> Evidence:
         def chunk(places: Numbers) -> Evidence:

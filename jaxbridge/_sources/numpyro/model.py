@@ -99,4 +99,4 @@ def numpyro_source(
         )
         return with_priors(source, model, sites, arguments, arrays)
 
-    return trace_with(model, arguments, build)
+    return trace_with(arguments, build)

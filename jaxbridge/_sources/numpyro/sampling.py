@@ -117,5 +117,5 @@ def sampled_source(
         origin = Origin([], diverging, n_gradients=learned.leapfrog_steps * count)
         return dict(zip(shapes, draws, strict=True)), origin, learned
 
-    draws, origin, learned = trace_with(model, arguments, sample)
+    draws, origin, learned = trace_with(arguments, sample)
     return numpyro_source(model, draws, origin, arguments, settings.num_chains), learned

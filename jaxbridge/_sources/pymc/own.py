@@ -55,53 +55,36 @@ def _log_total(density: Density, term: Variable, value: Variable, data: np.ndarr
     `value` stands for `data`.
     """
     inputs = {**density.inputs, value: data.shape}
-    shape, position = inputs[value], list(inputs).index(value)
-    if not 0 < np.prod(shape) <= _MOST_ELEMENTS:
+    if not 0 < data.size <= _MOST_ELEMENTS:
         return None
     function = JaxFunction(inputs, [_before_the_sum(term)])
 
     @jax.jit
-    def terms_at(values: list[jax.Array], grid: jax.Array) -> jax.Array:
-        def at(x: jax.Array) -> jax.Array:
-            return function(*values[:position], x.reshape(shape), *values[position + 1 :])[0].ravel()
+    def terms_at(values: tuple[jax.Array, ...], grid: jax.Array) -> jax.Array:
+        return jax.vmap(serially(lambda x: function(*values, x.reshape(data.shape))[0].ravel()))(grid)
 
-        return jax.vmap(serially(at))(grid)
-
-    def given(values: list[np.ndarray]) -> LogDensity:
-        return lambda grid: np.asarray(terms_at(values, grid))
-
-    points = [[*draw, data] for draw in zip(*density.spread_draws(_DRAWS), strict=True)]
-    cases = [(given(values), np.ravel(values[position]).astype(float)) for values in points]
-    log_density, centre = cases[0]
+    draws = zip(*density.spread_draws(_DRAWS), strict=True)
+    cases = [lambda grid, draw=draw: np.asarray(terms_at(draw, grid)) for draw in draws]
+    log_density, centre = cases[0], data.ravel()
     if log_density(np.tile(centre, (NODES, 1))).shape[1] != len(centre) or not _is_elementwise(log_density, centre):
         return None
     totals = []
     for integral in _sample_spaces(centre):
-        wrong = next((found for case in cases if not _is_one(found := integral(*case).log_total)), None)
+        wrong = next((found for case in cases if not _is_one(found := integral(case, centre).log_total)), None)
         if wrong is None:
             return 0.0
         totals.append(float(wrong.sum()))
     return min(totals, key=lambda total: np.nan_to_num(abs(total), nan=np.inf))
 
 
-def _quietly_log_total(density: Density, term: Variable, value: Variable, data: np.ndarray) -> float | None:
-    with jax.enable_x64(True), np.errstate(all="ignore"):
-        try:
-            return _log_total(density, term, value, data)
-        except (TypeError, ValueError, IndexError, NotImplementedError):  # as when the data are used as an index
-            return None
-
-
-def _over_data(density: Density, term: Variable, holder: Variable) -> float | None:
+def log_total_of(model: pm.Model, density: Density, variable: Variable) -> float | None:
+    """Of a likelihood over its data, given the parameters."""
+    holder = model.rvs_to_values[variable]
     data = evaluate([as_tensor(holder)])[0].astype(float)
     value = pt.tensor(dtype="float64", shape=data.shape)
     try:
-        term = clone_replace(term, {holder: value}, rebuild_strict=False)
-    except (TypeError, ValueError, IndexError):
+        term = clone_replace(density.terms[variable], {holder: value}, rebuild_strict=False)
+        with jax.enable_x64(True), np.errstate(all="ignore"):
+            return _log_total(density, term, value, data)
+    except (TypeError, ValueError, IndexError, NotImplementedError):  # as when the data are used as an index
         return None
-    return _quietly_log_total(density, term, value, data)
-
-
-def log_total_of(model: pm.Model, density: Density, variable: Variable) -> float | None:
-    """Of a likelihood over its data, given the parameters."""
-    return _over_data(density, density.terms[variable], model.rvs_to_values[variable])

@@ -42,11 +42,8 @@ _OTHER_ROUTE = (
     "If Stan accepts the program with these data, stanli lacks something that it uses. Set BRIDGESTAN to the folder "
     "of BridgeStan's sources, and the program is compiled instead."
 )
-_CALL, _PER_CHARACTER, _SOLVER = (
-    15_000,
-    2,
-    300,
-)  # operations: of an evaluation, of its data's text, and a solver's factor
+_CALL, _PER_CHARACTER = 15_000, 2  # operations: of an evaluation, and of its data's text
+_SOLVER = 300  # times as many, with a solver
 _FEW_REJECTED = 0.02
 
 

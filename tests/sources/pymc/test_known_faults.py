@@ -131,3 +131,13 @@ print(len(np.unique(fit.posterior["a"])))
 def test_pymcs_own_jax_sampler_still_gets_float64():
     done = subprocess.run([sys.executable, "-c", AFTERWARDS], capture_output=True, text=True, check=True)
     assert int(done.stdout.split()[-1]) > 100
+
+
+@pytest.mark.parametrize("constant", [0, np.log(2 * np.pi) / 2], ids=["dropped", "kept"])
+def test_a_likelihood_of_ones_own_is_integrated_over_its_data(constant):
+    y = np.array([0.3, -1.2, 0.8])
+    with pm.Model() as model:
+        pm.CustomDist("y", pm.Normal("mu"), logp=lambda value, mu: -((value - mu) ** 2) / 2 - constant, observed=y)
+    draws = {"mu": np.random.default_rng(0).normal(y.sum() / 4, 0.5, (2, 50))}
+    doubts = jb.Posterior.from_pymc(model, draws, modes="off")._facts.normalisation
+    assert not doubts if constant else f"exp({len(y) * np.log(2 * np.pi) / 2:.3f})" in doubts[0]
