@@ -63,7 +63,7 @@ def _measured(part: Part) -> tuple[Mass, bool]:
         for reading in (readings := part.readings()):
             masses.append(mass_of(reading, random) if isinstance(reading, Integrand) else reading)
             if not math.isfinite(masses[0].log):
-                break
+                return masses[0], False
     except (RuntimeError, np.linalg.LinAlgError):  # Stan refuses the part by itself, or its draws collapse
         return UNMEASURED, False
     # A cut that does nothing under two values of its parents is there for other values of them.
@@ -93,47 +93,49 @@ def _in_doubt(part: Part, mass: Mass, doubt: str, terms: Mapping[str, Term], rol
     """What is known of a part that is taken as written, and how to declare it either way."""
     doubted = [name for name in part.terms if name in roles.in_doubt]
     causes = [f"The term {name} {why_in_doubt(terms[name])}, so it may be a prior or a likelihood." for name in doubted]
-    names = repr(doubted or [(part.terms or part.sites)[-1]])
-    size = (
-        f"integrates to exp({mass.log:.3f})." if math.isfinite(mass.log) else "has a mass that cannot be measured here."
-    )
-    declare = f"If it belongs to the prior, pass prior_terms={names}. " * bool(doubted or doubt == part.doubt != "")
-    if not declare and math.isfinite(mass.log):
-        declare = f"If it is meant as a normalised prior, add {-mass.log:.3f}. "
-    return " ".join(filter(None, [*causes, part.subject, size, doubt, "log_ml takes it as written."])) + (
-        f" {declare}If it is a likelihood, or has every constant, pass allow_improper={names}."
-    )
+    names, is_known = doubted or [(part.terms or part.sites)[-1]], math.isfinite(mass.log)
+    size = f"integrates to exp({mass.log:.3f})." if is_known else "has no mass that can be measured here."
+    declare = f"To have the prior normalised, pass prior_terms={names}." * (is_known and doubt != _DEPENDENT)
+    vouch = f"If it is a likelihood, or has every constant, pass allow_improper={names}."
+    return " ".join(filter(None, [*causes, part.subject, size, doubt, "log_ml takes it as written.", declare, vouch]))
 
 
-def _judge(parts: Sequence[Part], constants: Sequence[Constant], terms: Mapping[str, Term], found: Audit) -> None:
-    """A part that is in doubt but has a mass of one gives the same result under both readings."""
+def _judge(
+    parts: Sequence[Part],
+    constants: Sequence[Constant],
+    terms: Mapping[str, Term],
+    settled: Collection[str],
+    found: Audit,
+) -> None:
+    """`settled` are the parts and the constants that the user has named, which then need not make up for each other."""
     masses: dict[Part, Mass] = {}
     ones, doubts = [], {}
     for part in parts:
         mass, is_dependent = _measured(part)
         is_doubted = any(name in found.roles.in_doubt for name in part.terms)
-        if mass.log == math.inf:
+        if mass.log == math.inf and (not is_doubted or part.own_mass == math.inf):
             found.improper += part.sites * set(part.sites).isdisjoint(found.improper)
             continue
         found.improper = [name for name in found.improper if name not in part.sites]
-        if not math.isfinite(mass.log):
-            found.doubt(_in_doubt(part, mass, "", terms, found.roles))
-        elif not is_dependent and agree(mass, Mass(0)) and mass.error < _SURELY_ONE:
+        # As a prior a term in doubt then leaves nothing to divide by, and as a likelihood it must leave nothing too.
+        is_one = agree(mass, Mass(0)) and mass.error < _SURELY_ONE
+        if not math.isfinite(mass.log) or is_dependent:
+            found.doubt(_in_doubt(part, mass, _DEPENDENT * is_dependent, terms, found.roles))
+        elif is_one and not (is_doubted and NEGLIGIBLE < abs(part.own_mass) < math.inf):
             ones.append(Mass(0, mass.error) if is_doubted or part.doubt else mass)
         else:
             masses[part] = mass
-            if is_dependent or is_doubted or part.doubt:
-                doubts[part] = _DEPENDENT if is_dependent else part.doubt
-    dependent = {part: masses.pop(part) for part, doubt in doubts.items() if doubt == _DEPENDENT}
+            doubts |= {part: part.doubt} if is_doubted or part.doubt else {}
     errors = [Mass(0, mass.error) for mass in masses.values()]
-    spare = _made_up_for(masses, constants)
+    spare = [constant for constant in _made_up_for(masses, constants) if constant.where not in settled]
     if spare and not masses and (where := [constant.where for constant in spare if constant.is_normaliser]):
         found.doubt(f"The priors integrate to one without the normalising constant of {listed(where)}.")
-    unmatched = f"The constants of {listed([constant.where for constant in spare])} do not make up for that."
-    for part, mass in (masses | dependent).items():
-        if part in doubts or spare:
-            found.doubt(_in_doubt(part, mass, doubts.get(part, unmatched), terms, found.roles))
-            masses.pop(part, None)
+    for part, mass in list(masses.items()):
+        is_named = not set(settled).isdisjoint(part.sites + part.terms)
+        partial = [each.where for each in spare if each.value * mass.log < 0 and (each.is_normaliser or not is_named)]
+        if part in doubts or partial:
+            unmatched = f"The constants of {listed(partial)} do not make up for that; remove them if they should."
+            found.doubt(_in_doubt(part, masses.pop(part), doubts.get(part, unmatched), terms, found.roles))
     found.mass = Mass(_total([*masses.values(), *ones]).log, _total([*errors, *ones]).error)
     if masses:
         amounts = listed((f"{part.sites[0]} ({_signed(mass)})" for part, mass in masses.items()), 12)
@@ -172,7 +174,7 @@ def audit(source: Source, vouched: Vouched, prior_terms: Names, has_values: bool
         found.formula = digest_of_formula(division.formula(doubtful), settings)
         found.uses_arguments = bool(parts) and division.uses_arguments
     if has_values:
-        _judge(parts, division.constants() if parts else (), terms, found)
+        _judge(parts, division.constants() if parts else (), terms, declared if for_all else declared | names, found)
         for check in (source.doubtful[name]() for name in doubtful):
             if fault := why_unnormalised(check) if isinstance(check, Doubt) else check:
                 found.doubt(fault)
@@ -180,7 +182,9 @@ def audit(source: Source, vouched: Vouched, prior_terms: Names, has_values: bool
         for subject in [part.subject for part in parts] + [f"The density of {name}" for name in doubtful]:
             found.doubt(f"{subject} {_NEEDS_VALUES}")
         penalties = [term.is_penalty for name, term in terms.items() if name not in {*names, *roles.audited}]
-        found.status |= flag_if(functools.reduce(operator.or_, penalties, False), Flag.UNNORMALISED_PRIOR)
+        # A recipe replaces the first flag by its verdict, which says nothing of a penalty that it never saw.
+        flag = Flag.UNSUITED_RECIPE if found.formula else Flag.UNNORMALISED_PRIOR
+        found.status |= flag_if(functools.reduce(operator.or_, penalties, False), flag)
     if not meant.issuperset(found.improper):
         found.status |= int(Flag.IMPROPER_PRIOR)
         if others := [name for name in terms if name not in roles.audited and terms[name].sites & {*found.improper}]:

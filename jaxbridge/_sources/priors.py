@@ -87,6 +87,7 @@ class Part(NamedTuple):
         readings: Its mass, or the way to it, at some values of the parameters that it depends on.
         doubt: Why a mass other than one may be meant, besides any doubt of its terms.
         is_bounded_plainly: A plain distribution under a declared constraint, whose constant is known exactly.
+        own_mass: The log of its mass without its terms, which is infinite if a parameter would then be flat.
     """
 
     sites: tuple[str, ...]
@@ -95,6 +96,7 @@ class Part(NamedTuple):
     readings: Callable[[], Sequence[Mass | Integrand]]
     doubt: str = ""
     is_bounded_plainly: bool = False
+    own_mass: float = 0.0
 
 
 class Constant(NamedTuple):
@@ -151,8 +153,10 @@ def is_penalty(heights: Float[Array, "3 draw"]) -> Truth:
 
 
 def far_and_near(draws: Rows, count: int) -> Rows:
-    """Points at which to try a term: the draws, with about half of their values moved by 0.1 to 1,000."""
+    """Points at which to try a term: the draws, some negated or shrunk, with values moved by up to 1,000."""
     random = np.random.default_rng(0)
-    points = random.choice(draws, count)
-    distances = 10 ** random.uniform(-1, 3, (count, 1)) * (random.random(points.shape) < random.random((count, 1)))
+    points = (
+        random.choice(draws, count) * random.choice([1, 1, -1, 0], (count, 1)) * random.choice([1, 1, 0.3], (count, 1))
+    )
+    distances = 10 ** random.uniform(-2, 3, (count, 1)) * (random.random(points.shape) < random.random((count, 1)))
     return points + distances * random.normal(size=points.shape)

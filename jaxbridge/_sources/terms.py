@@ -19,7 +19,7 @@ from jaxbridge._sources.priors import Constant, Division, Integrand, Mass, Part,
 from jaxbridge._tracing.margin import WALL
 from jaxbridge._tracing.program import Program, spec_of
 from jaxbridge._tracing.reads import Reads, digest_of_formula, reads_of
-from jaxbridge._tracing.state import on_host
+from jaxbridge._tracing.state import is_traced, on_host
 from jaxbridge._types import Array, Points, Truth
 
 ByName = dict[str, jax.Array]
@@ -27,6 +27,7 @@ ByName = dict[str, jax.Array]
 AtSites = Callable[[ByName, list[Array]], tuple[ByName, ByName]]
 
 _TRIED_POINTS = 1024
+_FLOAT32 = 1e-6  # relative rounding
 
 
 @dataclasses.dataclass(kw_only=True)
@@ -91,6 +92,17 @@ class Terms:
         heights = np.asarray(self._heights(name, priors.far_and_near(np.asarray(self._probes), _TRIED_POINTS)))
         return not np.any((heights != 0) & (heights > WALL))
 
+    @functools.cached_property
+    def _extremes(self) -> list[float]:
+        """A bound such as `y.min()` is worked out by NumPy before JAX sees it, and then looks typed in."""
+        arrays = [np.asarray(x) for x in jax.tree.leaves(self._traced[1]) if not is_traced(x) and np.size(x) > 1]
+        finite = [x[np.isfinite(x)] for x in arrays if x.dtype.kind in "iuf"]
+        return [float(end) for x in finite if x.size for end in (x.min(), x.max()) if end]
+
+    def _holds_an_extreme(self, name: str) -> bool:
+        numbers = np.abs(list(self._reads[0][name].numbers))
+        return bool(np.isclose(numbers[:, None], np.abs(self._extremes), _FLOAT32, 0).any())
+
     def _is_penalty(self, name: str) -> Truth:
         signs = np.where(np.isin(self._owners, list(self.real)), np.array([[1], [-1], [0]]), 1)
         points = namespace(self._probes).concatenate([self._probes * row for row in signs])
@@ -108,7 +120,8 @@ class Terms:
             is_step = not each.is_smooth and each.sites.isdisjoint(self.discrete)
             is_cut = is_step and self._is_all_or_nothing(name, (self.draws, self._traced[1]))
             may_be_penalty = each.data and has_another and each.is_smooth and not each.sites.isdisjoint(self.real)
-            found[name] = Term(each.sites, is_cut, each.data, may_be_penalty and self._is_penalty(name))
+            reads_data = each.data or (is_cut and self._holds_an_extreme(name))
+            found[name] = Term(each.sites, is_cut, reads_data, may_be_penalty and self._is_penalty(name))
         return found
 
     @property
@@ -146,6 +159,7 @@ class Terms:
                 f"The prior of {listed(sorted(sites))}" + f", with {listed(free)}," * bool(free),
                 functools.partial(self._readings, sites, free),
                 max(self.cut.get(name, "") for name in sites),
+                own_mass=0 if sites.isdisjoint(self.flat) else math.inf,
             )
             for sites, free in self._blocks(roles)
         ]

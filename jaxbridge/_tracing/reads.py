@@ -22,10 +22,12 @@ class Reads(NamedTuple):
     sites: The names of the point's leaves that it depends on.
     is_smooth: Whether it depends on one other than through comparisons.
     data: Whether it reads an argument or a captured array; `arguments`, the former.
+    numbers: The single numbers that it holds.
     """
 
     formula: str = ""
     sites: frozenset[str] = frozenset()
+    numbers: frozenset[float] = frozenset()
     is_smooth: bool = False
     data: bool = False
     arguments: bool = False
@@ -46,7 +48,9 @@ def _formula_of(value: Array) -> str:
 def _captured(value: Array) -> Reads:
     """A single number of NumPy's cannot be told from one that was typed in."""
     is_datum = isinstance(value, jax.Array) and value.shape == () and jnp.issubdtype(value.dtype, jnp.number)
-    return Reads(_formula_of(value), data=np.size(value) > 1 or is_datum)
+    is_number = isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind in "iuf"
+    numbers = frozenset([float(value.item())] if is_number else [])
+    return Reads(_formula_of(value), numbers=numbers, data=np.size(value) > 1 or is_datum)
 
 
 def _outputs(body: Jaxpr | ClosedJaxpr, inputs: Sequence[Reads] = ()) -> list[Reads]:
@@ -61,20 +65,23 @@ def _outputs(body: Jaxpr | ClosedJaxpr, inputs: Sequence[Reads] = ()) -> list[Re
     for eqn in jaxpr.eqns:
         settings = jax.tree.leaves(eqn.params)
         inner = [each for nested in settings if isinstance(nested, Jaxpr | ClosedJaxpr) for each in _outputs(nested)]
-        formulas, sites, *flags = zip(Reads(), *map(read, eqn.invars), *inner, strict=True)
+        given = list(map(read, eqn.invars))
+        if eqn.params.get("name") == "polyval":  # special functions keep their coefficients in arrays
+            given[0] = given[0]._replace(data=given[0].arguments)
+        formulas, sites, numbers, *flags = zip(Reads(), *given, *inner, strict=True)
         for place, variable in enumerate(eqn.outvars):
             is_float = jnp.issubdtype(spec_of_variable(variable).dtype, jnp.floating)
             integers = [each for each in settings if type(each) is int]
             formula = digest_of_formula(eqn.primitive.name, place, integers, formulas)
             if eqn.primitive.name == "convert_element_type" and is_float:
                 formula = formulas[1]
-            joined = Reads(formula, frozenset().union(*sites), *map(any, flags))
+            joined = Reads(formula, frozenset().union(*sites), frozenset().union(*numbers), *map(any, flags))
             found[variable] = joined._replace(is_smooth=joined.is_smooth and is_float)
     return list(map(read, jaxpr.outvars))
 
 
 def reads_of(program: Program, inputs: tuple[Sequence[Array], Sequence[Array]]) -> PyTree[Reads]:
     """For a hoisted program whose point is a dict. The result is laid out as its output is."""
-    given = [Reads(name, frozenset([name]), True) for name in sorted(program.specs[0])]
+    given = [Reads(name, frozenset([name]), is_smooth=True) for name in sorted(program.specs[0])]
     given += [*map(_captured, inputs[0]), *(Reads(_formula_of(x), data=True, arguments=True) for x in inputs[1])]
     return jax.tree.unflatten(jax.tree.structure(program.output), _outputs(program.closed, given))

@@ -69,5 +69,5 @@ def test_what_cannot_be_checked_is_flagged_until_it_is_vouched_for():
     flagged, notes = verdict(model, normals(0, 3))
     assert flagged
     assert "could not be checked" in notes
-    assert "allow_improper=True" in notes
+    assert "allow_improper='x'" in notes
     assert not verdict(model, normals(0, 3), allow_improper=True)[0]

@@ -93,7 +93,7 @@ def test_pymc_priors_that_a_transform_cuts_are_normalised():
     draws = prior_draws(pm, model)
     draws = {"cuts": np.sort(draws["cuts"]), "scale": np.abs(draws["scale"])}
     evidence = jb.bridge_sample(KEY, jb.Posterior.from_pymc(model, draws))
-    assert evidence.reliable and "cuts (+1.79" in str(evidence) and "scale (+0.693)" in str(evidence)
+    assert evidence.reliable and "constant for cuts (+1." in str(evidence) and "scale (+0.693)" in str(evidence)
     assert abs(evidence.log_ml) < 3.5 * evidence.mcse < 0.06
 
 

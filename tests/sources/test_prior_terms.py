@@ -272,6 +272,30 @@ def test_a_batch_measures_each_members_prior():
     assert_recovers(jb.bridge_batch(KEY, make, data), truth_above(lows), 0.0125)
 
 
+def test_a_bound_that_numpy_took_from_the_data():
+    def model():
+        start = numpyro.sample("start", dist.Normal())
+        cut(start < Y.min())
+        numpyro.sample("y", dist.Normal(start), obs=Y)
+
+    assert_in_doubt(estimate(model, {"start": Y.min() - random().gamma(3, 0.1, (4, 500))}), "cuts parameters by data")
+
+
+def test_a_recipe_clears_no_doubt_of_a_penalty():
+    def build(weights, draws):
+        def model():
+            above(0.0)()
+            b = numpyro.sample("b", dist.Normal().expand([2]))
+            numpyro.factor("ridge", -b @ weights @ b)
+
+        return jb.Posterior.from_numpyro(model, draws, modes="off")
+
+    draws = draws_above(0) | {"b": random().normal(size=(4, 500, 2))}
+    recipe = jb.tune(KEY, build(np.zeros((2, 2)), draws), method="normal")
+    status = jax.jit(lambda weights: recipe._applied_to(build(weights, draws))._status)
+    assert not status(np.zeros((2, 2))) and status(np.eye(2))
+
+
 def test_stan_likelihoods_that_only_index_by_data(in_stan):
     code = """data { array[10] int y; } parameters { simplex[3] p; }
     model { p ~ dirichlet(rep_vector(1, 3)); for (i in 1:10) target += log(p[y[i]]); }"""
@@ -350,13 +374,15 @@ def test_stan_bounds_that_cut_unseen(in_stan):
         pytest.param("transformed parameters { ordered[2] d = [b, a]'; }", "", marks=slow),
         pytest.param("", 'if (a < b) reject("a must exceed b");', marks=slow),
         pytest.param("", "if (a < b) target += negative_infinity();", marks=slow),
+        pytest.param("", "check(a, b);", marks=slow),
     ],
 )
 def test_a_stan_prior_that_is_cut_elsewhere(in_stan, block, line):
     y = np.array([0.5, -0.5])
     points = random().normal(y / 2, 0.5**0.5, (8000, 2))
     a, b = points[points[:, 0] > points[:, 1]][:4000].T.reshape(2, 4, 1000)
-    code = f"""data {{ vector[2] y; }} parameters {{ real a; real b; }} {block}
+    code = f"""functions {{ void check(real x, real y) {{ if (x < y) reject("order"); }} }}
+    data {{ vector[2] y; }} parameters {{ real a; real b; }} {block}
     model {{ {line} a ~ normal(0, 1); b ~ normal(0, 1); y[1] ~ normal(a, 1); y[2] ~ normal(b, 1); }}"""
     truth = normal.logpdf(y, 0, 2**0.5).sum() + normal.logcdf(0.5) + np.log(2)
     assert_recovers(in_stan(code, {"a": a, "b": b}, {"y": y}), truth, 0.0125)

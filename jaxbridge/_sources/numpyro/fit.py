@@ -115,7 +115,8 @@ def _check_last_state(
             cause = "Its data or its code changed after the run, or it draws random values of its own. Run it again."
             raise InputError(
                 f"The model now gives a log density of {-ours[0]:.6g} where the sampler saw {-theirs[0]:.6g}. "
-                + (STALE if list(stale_copies(arguments)) else cause)
+                + cause
+                + f" {STALE}" * bool(list(stale_copies(arguments)))
             )
         origin.notes.append(COARSE_NOTE)
     for name, value in values.items():

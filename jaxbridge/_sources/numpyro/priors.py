@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import jax
@@ -41,10 +41,10 @@ def _prior_draws(
 
 
 def _terms_in(trace: Trace, sites: Sites) -> ByName:
-    """A likelihood is listed only for its formula, to which the observed values do not belong."""
-    observed = {name: trace[name] for name in sites.doubtful if trace[name]["is_observed"]}
-    blank = {name: site | {"value": jnp.zeros_like(site["value"])} for name, site in observed.items()}
-    return {name: term_of(blank.get(name, trace[name])) for name in (*sites.latents, *sites.factors, *sites.doubtful)}
+    """Every site's, which shows all the data. A doubtful likelihood's formula is without its observed values."""
+    own = [trace[name] for name in sites.doubtful if trace[name]["is_observed"]]
+    terms = {name: term_of(site) for name, site in trace.items() if site["type"] == "sample"}
+    return terms | {site["name"]: term_of(site | {"value": jnp.zeros_like(site["value"])}) for site in own}
 
 
 def with_priors(
@@ -80,22 +80,30 @@ def with_priors(
     in_pieces = any(site.in_control_flow or site.kept is not None for site in sites.latents.values())
     at = as_drawn if in_pieces or sites.discrete or replaced else on_the_line
 
-    def reading_integers() -> Iterator[str]:
-        """Each whole number among the arguments is traced in turn. One that sets a shape cannot be, and is no datum."""
-        leaves, structure = jax.tree.flatten(arguments)
-        for place, leaf in enumerate(leaves):
-            if not binding.traced[place] and np.asarray(leaf).dtype.kind in "iu":
+    def reading_integers(argument: int | str) -> list[str]:
+        """Its whole numbers are traced for this. One that sets a shape cannot be, and is no datum."""
+        given = dict(enumerate(arguments[0])) | arguments[1]
+        leaves, structure = jax.tree.flatten(given[argument])
+        whole = {
+            i: np.asarray(x, np.int32)
+            for i, x in enumerate(leaves)
+            if isinstance(x, int | np.integer) and type(x) is not bool
+        }
 
-                def with_traced(point: ByName, inputs: list[Array], place: int = place) -> tuple[ByName, ByName]:
-                    return at(point, jax.tree.unflatten(structure, [*leaves[:place], *inputs, *leaves[place + 1 :]]))
+        def with_traced(point: ByName, inputs: list[Array]) -> tuple[ByName, ByName]:
+            changed = dict(enumerate(leaves)) | dict(zip(whole, inputs, strict=True))
+            values = list((given | {argument: jax.tree.unflatten(structure, changed.values())}).values())
+            count = len(arguments[0])
+            return at(point, (tuple(values[:count]), dict(zip(arguments[1], values[count:], strict=True)), None))
 
-                with contextlib.suppress(TypeError, ValueError, IndexError, AssertionError):
-                    yield from prior.reading([np.asarray(leaf, np.int32)], with_traced)
+        with contextlib.suppress(TypeError, ValueError, IndexError, AssertionError):
+            return prior.reading(list(whole.values()), with_traced) if whole else []
+        return []
 
     described: dict[str, Any] = {
         "at": lambda point, inputs: at(point, binding.arguments(inputs)),
         "inputs": binding.inputs(arguments),
-        "reading_integers": lambda: set(reading_integers()),
+        "reading_integers": lambda: sum(map(reading_integers, [*range(len(arguments[0])), *arguments[1]]), []),
         "free": [name for name in sites.factors if name not in replaced],
         "real": [name for name, place in places.items() if source.kinds[place] == "real"],
         "flat": sites.improper,

@@ -159,9 +159,10 @@ class StanPrior(StanParameters):
                 free = tuple(name for name in self.terms if self.free[name][0] in own)
                 doubt = _SET_BY_DATA if any(names_in(program.parameters[name].bounds) for name in block) else ""
                 doubt = _NOT_ONE_EACH if any(coverages[name].has_too_many for name in block) else doubt
+                own_mass = sum(float(np.nan_to_num(np.max(coverages[name].log_mass), posinf=np.inf)) for name in block)
                 has_priors = all(coverages[name].is_proper for name in block)
                 readings = functools.partial(self._readings, block, [*own, *attached], free, has_priors)
-                parts.append(Part(tuple(block), free, _subject(block, own), readings, doubt))
+                parts.append(Part(tuple(block), free, _subject(block, own), readings, doubt, own_mass=own_mass))
         constants = [
             Constant(_lines([x]), float(at[0]), _normalises(x, owners)) for x, at in spare.items() if not np.ptp(at)
         ]

@@ -208,6 +208,16 @@ class StanCode:
         start, end = self.blocks.get("functions", (0, 0))
         return bool(re.search(rf"\b(?:real|void)\s+{function}\s*\(", self.text[start:end]))
 
+    def callers_of(self, statement: Statement) -> set[str]:
+        """The function in which this statement stands, and those that lead to it."""
+        start, end = self.blocks["functions"]
+        heads = re.finditer(rf"({NAME})\s*\( *\)\s*(\{{) *\}}", outermost(self.text[start:end]))
+        spans = {head[1]: range(start + head.start(2), start + head.end()) for head in heads}
+        found = {name for name, span in spans.items() if statement.start in span}
+        for _ in spans:
+            found |= {name for name, x in spans.items() if calls_in(self.text[x.start : x.stop], "|".join(found))}
+        return found
+
     def edited(self, replaced: Mapping[Statement, str], appended: Mapping[str, str] | None = None) -> str:
         """With statements replaced, and code added at the ends of blocks. Every line keeps its number."""
         edits = [(old.start, old.end, new) for old, new in replaced.items()]

@@ -118,6 +118,9 @@ class Summands:
                 self.all.append(Summand(statement, "", re.sub(r'"[^"]*"', "", statement.text), None))
             elif bounded := [each for each in declarations_in(statement.text) if each.cuts]:
                 self.all.append(Summand(statement, "", " , ".join(f"{x.name} , {x.bounds}" for x in bounded), None))
+        for statement in (each for each in code.within("functions") if calls_in(each.text, "reject")):
+            calls = [call for each in statements for call in calls_in(each.text, "|".join(code.callers_of(statement)))]
+            self.all.append(Summand(statement, "", " , ".join(x for call in calls for x in call.arguments), None))
 
     def _expanded(self, text: str, without: str = _SIZE, indices: bool = True) -> list[str]:
         """The text, and that of all variables that flow into it other than through the functions `without`."""
@@ -188,7 +191,7 @@ class Summands:
         """Whether it may be a constant of the prior. One that is computed from real data is the likelihood's."""
         if "cdf" in summand.text:
             return summand.text.startswith("-") and not summand.density
-        if self.parameters_of(summand) or summand.density or not summand.sink:
+        if self.parameters_of(summand) or summand.density or not summand.sink or "lchoose" in summand.text:
             return False
         beside = [each for each in self.all if each.statement == summand.statement and not each.density]
         reads_reals = any(self.data[name].kind != "int" for name in self._names(summand.text) if name in self.data)
