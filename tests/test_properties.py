@@ -10,7 +10,6 @@ from scipy import optimize, special, stats
 
 import jaxbridge as jb
 from benchmarks import targets
-from jaxbridge._compute.chunks import Work
 from jaxbridge._compute.keys import own_key
 from jaxbridge._methods.grouped.mixture import Conditional
 from jaxbridge._methods.grouped.shared import SharedProposal
@@ -104,7 +103,7 @@ def test_pareto_k_of_a_generalised_pareto(k):
 
 
 def test_own_keys_give_independent_uniforms(precision):
-    key = own_key(KEY, Work())
+    key = own_key(KEY)
     for keys in (jax.random.split(key, 512), jax.vmap(lambda i: jax.random.fold_in(key, i))(jnp.arange(512))):
         u = np.asarray(jax.vmap(lambda key: jax.random.uniform(key, (2048,)))(keys), float)
         assert stats.kstest(u.ravel(), "uniform").pvalue > 1e-3

@@ -3,16 +3,10 @@
 import jax
 import jax.numpy as jnp
 
-from jaxbridge._compute.chunks import Work
 from jaxbridge._compute.control import compiled
 from jaxbridge._tracing.generator import GENERATOR
 
 
 @compiled(slight=True)
-def _converted(key: jax.Array) -> jax.Array:
+def own_key(key: jax.Array) -> jax.Array:
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), jnp.uint32), impl=GENERATOR)
-
-
-def own_key(key: jax.Array, work: Work) -> jax.Array:
-    """An accelerator runs JAX's generators well, so there the key stays as it is."""
-    return _converted(key) if work.platform == "cpu" else key

@@ -16,6 +16,7 @@ Values = tuple[Float[Array, " point"], Points | None]
 _BLOCK_VALUES = 2**21  # numbers sent to the device at once
 _CPU_BLOCK_BYTES = 2**22  # of live values; enough work to outweigh the call, and little to waste on a few points
 _FEWEST_POINTS, _MOST_POINTS = 32, 4096  # the search for modes asks for the fewest, many times
+_SMALL_BLOCKS = (_FEWEST_POINTS, 512)
 
 
 def value_and_score(target: Target, x: Point) -> tuple[Scalar, Point | None]:
@@ -46,16 +47,19 @@ def block_size(target: Target, work: Work) -> int:
 
 
 def evaluate_at(target: Target, points: Points, work: Work, scores: bool = True) -> Values:
-    """`value_and_score` at each point. On the host any number of points takes the same compiled program."""
+    """`value_and_score` at each point. On a CPU any number of points takes the same compiled program."""
     work.meter.add(len(points))
     target, scores = target.bare(), scores and target.program.gradient is not None
     target, points = jax.device_put(target) if work.mesh is None else target, jax.device_get(points)
 
     def block(rows: Numbers) -> Values:
         xp = namespace(rows)
-        # Python skips the padding by itself, and an accelerator does not feel it.
+        # Python skips the padding by itself.
         skips = xp is np and work.platform == "cpu" and work.mesh is None and not target.program.calls_back
         needed = np.int32(rows[-1] - rows[0] + 1) if skips else None
         return _at_each(target, xp.asarray(points)[rows].astype(target.draws.dtype), needed, work, scores)
 
-    return in_blocks(block, len(points), block_size(target, work), work, (target, points), bounded=True)
+    size = block_size(target, work)
+    if work.platform != "cpu":  # it computes its padding, so a few points get a smaller program
+        size = min(size, work.devices * next((each for each in _SMALL_BLOCKS if len(points) <= each), size))
+    return in_blocks(block, len(points), size, work, (target, points), bounded=True)

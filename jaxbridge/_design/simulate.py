@@ -11,6 +11,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import ArrayLike, Int, UInt
 
+from jaxbridge._compute.control import compiled
 from jaxbridge._design.handlers import Data, Supplying
 from jaxbridge._errors import InputError
 from jaxbridge._limits import MAX_STUDIES, MAX_VALUES, check_limit
@@ -123,7 +124,7 @@ def simulated(
         trace = from_prior(supplied, jax.random.fold_in(key, number), arguments)
         return {site: trace[site]["value"] for site in observed}
 
-    @jax.jit
+    @compiled()
     @jax.vmap
     @serially
     def study(number: Count, model: Count) -> Data:

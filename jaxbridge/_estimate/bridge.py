@@ -114,7 +114,7 @@ def estimate(
     progress: bool | None = False,
 ) -> Evidence:
     posterior, options = following(recipe, posterior, options)
-    key = key_for(key, proposal, work)
+    key = key_for(key, proposal)
     with Stages(progress, USUAL_STAGES) as stages:
         parts = Parts(posterior, work, options, proposal, stages)
         runs = run_parts(key, parts, recipe)

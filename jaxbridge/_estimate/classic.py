@@ -155,7 +155,7 @@ def importance_sample(
 
 
 def _plan(key: Key, task: Task, given: jax.Array | None = None) -> tuple[JointPlan, Checks]:
-    return plan_normal(own_key(key, task.work), task) if task.proposal is None else plan_own(key, task, given)
+    return plan_normal(own_key(key), task) if task.proposal is None else plan_own(key, task, given)
 
 
 def _summed(key: Key, parts: Parts, estimate: Callable[[Key, Task, PyTree[Array]], Evidence]) -> Evidence:

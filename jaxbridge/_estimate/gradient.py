@@ -199,7 +199,7 @@ def gradient(
         recipe: From `tune`, to save tuning again at every step of an optimiser.
     """
     work = as_work(memory, mesh)
-    key = own_key(as_key(key), work)
+    key = own_key(as_key(key))
     options = as_options(method=method, n_proposals=n_proposals, particles=particles)
     exact = jax.tree.map(lambda x: np.asarray(x, float), setting)  # in float64, which the posterior may need
     size = sum(leaf.size for leaf in jax.tree.leaves(exact))

@@ -231,7 +231,7 @@ def reweight(
     @reporting_callbacks
     @at_working_precision
     def curve(key: Key, posterior: Posterior, others: list[Posterior], number: int) -> Evidence:
-        key = own_key(jax.random.fold_in(key, number) if number else key, work)
+        key = own_key(jax.random.fold_in(key, number) if number else key)
         others = [other._replaced(_rounding=_rounding(_with_draws_of(posterior, other))) for other in others]
         if recipe is not None:  # it has settled the method and the precision
             posterior, followed = following(recipe, posterior, options)

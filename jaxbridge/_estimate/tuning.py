@@ -8,7 +8,6 @@ from jaxtyping import PyTree
 from numpyro.infer import MCMC
 
 from jaxbridge._checks.modes import SLIGHT_SHARE
-from jaxbridge._compute.chunks import Work
 from jaxbridge._compute.keys import own_key
 from jaxbridge._compute.progress import Stages
 from jaxbridge._errors import InputError
@@ -82,9 +81,9 @@ def _measured(recipe: Recipe, parts: Parts, key: Key, values: PyTree[Array]) -> 
     return dataclasses.replace(recipe, _choices=tuple(choices), _grouping=grouping, _examined=Examined.of(posterior))
 
 
-def key_for(key: Key, proposal: Proposal | None, work: Work) -> Key:
+def key_for(key: Key, proposal: Proposal | None) -> Key:
     """A user's proposal gets the kind of key that the user chose."""
-    return own_key(key, work) if proposal is None else key
+    return own_key(key) if proposal is None else key
 
 
 @reporting_callbacks
@@ -109,7 +108,7 @@ def tune(
     """
     with Stages(progress, USUAL_STAGES) as stages:
         parts = Parts(as_posterior(posterior), as_work(memory, mesh), as_options(**options), proposal, stages)
-        recipe = recipe_for(key_for(key, proposal, parts.tasks[0].work), parts)
+        recipe = recipe_for(key_for(key, proposal), parts)
     if recipe._examined is None:
         raise InputError("tune() needs values. Call it outside jit and vmap, and pass the recipe in.")
     return recipe

@@ -10,7 +10,6 @@ from jaxbridge._tracing.counts import PRODUCTS_PER_OPERATION
 COMPILATION = 4e8  # of a small program
 FIRST_CALL = 4e9  # what tracing, the checks and the pilots take, whichever method then runs
 _TRIVIAL = 1e8  # a few tenths of a second, which no one waits for
-_ACCELERATION = 50  # of such work; a low guess
 _OPERATIONS_PER_SECOND = 5e8  # on two CPU cores, roughly; it serves only to warn of a long wait
 _RANDOM_NUMBER = 6  # with the work of storing and summing it
 
@@ -34,8 +33,8 @@ def transport_cost(size: int, products: int) -> float:
 
 
 def trivial_work(work: Work) -> float:
-    """What an estimate may spend on being more precise than its aim."""
-    return work.exceeds_aim * _TRIVIAL * (1 if work.platform == "cpu" else _ACCELERATION)
+    """What an estimate may spend on being more precise than its aim. It is the same on every device."""
+    return work.exceeds_aim * _TRIVIAL
 
 
 def seconds_for(cost: float, work: Work) -> float:

@@ -4,7 +4,6 @@ A parameter that the choices pin down is best left as it is (centred). One that 
 written as mu + sigma z (not centred). Each parameter of each participant gets its own place between the two.
 """
 
-import functools
 from typing import NamedTuple, TypeAlias
 
 import jax
@@ -12,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxbridge._compute.control import compiled
 from jaxbridge._types import Array
 from jaxbridge.igt._model import Model, in_range
 
@@ -57,7 +57,7 @@ class Centring(NamedTuple):
         return shrinkage * sigma * (self.shift * multipliers - precision * mu), shrinkage**0.5
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled("model")
 def _multipliers(model: Model, values: ForEach) -> jax.Array:
     rows = zip(model.parameters.items(), jnp.moveaxis(in_range(model, values), -2, 0), strict=True)
     declared = model.multipliers({name: row for (name, bounds), row in rows if bounds}) if model.multipliers else {}
@@ -65,7 +65,7 @@ def _multipliers(model: Model, values: ForEach) -> jax.Array:
     return jnp.stack([ones * declared.get(name, 1) for name in model.parameters], axis=-2)
 
 
-scores_of = jax.jit(Centring.scores, static_argnums=1)
+scores_of = compiled("model")(Centring.scores)
 
 
 def fit_centring(model: Model, draws: Draws) -> Centring:

@@ -1,12 +1,11 @@
 """Checks of what the user hands to the samplers."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxbridge import InputError
+from jaxbridge._compute.control import compiled
 from jaxbridge._types import Key
 from jaxbridge.igt._model import Model, Trials, in_range, log_likelihood_at
 from jaxbridge.igt._models import MODELS
@@ -22,7 +21,7 @@ def generator(key: Key) -> np.random.Generator:
         raise InputError(f"The first argument must be a key, such as jax.random.key(0); got {key!r}.") from None
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled("model")
 def _probe(model: Model, unbounded: jax.Array, trials: Trials) -> jax.Array:
     return log_likelihood_at(model, in_range(model, unbounded), trials)
 

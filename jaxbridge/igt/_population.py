@@ -1,6 +1,5 @@
 """One participant's posterior, explored by a population that is cooled from the prior."""
 
-import functools
 from typing import NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbridge import InputError
+from jaxbridge._compute.control import compiled
 from jaxbridge.igt._mixture import Mixture, Points
 from jaxbridge.igt._model import Model, Trials, is_real, log_likelihoods
 from jaxbridge.igt._moves import accepts, stride
@@ -21,7 +21,7 @@ _MOST_STEPS, _STEPS_WHEN_COLD = 25, 2
 _STRIDES = 3
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled("model")
 def _evaluate(model: Model, values: Float[jax.Array, "part 1 parameter lane"], trials: Trials) -> jax.Array:
     return jax.lax.map(lambda part: log_likelihoods(model, part, trials), values)
 

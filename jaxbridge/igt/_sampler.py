@@ -5,7 +5,6 @@ each of them. That pass costs a small part of a gradient, and the moves can jump
 on the host, and little but the likelihood is compiled.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ import numpy as np
 from jaxtyping import Float
 from numpyro.diagnostics import split_gelman_rubin
 
+from jaxbridge._compute.control import compiled
 from jaxbridge._compute.progress import counter
 from jaxbridge._types import Array
 from jaxbridge.igt._centring import Centring, Draws, fit_centring, scores_of
@@ -62,13 +62,13 @@ class _Frame(NamedTuple):
         return (group.reshape(len(group), -1) @ self.slopes).reshape(len(group), group.shape[2], -1)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled("model")
 def _evaluate(model: Model, trials: Trials, frame: _Frame, group: Array, residuals: Array) -> tuple[Array, ...]:
     values, log_prior = frame.centring.place(model, group[:, 0], group[:, 1], residuals + frame.drift(group))
     return values, log_prior[:, None], log_likelihoods(model, values, trials)[:, None]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled("model")
 def _locate(model: Model, frame: _Frame, group: Array, values: Array) -> tuple[Array, Array]:
     scores = frame.centring.scores(model, Draws(group[:, 0], group[:, 1], values))
     return scores - frame.drift(group), frame.centring.place(model, group[:, 0], group[:, 1], scores)[1][:, None]

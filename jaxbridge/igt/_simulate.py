@@ -1,6 +1,5 @@
 """Simulated participants on the standard task."""
 
-import functools
 from collections.abc import Mapping, Sequence
 
 import jax
@@ -11,6 +10,7 @@ from jaxtyping import Float, Int
 from scipy.special import ndtr
 
 from jaxbridge import InputError
+from jaxbridge._compute.control import compiled
 from jaxbridge._types import Key
 from jaxbridge.igt._checks import generator
 from jaxbridge.igt._data import IGTData
@@ -83,7 +83,7 @@ def played(
     return jnp.stack([choice, jnp.asarray(_GAINS)[choice], loss], -1).swapaxes(0, 1)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@compiled("model")
 def _trials(
     model: Model,
     values: Float[jax.Array, "parameter participant"],

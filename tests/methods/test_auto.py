@@ -95,12 +95,16 @@ def test_a_banded_solve_by_doubling_is_the_same_solve():
     np.testing.assert_allclose(_by_doubling(jnp.asarray(own), jnp.asarray(carry)), expected, atol=1e-4)
 
 
-def test_the_plan_for_an_accelerator_is_right(monkeypatch):
-    """With its loop unrolled, and JAX's own generator."""
+def test_the_plan_for_an_accelerator_is_right_and_gives_the_cpus_answer(monkeypatch):
+    """With its loop unrolled."""
 
     def log_density(x):
         return jax.lax.scan(lambda total, own: (total + 3 * own - jnp.exp(own), None), 0.0, x)[0]
 
-    monkeypatch.setattr(Work, "plan", classmethod(lambda cls, memory=None, mesh=None: cls(platform="gpu")))
-    posterior = jb.Posterior(log_density, np.log(np.random.default_rng(0).gamma(3, size=(4, 500, 6))))
-    assert_recovers(jb.bridge_sample(KEY, posterior), 6 * np.log(2), 0.01)
+    def estimate(platform):
+        monkeypatch.setattr(Work, "plan", classmethod(lambda cls, memory=None, mesh=None: cls(platform=platform)))
+        draws = np.log(np.random.default_rng(0).gamma(3, size=(4, 500, 6)))
+        return jb.bridge_sample(KEY, jb.Posterior(log_density, draws))
+
+    assert_recovers(evidence := estimate("gpu"), 6 * np.log(2), 0.01)
+    assert abs(evidence.log_ml - estimate("cpu").log_ml) < 0.02 * evidence.mcse

@@ -42,7 +42,7 @@ def _tuned_on(batch: Batch, member: int, options: Options, seeks_zeros: bool = T
         parts = Parts(precise, batch.work, options, batch.proposal)
         for task in parts.tasks:
             task.seeks_zeros = seeks_zeros or task.target.size > _MOST_DENSE
-        recipe = recipe_for(key_for(batch.bridge_key(member), batch.proposal, batch.work), parts)
+        recipe = recipe_for(key_for(batch.bridge_key(member), batch.proposal), parts)
         if int(parts.tasks[0].examine()[1].status) & Flag.INVALID_DRAWS:
             raise InputError("Its draws are invalid, or its density is not finite at them.")
     return posterior, recipe

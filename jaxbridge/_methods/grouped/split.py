@@ -23,6 +23,7 @@ from jaxbridge._types import Array, Truth
 MIN_GROUPS = 4
 MAX_GROUP_SIZE = 24  # beyond this, importance sampling within a group fails as a joint proposal does
 _PAIRS = 3
+_ROUNDINGS = 64  # by which a term may change for no cause: an accelerator adds in another order each time
 _PLAIN_TIE = 1e-2  # a change of a gradient, beside its typical size, that no rounding explains
 FEW_SHARED = 20  # up to here, a normal fits the shared parameters about as well as any base
 
@@ -40,7 +41,7 @@ def _changed(
         both = [jnp.stack([a, jnp.where(m, b, a)]) for a, b, m in zip(first, second, moved, strict=True)]
         # In turn, by the same code: a vector's lanes and its scalar remainder can round differently.
         terms = jax.lax.map(lambda sites: program(sites, inputs), both)
-        rounding = 4 * jnp.finfo(terms[0].dtype).eps
+        rounding = _ROUNDINGS * jnp.finfo(terms[0].dtype).eps
         return [jnp.abs(term[0] - term[1]) > rounding * jnp.abs(term[0]) for term in terms]
 
     def changes(moved: Sites) -> list[jax.Array]:
@@ -199,7 +200,7 @@ def is_wrong_at(target: Target, key: jax.Array, x: jax.Array, log_q: jax.Array, 
     common, each = jax.vmap(functools.partial(target.group_terms, shared))(points)
     expected = jnp.append(jnp.where(pick, each[0], each[1]), common[0])
     got = jnp.append(each[2], common[2])
-    rounding = 64 * jnp.finfo(got.dtype).eps
+    rounding = _ROUNDINGS * jnp.finfo(got.dtype).eps
     mixed = jnp.abs(got - expected) > rounding * (jnp.minimum(jnp.abs(got), jnp.abs(expected)) + 10)
     magnitude = jnp.abs(common[0]) + jnp.abs(each[0]).sum()
     return mixed.any() | (jnp.abs(common[0] + each[0].sum() - log_q) > 0.02 + rounding * magnitude)

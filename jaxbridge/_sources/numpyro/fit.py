@@ -29,6 +29,7 @@ Values = dict[str, Array]
 Energies = Float[np.ndarray, " chain"]
 _FEWEST_STEPS = 15  # for each draw; a last trajectory may be short by chance, and the sampler also had to compile
 _ROUNDINGS = 4  # typical rounding errors, by which two compilations of one density may differ
+_COARSE_PRODUCT = 2**-6  # a covariance is stored as a product, which an accelerator rounds so coarsely
 _COARSE_MARGIN = 3  # times the largest effect of emulated rounding; a device rounds in its own order
 
 
@@ -121,7 +122,9 @@ def _check_last_state(
         origin.notes.append(COARSE_NOTE)
     for name, value in values.items():
         stored = np.asarray(draws[name])
-        if not np.allclose(value, stored[:, -1], rtol=1e-4, atol=1e-3 * stored.std(1).max()):
+        is_matrix = len(sites.latents[name].shape) - len(sites.latents[name].elements) == 2
+        slack = 1e-3 * stored.std(1).max() + is_matrix * _COARSE_PRODUCT * np.abs(value).max()
+        if not np.allclose(value, stored[:, -1], rtol=1e-4, atol=slack):
             raise InputError(
                 f"The stored draws of {name} are not the sampler's. NumPyro stores wrong values when a bound "
                 "depends on another latent: add any numpyro.deterministic site to the model and run it again. "
