@@ -1,7 +1,8 @@
 """What an H100 would have to do for a JAX function, from XLA's CUDA compiler on a machine without the card.
 
 Nothing is run, so the figures are counts and floors, and never times. It needs the CUDA plugin of the installed JAX,
-`pip install --no-deps jax-cuda13-plugin==VERSION jax-cuda13-pjrt==VERSION`, and ptxas on the PATH.
+`pip install --no-deps jax-cuda13-plugin==VERSION jax-cuda13-pjrt==VERSION`, and ptxas on the PATH,
+which the package nvidia-cuda-nvcc has in nvidia/cu13/bin.
 """
 
 import collections

@@ -136,12 +136,16 @@ def test_documented_code_runs(page, tmp_path, monkeypatch, capsys):
 
 
 def assert_prints(printed, shown):
-    """Draws differ between versions of samplers. So each line must agree in words, and roughly in its first value."""
+    """Draws differ between versions of samplers. So each line must agree in words, roughly in its first value, and
+    in each estimate within their errors."""
     number = r"[-+]?\d+(?:,\d{3})*(?:\.\d+)?(?:e[-+]?\d+)?"
     for got, expected in zip(printed.splitlines(), shown.splitlines(), strict=True):
         assert re.sub(number, "", got).split() == re.sub(number, "", expected).split()
         first = [[float(found.replace(",", "")) for found in re.findall(number, line)[:1]] for line in (got, expected)]
         assert first[0] == pytest.approx(first[1], rel=0.15, abs=0.1), got
+        estimates = (re.findall(rf"({number}) ± ({number})", line.replace(",", "")) for line in (got, expected))
+        for ours, theirs in zip(*(np.array(each, float) for each in estimates), strict=True):
+            assert abs(ours[0] - theirs[0]) < 5 * np.hypot(ours[1], theirs[1]) + 1e-3, got
 
 
 def test_every_flag_is_documented():
