@@ -16,15 +16,15 @@ UNMEASURED = Mass(math.nan)
 
 _CHAINS, _DRAWS, _PROPOSALS = 512, 16, 32_000
 _FEW, _AMONG_WALLS = 3, 4  # with more parameters than that, chains among walls need so many times the moves
+_WIDER = 2  # for the long tail of a parameter on a log scale
 _MOST_CLUSTERS = 16
 _POINTS_PER_PARAMETER = 20  # that a cluster needs, for a normal of its own
-_REACH = 1e-4  # the share of the proposal that lies further out
-_UNSEEN = 2  # times the share of draws out there; on t and Cauchy priors the bias was between nothing and 4 times it
+_OUT_OF_REACH = 20  # times the proposal's density; on t and Cauchy priors the bias was about the share of such draws
 _ROUGHEST = 0.1  # an error above which a mass is of no use
 
 
 def _normals(points: Rows, random: np.random.Generator) -> list[tuple[float, Normal]]:
-    """Half of the weight goes to one normal for all the points, and half to one for each cluster of them."""
+    """Half of the weight goes to normals for all the points, and half to one for each cluster of them."""
     points, least = np.unique(points, axis=0), _POINTS_PER_PARAMETER * points.shape[1]
     whole, count = tamed_normal(points), min(len(points) // (2 * least), _MOST_CLUSTERS)
     if count < 2:
@@ -34,7 +34,12 @@ def _normals(points: Rows, random: np.random.Generator) -> list[tuple[float, Nor
         0
     ]
     clusters = [points[labels == label] for label in range(count)]
-    return [(0.5, whole), *((len(own) / len(points) / 2, tamed_normal(own)) for own in clusters if len(own) >= least)]
+    wide = Normal.of(whole.mean, _WIDER * whole.scale)
+    return [
+        (0.4, whole),
+        (0.1, wide),
+        *((len(own) / len(points) / 2, tamed_normal(own)) for own in clusters if len(own) >= least),
+    ]
 
 
 def bridged(evaluate: Evaluate, samples: Sequence[Rows], random: np.random.Generator) -> Mass:
@@ -44,11 +49,9 @@ def bridged(evaluate: Evaluate, samples: Sequence[Rows], random: np.random.Gener
     weights, normals = zip(*fitted, strict=True)
     weights, size = np.array(weights) / sum(weights), samples[0].shape[1]
 
-    def log_g(points: Rows) -> Values:
-        return special.logsumexp([normal.log_prob(points) for normal in normals], 0, weights[:, None])
-
     def log_ratios(points: Rows, heights: Values) -> Values:
-        return np.where(np.isfinite(heights), heights, -np.inf) - log_g(points)
+        log_g = special.logsumexp([normal.log_prob(points) for normal in normals], 0, weights[:, None])
+        return np.where(np.isfinite(heights), heights, -np.inf) - log_g
 
     def proposed() -> tuple[Rows, Values]:
         counts = zip(normals, random.multinomial(_PROPOSALS, weights), strict=True)
@@ -70,9 +73,8 @@ def bridged(evaluate: Evaluate, samples: Sequence[Rows], random: np.random.Gener
     )
     at_draws = log_ratios(draws.reshape(-1, size), heights.ravel()).reshape(heights.shape)
     found = solve(at_draws, random.permutation(np.r_[ratios, proposed()[1]])[None])
-    # Where the proposal hardly reaches, as along a heavy tail, chains are slow too, and miss more than they see.
+    # Where the proposal hardly reaches, as along a heavy tail, chains are slow too, and miss as much as they see.
     # Among walls they started from draws of the whole density, and so were there already.
-    far_out = np.mean(log_g(draws.reshape(-1, size)) < np.quantile(log_g(points), _REACH))
-    unseen = 0 if population.meets_walls else _UNSEEN * far_out
+    unseen = 0 if population.meets_walls else np.mean(at_draws > found.log_z + math.log(_OUT_OF_REACH))
     error = math.sqrt(found.proposal_variance + found.posterior_variance + unseen**2)
     return Mass(float(found.log_z), error) if error < _ROUGHEST else UNMEASURED

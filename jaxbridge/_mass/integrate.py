@@ -2,9 +2,10 @@
 
 import functools
 import math
+from collections.abc import Iterator
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, optimize
 
 from jaxbridge._mass.bridged import UNMEASURED, bridged
 from jaxbridge._mass.line import along_a_line, edges_around
@@ -23,8 +24,9 @@ _UNDIMMED = 5.0  # a smaller fall of the log density, at the end of the floats, 
 _FAR = (708.0, 746.0, 1e12)  # the first two lie on either side of where a parameter on a log scale overflows
 _EXACT = 1e-6  # relative; a normal's log density is a quadratic to within rounding
 _SINGULAR = 1e-11  # of the largest curvature, in units of the posterior's widths
-_WIDE, _NARROW = 5.0, 1e-6  # the spreads of starts around zero, for other modes and for a spike
-_RARE = 0.005  # of a sample, at either end
+_WIDEST, _NARROW = 20.0, 1e-6  # the spreads of landmarks around zero, and of chains that start at a top
+_EVERY_CLIMBED, _LONGEST_CLIMB, _MOST_COMPONENTS = 4, 60, 8  # landmarks; evaluations; and tops that get chains
+_RARE = 0.005  # of a sample, at its edge
 _DRAWS = 32  # of each chain
 
 
@@ -38,7 +40,7 @@ def _scattered(starts: Rows, random: np.random.Generator, spread: float) -> Rows
 
 def _landmarks(starts: Rows, random: np.random.Generator) -> Rows:
     """Where a second component of a mixture would show, if a density only seems simple around the draws."""
-    spreads = np.geomspace(0.05, 4 * _WIDE, 64)[:, None]
+    spreads = np.geomspace(0.05, _WIDEST, 64)[:, None]
     diagonal = np.r_[0, spreads[::2, 0], -spreads[::2, 0]][:, None] * np.maximum(abs(starts).mean(0), 1)
     return np.vstack([diagonal, -starts[:8], spreads * _scattered(starts[np.arange(64) % len(starts)], random, 1)])
 
@@ -106,12 +108,20 @@ def _settled(evaluate: Evaluate, starts: Rows, random: np.random.Generator) -> R
     return population.sample(_DRAWS)[0].reshape(-1, starts.shape[1]) if population.settle() else None
 
 
-def _lies_apart(points: Rows, known: Rows) -> bool:
-    """Whether many of the points lie further out, or further in, than nearly all of the known ones."""
-    normal = tamed_normal(known)
-    heights, (low, high) = normal.log_prob(points), np.quantile(normal.log_prob(known), [_RARE, 1 - _RARE])
-    widths = np.log(tamed_normal(points).scale.diagonal() / normal.scale.diagonal())
-    return bool(np.mean((heights < low) | (heights > high)) > 10 * _RARE or abs(widths).max() > 1)
+def _tops(evaluate: Evaluate, starts: Rows) -> Iterator[np.ndarray]:
+    def depth(point: np.ndarray) -> tuple[float, np.ndarray]:
+        heights, slopes = evaluate(point[None])
+        return -heights[0], 0 * point if slopes is None else -slopes[0]
+
+    for start in _with_density(evaluate, starts):
+        yield optimize.minimize(depth, start, jac=True, method="L-BFGS-B", options={"maxfun": _LONGEST_CLIMB}).x
+
+
+def _is_among(top: Rows, sample: Rows, evaluate: Evaluate) -> bool:
+    """Whether it lies where the sample does, and is not so much higher that it is a spike within it."""
+    normal, highest = tamed_normal(sample), evaluate(sample[:: len(sample) // 256 + 1])[0].max()
+    is_near = normal.log_prob(top)[0] > np.quantile(normal.log_prob(sample), _RARE)
+    return bool(is_near and evaluate(top)[0][0] < highest + sample.shape[1] / 2 + 1)
 
 
 def _samples(integrand: Integrand, random: np.random.Generator) -> list[Rows]:
@@ -128,9 +138,12 @@ def _samples(integrand: Integrand, random: np.random.Generator) -> list[Rows]:
     if (first := _settled(evaluate, starts, random)) is None:
         return []
     samples = [first]
-    for spread in (_WIDE, _NARROW) * integrand.is_handwritten:
-        found = _settled(evaluate, _scattered(starts, random, spread), random)
-        samples += [found] if found is not None and _lies_apart(found, first) else []
+    for top in _tops(evaluate, _landmarks(starts, random)[::_EVERY_CLIMBED]) if integrand.is_handwritten else ():
+        if len(samples) > _MOST_COMPONENTS:
+            return []
+        if not any(_is_among(top[None], sample, evaluate) for sample in samples):
+            found = _settled(evaluate, top + _scattered(starts, random, _NARROW), random)
+            samples += [] if found is None else [found]
     return samples
 
 

@@ -29,7 +29,7 @@ class Statement:
     start: int
     end: int
     line: int
-    guard: str = ""  # the conditions of every `if` and `while` around it
+    guard: str = ""  # the conditions of every `if` and `while` around it, outside functions
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,7 +161,7 @@ def _statement(code: str, block: str, position: int, stop: int, guard: str) -> t
     position = _BLANK.match(code, position).end()  # type: ignore[union-attr]
     if control := _CONTROL.match(code, position):
         end = closing(code, control.end() - 1) + 1
-        guard += code[control.end() - 1 : end] * (control[1] in ("if", "while"))
+        guard += code[control.end() - 1 : end] * (control[1] in ("if", "while") and block != "functions")
         found, end = _statement(code, block, end, stop, guard)
         if control[1] == "if" and (otherwise := _ELSE.match(code, end)):
             more, end = _statement(code, block, otherwise.end(), stop, guard)
