@@ -109,7 +109,7 @@ def _judge(
 ) -> None:
     """`settled` are the parts and the constants that the user has named, which then need not make up for each other."""
     masses: dict[Part, Mass] = {}
-    ones, doubts = [], {}
+    ones, doubts = [], dict[Part, str]()
     for part in parts:
         mass, is_dependent = _measured(part)
         is_doubted = any(name in found.roles.in_doubt for name in part.terms)
