@@ -94,7 +94,7 @@ def _in_doubt(part: Part, mass: Mass, doubt: str, terms: Mapping[str, Term], rol
     doubted = [name for name in part.terms if name in roles.in_doubt]
     causes = [f"The term {name} {why_in_doubt(terms[name])}, so it may be a prior or a likelihood." for name in doubted]
     names, is_known = doubted or [(part.terms or part.sites)[-1]], math.isfinite(mass.log)
-    size = f"integrates to exp({mass.log:.3f})." if is_known else "has no mass that can be measured here."
+    size = f"integrates to exp({mass.log:.3f})." if is_known else "has a mass that cannot be measured here."
     declare = f"To have the prior normalised, pass prior_terms={names}." * (is_known and doubt != _DEPENDENT)
     vouch = f"If it is a likelihood, or has every constant, pass allow_improper={names}."
     return " ".join(filter(None, [*causes, part.subject, size, doubt, "log_ml takes it as written.", declare, vouch]))
