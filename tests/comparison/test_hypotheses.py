@@ -195,6 +195,34 @@ def test_units_do_not_decide_which_piece_of_a_region_is_found():
     assert_recovers(found, means.log_z + np.log(shares[0] / shares[1]), 0.03)
 
 
+def narrow_means(y):
+    def model():
+        numpyro.sample("y", dist.Normal(numpyro.sample("b", dist.Normal().expand(y.shape)), 0.2), obs=y)
+
+    draws = {"b": np.random.default_rng(0).normal(y * 25 / 26, 26**-0.5, (4, 1000, len(y)))}
+    return jb.Posterior.from_numpyro(model, draws, modes="off"), stats.norm.logpdf(y, 0, 1.04**0.5).sum()
+
+
+def test_a_region_of_two_narrow_bands():
+    posterior, log_z = narrow_means(np.array([0.05]))
+    bands = np.diff(stats.norm.cdf([-0.5, -0.45, 0.45, 0.5], [[0.05 * 25 / 26], [0]], [[26**-0.5], [1]]))[:, ::2].sum(1)
+    found = jb.restrict(KEY, posterior, lambda p: (abs(p["b"][0]) > 0.45) & (abs(p["b"][0]) < 0.5))
+    assert_recovers(found, log_z + np.log(bands[0] / bands[1]), 0.01, slack=1e-5)
+    with pytest.raises(jb.InputError, match="plain call"):
+        jb.restrict(KEY, posterior, lambda p: p["b"][0] > 0, evidence=found)
+    with pytest.raises(jb.InputError, match="savage_dickey"):
+        jb.restrict(KEY, posterior, lambda p: p["b"][0] == 0.123)
+
+
+@slow
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rare_region_on_both_sides(seed):
+    posterior, log_z = narrow_means(np.array([0.05, 0.3, -0.2]))
+    share = stats.norm.sf(0.8, [0.05 * 25 / 26, -0.05 * 25 / 26], 26**-0.5).sum() / (2 * stats.norm.sf(0.8))
+    found = jb.restrict(jax.random.key(seed), posterior, lambda p: abs(p["b"][0]) > 0.8)
+    assert_recovers(found, log_z + np.log(share), 0.0125)
+
+
 def test_bad_restrictions_are_named():
     means = Means(np.array([0.1]))
     posterior = means.posterior(0)

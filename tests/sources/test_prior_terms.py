@@ -272,6 +272,20 @@ def test_a_batch_measures_each_members_prior():
     assert_recovers(jb.bridge_batch(KEY, make, data), truth_above(lows), 0.0125)
 
 
+@slow
+def test_a_saved_batch_does_not_resume_under_another_reading_of_its_prior(tmp_path):
+    def run(**options):
+        def make(key, draws):
+            return jb.Posterior.from_numpyro(above(0.0), draws, modes="off", **options)
+
+        return jb.bridge_batch(KEY, make, {"t": draws_above(0)["t"][None]}, save=tmp_path, method="normal")
+
+    assert_recovers(run(), truth_above(0), 0.0125)
+    assert_recovers(run(), truth_above(0), 0.0125)
+    with pytest.raises(jb.InputError, match="prior's mass"):
+        run(allow_improper="cut")
+
+
 def test_a_bound_that_numpy_took_from_the_data():
     def model():
         start = numpyro.sample("start", dist.Normal())

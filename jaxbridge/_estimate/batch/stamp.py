@@ -22,7 +22,9 @@ from jaxbridge._checks.flags import OF_THE_MODEL
 from jaxbridge._compute.arrays import epsilon
 from jaxbridge._compute.chunks import Work
 from jaxbridge._compute.threads import CORES
+from jaxbridge._mass.integrate import agree
 from jaxbridge._posterior.posterior import Posterior
+from jaxbridge._sources.priors import Mass
 from jaxbridge._statistics.chains import variance_of_mean
 from jaxbridge._types import Array, Count, Key, PerPoint, Points
 
@@ -63,6 +65,7 @@ class Stamp(NamedTuple):
     log_q: list[list[float]]  # of each member, at those points
     mean_log_q: float  # over the example's draws; unlike a parameter's mean, it is the same in every labelling
     variance_of_mean: float
+    prior_mass: list[float] | None = None  # the example's, with its error; older folders lack it
 
 
 @dataclasses.dataclass
@@ -85,7 +88,7 @@ class Inputs:
 
     def stamp(self, members: range) -> Stamp:
         points, log_q = self._points.tolist(), self._log_q(members, self._points).tolist()
-        return Stamp(self._call, self._data(members), _software(), self.first, points, log_q, *self._mean)
+        return Stamp(self._call, self._data(members), _software(), self.first, points, log_q, *self._mean, self._mass)
 
     def same_draws(self, saved: Stamp) -> bool:
         """Whether the example has the very draws that it had."""
@@ -97,6 +100,8 @@ class Inputs:
             before, now = (call.get(name, "the default") for call in (saved.call, self._call))
             if before != now:
                 yield f"{name} was {before}, and is now {now}"
+        if saved.prior_mass and saved.first == self.first and not agree(Mass(*saved.prior_mass), Mass(*self._mass)):
+            yield f"the log of the prior's mass was {saved.prior_mass[0]:.3f}, and is now {self._mass[0]:.3f}"
 
     def changed_values(self, saved: Stamp, members: range) -> Iterator[str]:
         """For a stamp with the same settings, and so the same shapes. Each change would cause the later ones."""
@@ -129,6 +134,10 @@ class Inputs:
             "whether other modes are counted": example._modes is not None,
             "whether the prior is flagged": bool(example._status & OF_THE_MODEL),
         }
+
+    @property
+    def _mass(self) -> list[float]:
+        return np.asarray(self.example._prior_mass, float).tolist()
 
     def _data(self, members: range) -> str:
         return _digest(jax.tree.map(lambda x: x[members.start : members.stop], self.data))
