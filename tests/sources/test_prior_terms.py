@@ -295,6 +295,7 @@ def test_a_bound_that_numpy_took_from_the_data():
     assert_in_doubt(estimate(model, {"start": Y.min() - random().gamma(3, 0.1, (4, 500))}), "cuts parameters by data")
 
 
+@slow
 def test_a_recipe_clears_no_doubt_of_a_penalty():
     def build(weights, draws):
         def model():
@@ -346,7 +347,7 @@ def test_stan_likelihoods_that_look_like_priors(in_stan):
     assert_in_doubt(in_stan(code, {"b": random().normal(1.6, 0.2**0.5, (4, 1000))}, {"y": 2.0}), "line 2 reads no data")
 
 
-@pytest.mark.parametrize("declared", [(), "b", "line 2"])
+@pytest.mark.parametrize("declared", [(), pytest.param("b", marks=slow), pytest.param("line 2", marks=slow)])
 def test_a_stan_spike_and_slab(in_stan, declared):
     code = """data { vector[8] y; } parameters { vector[8] b; } model { y ~ normal(b, 0.3);
     for (i in 1:8) target += log_mix(0.5, normal_lpdf(b[i] | 0, 0.1), normal_lpdf(b[i] | 0, 3)); }"""
@@ -370,6 +371,7 @@ def test_a_stan_penalty_by_a_matrix_through_the_command(in_stan, tmp_path, capsy
     assert abs(printed["log_ml"] - SMOOTH_TRUTH) < 3 * printed["mcse"] + 1e-5 < 0.01
 
 
+@slow
 def test_stan_bounds_that_cut_unseen(in_stan):
     code = "data { vector[3] low; } parameters { vector<lower=low>[3] x; } model { x ~ lognormal(0, 1); }"
     low = np.array([0.0, 1, 2])
