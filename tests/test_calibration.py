@@ -7,7 +7,7 @@ from benchmarks import calibration, targets
 TARGETS = {"skewed": targets.skewed(10), "heavy": targets.heavy(10)}
 
 
-@pytest.mark.parametrize("stickiness", [0.0, 0.9])
+@pytest.mark.parametrize("stickiness", [pytest.param(0.0, marks=pytest.mark.slow), 0.9])
 @pytest.mark.parametrize("name", TARGETS)
 def test_intervals_cover(name, stickiness):
     found = calibration.summarise(calibration.run_cell(TARGETS[name], stickiness, range(40)))
