@@ -78,7 +78,7 @@ def stale_copies(holder: object) -> Iterator[np.ndarray]:
     """What JAX serves for those arrays of `holder` that have changed since."""
     for array in _arrays_of(holder):
         with jax.ensure_compile_time_eval(), np.errstate(over="ignore"):
-            served = np.asarray(jax.device_put(array))
+            served = np.asarray(jax.device_put(array, jax.local_devices()[0]))  # the default one may be absent
             is_stale = not np.array_equal(served, array.astype(served.dtype), equal_nan=True)
         if is_stale:
             yield served
