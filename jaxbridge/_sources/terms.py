@@ -12,7 +12,7 @@ from jaxtyping import PyTree
 
 from jaxbridge._compute.arrays import namespace
 from jaxbridge._compute.control import compiled
-from jaxbridge._density.target import Sites
+from jaxbridge._density.target import Sites, unflatten
 from jaxbridge._files.text import listed
 from jaxbridge._sources import priors
 from jaxbridge._sources.priors import Constant, Division, Integrand, Mass, Part, Roles, Term
@@ -74,8 +74,8 @@ class Terms:
         return np.repeat(list(dict(self.sites)), [math.prod(shape) for _, shape in self.sites])
 
     def _by_site(self, points: Array) -> dict[str, Array]:
-        spans = {name: np.flatnonzero(self._owners == name) for name, _ in self.sites}
-        return {name: points[..., spans[name]].reshape(points.shape[:-1] + shape) for name, shape in self.sites}
+        shapes = dict(self.sites)
+        return dict(zip(shapes, unflatten(points, shapes.values()), strict=True))
 
     @functools.cached_property
     def _probes(self) -> Points:

@@ -9,7 +9,6 @@ from collections.abc import Collection
 from jaxbridge._sources.stan.densities import Density, tilde_in
 from jaxbridge._sources.stan.syntax import (
     NAME,
-    Call,
     StanCode,
     Statement,
     calls_in,
@@ -70,8 +69,7 @@ def _assignments(statement: Statement) -> list[tuple[str, str, str]]:
 
 
 def _without(text: str, function: str) -> str:
-    calls: list[Call] = calls_in(text, function)
-    for call in reversed(calls):
+    for call in reversed(calls_in(text, function)):
         text = f"{text[: call.start]} 0 {text[call.end :]}"
     return text
 
@@ -111,7 +109,8 @@ class Summands:
             for part in summands(value)
             if part not in sinks
         ]
-        for statement in (each for each in statements if each not in {one.statement for one in self.all}):
+        adding = {each.statement for each in self.all}
+        for statement in (each for each in statements if each not in adding):
             if density := tilde_in(statement.text, code):
                 self.all.append(Summand(statement, "target", density.normalised, density))
             elif calls_in(statement.text, rf"{NAME}_(?:lp|jacobian)|reject"):  # they add out of our sight
